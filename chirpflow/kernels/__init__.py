@@ -1,0 +1,1 @@
+"""Arrays in, arrays out. Time is in samples and frequency in radians a sample."""

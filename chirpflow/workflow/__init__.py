@@ -1,0 +1,1 @@
+"""From a YAML workflow to a checked plan, to partitions, to a store."""
