@@ -1,0 +1,158 @@
+"""One chirp as the search holds it, the limits on it, and the way to and from the paper's parameters."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from chirpflow.kernels.refined.lanes import inlined, inner
+
+SHORTEST = 0.35  # samples: at this duration a chirp is a single spike
+LONGEST = 300.0  # records: at this duration a chirp is a steady tone to 125 dB
+STEEPEST = 1.5  # rate times duration: any more, and a chirp sweeps all frequencies within one duration
+FURTHEST_DURATIONS, FURTHEST_RECORDS = 2.0, 0.25  # how far a centre may lie outside the record
+
+
+class Chirp(NamedTuple):
+    """amplitude exp(-u^2 / (2 duration^2)) cos(phase + omega u + rate u^2 / 2), with u = t - time."""
+
+    amplitude: float
+    phase: float
+    time: float
+    duration: float
+    omega: float
+    rate: float
+
+
+class Limits(NamedTuple):
+    """The record's length, and the frequencies between which a chirp's centre stays."""
+
+    samples: int
+    low: float
+    high: float
+
+
+# A step multiplies the complex chirp by exp(sum of (x_k + j y_k) v^k), where v = u / duration, and is held
+# as (x_0, y_0, x_1, y_1, x_2, y_2): changes of amplitude, phase, time, frequency, duration and rate.
+Step = tuple[float, float, float, float, float, float]
+
+
+@inlined
+def read(table: np.ndarray, row: int) -> Chirp:
+    """The chirp in the first six columns of a row."""
+    return Chirp(table[row, 0], table[row, 1], table[row, 2], table[row, 3], table[row, 4], table[row, 5])
+
+
+@inlined
+def write(table: np.ndarray, row: int, chirp: Chirp) -> None:
+    for column in range(6):
+        table[row, column] = chirp[column]
+
+
+@inlined
+def clip(value: float, low: float, high: float) -> float:
+    return low if value < low else high if value > high else value
+
+
+@inlined
+def wrapped(angle: float) -> float:
+    """The same angle between -pi and pi."""
+    return angle - 2 * math.pi * np.rint(angle * (0.5 / math.pi))
+
+
+@inlined
+def scaled(chirp: Chirp, amplitude: complex) -> Chirp:
+    """Re(amplitude w), where w is the complex chirp of unit amplitude."""
+    phase = chirp.phase + math.atan2(amplitude.imag, amplitude.real)
+    return Chirp(abs(amplitude), phase, chirp.time, chirp.duration, chirp.omega, chirp.rate)
+
+
+@inlined
+def folded(chirp: Chirp) -> Chirp:
+    """The chirp with the same samples whose frequency is between zero and Nyquist."""
+    omega = wrapped(chirp.omega)
+    phase = wrapped(chirp.phase + (omega - chirp.omega) * chirp.time)
+    sign = -1.0 if omega < 0 else 1.0
+    return Chirp(chirp.amplitude, sign * phase, chirp.time, chirp.duration, sign * omega, sign * chirp.rate)
+
+
+@inlined
+def _margin(duration: float, limits: Limits) -> float:
+    return min(FURTHEST_DURATIONS * duration, FURTHEST_RECORDS * limits.samples)
+
+
+@inner
+def moved(chirp: Chirp, step: Step, limits: Limits) -> Chirp:
+    """The chirp after a step, kept within the limits."""
+    x0, y0, x1, y1, x2, y2 = step
+    old = chirp.duration
+    stretch = 1 / (1 - 2 * clip(x2, -1.5, 0.4))  # of the squared duration, which must stay positive
+    duration = clip(old * math.sqrt(stretch), SHORTEST, LONGEST * limits.samples)
+    margin = _margin(duration, limits)
+    time = clip(chirp.time + old * x1 * stretch, -margin, limits.samples - 1 + margin)
+    shift, per = time - chirp.time, 1 / old
+    omega, rate = chirp.omega + y1 * per, chirp.rate + 2 * y2 * per * per
+    growth = clip(x0 + 0.5 * x1 * shift * per, -1.5, 1.5)
+    steepest = STEEPEST / duration
+    return Chirp(
+        chirp.amplitude * (2 + growth) / (2 - growth),  # exp(growth) to second order
+        chirp.phase + y0 + shift * (omega + 0.5 * rate * shift),
+        time,
+        duration,
+        clip(omega + rate * shift, limits.low, limits.high),
+        clip(rate, -steepest, steepest),
+    )
+
+
+@inlined
+def _side(value: float, low: float, high: float) -> float:
+    slack = 1e-9 * abs(value)
+    return -1.0 if value <= low + slack else 1.0 if value >= high - slack else 0.0
+
+
+@inner
+def walls(chirp: Chirp, limits: Limits) -> Step:
+    """For each part of a step, +1 or -1 if the chirp stands at a limit in that direction, else 0."""
+    margin = _margin(chirp.duration, limits)
+    return (
+        0.0,
+        0.0,
+        _side(chirp.time, -margin, limits.samples - 1 + margin),
+        _side(chirp.omega, limits.low, limits.high),
+        _side(chirp.duration, SHORTEST, LONGEST * limits.samples),
+        _side(chirp.rate * chirp.duration, -STEEPEST, STEEPEST),
+    )
+
+
+@inlined
+def overlap(a: Chirp, b: Chirp) -> float:
+    """The share of one chirp's energy that the other can take, on an endless record and without mirrors."""
+    apart = b.time - a.time
+    if apart * apart > 9 * (a.duration * a.duration + b.duration * b.duration):
+        return 0.0
+    per_a, per_b = 1 / a.duration, 1 / b.duration
+    curve = complex(per_a * per_a + per_b * per_b, b.rate - a.rate)
+    slope = complex(apart * per_b * per_b, a.omega - b.omega + b.rate * apart)
+    size = curve.real * curve.real + curve.imag * curve.imag
+    exponent = (slope * slope * curve.conjugate()).real / size - apart * slope.real
+    return 2 * per_a * per_b * math.exp(exponent) / math.sqrt(size) if exponent > -9 else 0.0
+
+
+@inner
+def to_paper(chirp: Chirp, scale: float) -> Step:
+    """alpha, omega, sigma, gamma, delay and kappa of `scale` times the chirp."""
+    skew = chirp.rate * chirp.duration * chirp.duration  # kappa sigma
+    spread = 1 + skew * skew  # D
+    sigma = spread / (chirp.duration * chirp.duration)
+    alpha = abs(scale) * chirp.amplitude * math.sqrt(math.sqrt(spread) * math.pi / (2 * sigma))
+    gamma = chirp.omega * chirp.time - chirp.phase - math.atan(skew) / 2 + (math.pi if scale < 0 else 0.0)
+    return alpha, chirp.omega, sigma, wrapped(gamma), chirp.time, skew / sigma
+
+
+@inner
+def shape_of(omega: float, sigma: float, delay: float, kappa: float, limits: Limits) -> Chirp:
+    """The chirp of unit amplitude within the limits that is nearest to these parameters of the paper."""
+    spread = 1 + (kappa * sigma) * (kappa * sigma)
+    time = clip(delay, 0.0, limits.samples - 1.0)
+    chirp = Chirp(1.0, 0.0, time, math.sqrt(spread / sigma), omega, kappa * sigma * sigma / spread)
+    return moved(chirp, (0.0, 0.0, 0.0, 0.0, 0.0, 0.0), limits)

@@ -1,0 +1,150 @@
+"""One level of the hierarchy: start chirps at the residual's peaks, adjust each, and take the best."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from chirpflow.kernels.refined.chirp import Limits, moved, overlap, read, scaled, shape_of, write
+from chirpflow.kernels.refined.effort import Effort
+from chirpflow.kernels.refined.joint import ENERGY, LEVEL, REACH, Model
+from chirpflow.kernels.refined.lanes import inlined, inner
+from chirpflow.kernels.refined.newton import adjust, best_amplitude
+from chirpflow.kernels.refined.scan import Ladder, Peaks, pop, scan
+from chirpflow.kernels.refined.wave import draw, project, self_moments, subtract
+from chirpflow.kernels.result import DELAY, KAPPA, OMEGA, SIGMA
+
+GAIN, STALE = 6, 7  # a table of candidates: these follow the six parameters
+DISTURBED = 0.002  # overlap with a chirp just taken, above which a candidate is adjusted again
+SAME = 0.9  # overlap above which two candidates are one
+
+
+class Search(NamedTuple):
+    """Room for the candidates of a level."""
+
+    ladder: Ladder
+    peaks: Peaks
+    candidates: np.ndarray
+    origins: np.ndarray  # where each start was before it was adjusted
+    matrix: np.ndarray
+
+
+class Goal(NamedTuple):
+    """When to stop."""
+
+    max_chirps: int
+    share: float  # of the signal's energy that the residual may keep
+    threshold: float  # of `significance`; 0 if noise is to be fitted too
+    freedom: float  # the number of independent samples
+
+
+@inlined
+def is_noise(goal: Goal, count: int, before: float, after: float) -> bool:
+    """Whether a `count`th chirp that lowers the residual from `before` to `after` could come from white noise.
+
+    This is the likelihood ratio with the noise level unknown, so the residual itself stands for that level.
+    """
+    return (
+        goal.threshold > 0 and after * math.exp(goal.threshold / max(goal.freedom - 6 * count, 1.0)) >= before
+    )
+
+
+@inner
+def start_at_peaks(model: Model, search: Search, limits: Limits, effort: Effort, wanted: int) -> int:
+    """Fill the candidates from the scan, and return their number."""
+    candidates, origins = search.candidates, search.origins
+    peaks = scan(model.residual, limits.samples, search.ladder, search.peaks, effort.peak_share)
+    found, most = 0, min(int(effort.tries * wanted) + effort.least_tries, len(candidates))
+    while peaks > 0 and found < most:
+        start = pop(search.ladder, search.peaks, peaks)
+        peaks -= 1
+        for row in range(found):
+            if (
+                overlap(start, read(candidates, row)) > effort.alike
+                or overlap(start, read(origins, row)) > effort.alike
+            ):
+                break
+        else:
+            write(origins, found, start)
+            write(candidates, found, moved(start, (0.0, 0.0, 0.0, 0.0, 0.0, 0.0), limits))
+            _refresh(model, search, limits, effort, found)
+            found += 1
+    return found
+
+
+@inner
+def start_at_guesses(
+    model: Model, search: Search, limits: Limits, effort: Effort, guesses: np.ndarray
+) -> int:
+    """Fill the candidates from rows of the paper's parameters, and return their number."""
+    found = 0
+    for row in range(len(guesses)):
+        omega, sigma, delay, kappa = (
+            guesses[row, OMEGA],
+            guesses[row, SIGMA],
+            guesses[row, DELAY],
+            guesses[row, KAPPA],
+        )
+        if found < len(search.candidates) and sigma > 0 and math.isfinite(omega + sigma + delay + kappa):
+            write(search.candidates, found, shape_of(omega, sigma, delay, kappa, limits))
+            _refresh(model, search, limits, effort, found)
+            found += 1
+    return found
+
+
+@inner
+def _refresh(model: Model, search: Search, limits: Limits, effort: Effort, row: int) -> None:
+    table, steps, tolerance = search.candidates, effort.newton_steps, effort.newton_tolerance
+    chirp, gain = adjust(
+        model.residual, read(table, row), limits, steps, tolerance, model.wave, search.matrix
+    )
+    write(table, row, chirp)
+    table[row, GAIN], table[row, STALE] = gain, 0.0
+
+
+@inner
+def take_best(
+    model: Model,
+    search: Search,
+    limits: Limits,
+    effort: Effort,
+    goal: Goal,
+    found: int,
+    count: int,
+    room: int,
+    level: int,
+    left: float,
+    enough: float,
+) -> int:
+    """Move candidates into the model, best first, until there are `room` chirps. Return the new count."""
+    table, least = search.candidates, 0.0
+    while count < room and left > enough:
+        best, gain = -1, least
+        for row in range(found):
+            if table[row, GAIN] > gain:
+                best, gain = row, table[row, GAIN]
+        if best < 0:
+            break
+        if table[best, STALE]:
+            _refresh(model, search, limits, effort, best)
+            continue
+        if is_noise(goal, count + 1, left, left - gain):
+            break
+        least, table[best, GAIN] = max(least, effort.gain_share * gain), 0.0
+        chirp = read(table, best)
+        span = draw(chirp, REACH, limits.samples, model.wave)
+        power, square = self_moments(chirp, limits.samples, span, model.wave)
+        projection = project(model.residual, 0.0, chirp, span, model.wave)[0]
+        amplitude, gain = best_amplitude(projection, power[0].real, square[0])
+        model.chirps[count, ENERGY] = subtract(model.residual, amplitude, span, model.wave)
+        model.chirps[count, LEVEL] = level
+        write(model.chirps, count, scaled(chirp, amplitude))
+        count, left = count + 1, left - gain
+        for row in range(found):
+            if table[row, GAIN] > least:
+                shared = overlap(chirp, read(table, row))
+                if shared > SAME:
+                    table[row, GAIN] = 0.0
+                elif shared > DISTURBED:
+                    table[row, STALE] = 1.0
+    return count

@@ -1,0 +1,176 @@
+"""Adjust one chirp to a signal by damped Newton steps, with its amplitude and phase solved at each."""
+
+import math
+
+import numpy as np
+
+from chirpflow.kernels.refined.chirp import Chirp, Limits, Step, folded, moved, scaled, walls
+from chirpflow.kernels.refined.lanes import inlined, inner
+from chirpflow.kernels.refined.wave import Moments, draw, project, self_moments
+
+REACH = 3.2  # durations: enough to compare starts, as 6e-6 of a chirp's energy lies beyond
+RIDGE = 2e-3  # near zero frequency the sine part of a chirp vanishes, and its amplitude would have no bound
+LEAST_DAMPING, FIRST_DAMPING, MOST_DAMPING = 1e-3, 0.15, 1e3
+
+
+@inlined
+def best_amplitude(projection: complex, power: float, square: complex) -> tuple[complex, float]:
+    """The a for which Re(a w) is nearest to x, and the energy it takes, from the sums of x w, |w|^2, w^2."""
+    mirror = square.real * square.real + square.imag * square.imag
+    power += RIDGE * math.sqrt(mirror)
+    amplitude = (power * projection.conjugate() - square.conjugate() * projection) * (
+        2 / (power * power - mirror)
+    )
+    return amplitude, (amplitude * projection).real
+
+
+@inner
+def factorise(
+    matrix: np.ndarray, power: Moments, bend: Moments, damping: float, slope: Step, wall: Step
+) -> bool:
+    """Write L and 1/D of L D L^T for the form (1 + damping) |s|^2 power + Re(s^2 bend), if it is positive.
+
+    s is a step's polynomial. A part of the step that `slope` pushes into a `wall` is held still.
+    """
+    for k in range(3):
+        for m in range(k + 1):
+            size, skew = (1 + damping) * power[k + m].real, bend[k + m]
+            matrix[2 * k, 2 * m], matrix[2 * k + 1, 2 * m + 1] = size + skew.real, size - skew.real
+            matrix[2 * k + 1, 2 * m] = matrix[2 * k, 2 * m + 1] = -skew.imag
+    for i in range(6):
+        pivot = matrix[i, i] * (1 + 1e-5)  # above the rounding of float32 sums
+        held = slope[i] * wall[i] > 0
+        if not (held or pivot > 0):
+            return False
+        matrix[i, i] = inverse = 0.0 if held else 1 / pivot
+        for row in range(5, i, -1):
+            factor = matrix[row, i] * inverse
+            for column in range(i + 1, row + 1):
+                matrix[row, column] -= factor * matrix[column, i]
+            matrix[row, i] = factor
+    return True
+
+
+@inlined
+def forward(matrix: np.ndarray, b: Step) -> Step:
+    """Solve L x = b."""
+    x1 = b[1] - matrix[1, 0] * b[0]
+    x2 = b[2] - matrix[2, 0] * b[0] - matrix[2, 1] * x1
+    x3 = b[3] - matrix[3, 0] * b[0] - matrix[3, 1] * x1 - matrix[3, 2] * x2
+    x4 = b[4] - matrix[4, 0] * b[0] - matrix[4, 1] * x1 - matrix[4, 2] * x2 - matrix[4, 3] * x3
+    x5 = (
+        b[5]
+        - matrix[5, 0] * b[0]
+        - matrix[5, 1] * x1
+        - matrix[5, 2] * x2
+        - matrix[5, 3] * x3
+        - matrix[5, 4] * x4
+    )
+    return b[0], x1, x2, x3, x4, x5
+
+
+@inlined
+def backward(matrix: np.ndarray, b: Step) -> Step:
+    """Solve L^T x = b."""
+    x4 = b[4] - matrix[5, 4] * b[5]
+    x3 = b[3] - matrix[5, 3] * b[5] - matrix[4, 3] * x4
+    x2 = b[2] - matrix[5, 2] * b[5] - matrix[4, 2] * x4 - matrix[3, 2] * x3
+    x1 = b[1] - matrix[5, 1] * b[5] - matrix[4, 1] * x4 - matrix[3, 1] * x3 - matrix[2, 1] * x2
+    x0 = (
+        b[0]
+        - matrix[5, 0] * b[5]
+        - matrix[4, 0] * x4
+        - matrix[3, 0] * x3
+        - matrix[2, 0] * x2
+        - matrix[1, 0] * x1
+    )
+    return x0, x1, x2, x3, x4, b[5]
+
+
+@inlined
+def by_diagonal(matrix: np.ndarray, b: Step, factor: float) -> Step:
+    return (
+        b[0] * matrix[0, 0] * factor,
+        b[1] * matrix[1, 1] * factor,
+        b[2] * matrix[2, 2] * factor,
+        b[3] * matrix[3, 3] * factor,
+        b[4] * matrix[4, 4] * factor,
+        b[5] * matrix[5, 5] * factor,
+    )
+
+
+@inlined
+def downhill(sums: Moments, factor: float) -> Step:
+    """Minus the gradient of half the squared residual, from the sums of residual times chirp times v^m."""
+    a, b, c = sums[0], sums[1], sums[2]
+    return (
+        factor * a.real,
+        -factor * a.imag,
+        factor * b.real,
+        -factor * b.imag,
+        factor * c.real,
+        -factor * c.imag,
+    )
+
+
+@inlined
+def _combine(a: complex, x: Moments, b: complex, y: Moments) -> Moments:
+    return (
+        a * x[0] + b * y[0],
+        a * x[1] + b * y[1],
+        a * x[2] + b * y[2],
+        a * x[3] + b * y[3],
+        a * x[4] + b * y[4],
+    )
+
+
+@inner
+def adjust(
+    signal: np.ndarray,
+    start: Chirp,
+    limits: Limits,
+    iterations: int,
+    tolerance: float,
+    wave: np.ndarray,
+    matrix: np.ndarray,
+) -> tuple[Chirp, float]:
+    """The chirp near `start` that takes the most energy from the signal, and that energy.
+
+    In noise the residual is as large as the chirp and Gauss-Newton crawls, so this is the full Hessian.
+    """
+    best = trial = start
+    gain, amplitude, damping = 0.0, 0j, FIRST_DAMPING
+    power = bend = (0j, 0j, 0j, 0j, 0j)
+    slope = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    for iteration in range(iterations + 1):
+        span = draw(trial, REACH, limits.samples, wave)
+        sums = project(signal, 0.0, trial, span, wave)
+        trial_power, square = self_moments(trial, limits.samples, span, wave)
+        a, trial_gain = best_amplitude(sums[0], trial_power[0].real, square[0])
+        if trial_gain > gain:
+            best, gain, amplitude, power = trial, trial_gain, a, trial_power
+            # All in units of |a|^2 / 2, in which the sums of |w|^2 are the normal matrix as they stand.
+            unit = 1 / (a.real * a.real + a.imag * a.imag)
+            beside = _combine(2 * unit * a, sums, -1 + 0j, power)
+            slope = downhill(_combine(1 + 0j, beside, -unit * a * a, square), 1.0)
+            bend = _combine(-1 + 0j, beside, 2 * unit * a * a, square)
+            damping = max(damping * 0.4, LEAST_DAMPING) if iteration else damping
+        else:
+            damping = 4 * damping + 0.3
+        if iteration == iterations or gain == 0.0:
+            break
+        wall, promise, step = walls(best, limits), math.inf, slope
+        while damping < MOST_DAMPING:
+            if factorise(matrix, power, bend, damping, slope, wall):
+                half = forward(matrix, slope)
+                step = by_diagonal(matrix, half, 1.0)
+                promise = 0.0
+                for i in range(6):
+                    promise += half[i] * step[i]
+                if promise < power[0].real:  # the step is not promised to double the gain
+                    break
+            damping = 2 * damping + 0.2
+        if not tolerance * power[0].real < promise < power[0].real:
+            break
+        trial = moved(best, backward(matrix, step), limits)
+    return folded(scaled(best, amplitude)), gain

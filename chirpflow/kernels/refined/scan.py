@@ -1,0 +1,184 @@
+"""Where to start chirps: the peaks of the residual's short-time spectra, over a ladder of window lengths.
+
+A window carries a sweep, so that the positive frequencies of its transform show rising chirps and the
+negative ones falling chirps. The sixteen lanes of a transform hold neighbouring frames, at one or more rates.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from chirpflow.kernels.refined import fft
+from chirpflow.kernels.refined.chirp import Chirp, folded
+from chirpflow.kernels.refined.effort import Rung
+from chirpflow.kernels.refined.lanes import WIDTH, filled, if_greater, inlined, inner, largest, load, store
+
+DURATIONS = 5.5  # in a window: it is cut where it has fallen to 2%
+BAND = 32  # bins that offer one peak between them
+AT_ENDS = 0.75  # at zero frequency and Nyquist a chirp and its mirror add up, and a peak promises too much
+SIZE, HOP, RATES, GROUPS, CENTRE, WINDOW = range(6)
+
+
+class Ladder(NamedTuple):
+    """All that the scan of a record needs and that depends on its length alone."""
+
+    rungs: np.ndarray  # (rung, 6): the columns named above
+    rates: np.ndarray  # (rung, lane)
+    windows: np.ndarray  # each rung's, from its WINDOW on, laid out as a transform's buffer
+    weights: np.ndarray  # (group, lane): turns a squared peak into the energy that a chirp there would take
+    cells: np.ndarray  # (cell, 2): the rung and the group of frames of each band of bins
+    roots: np.ndarray
+    order: np.ndarray
+
+
+class Peaks(NamedTuple):
+    """The largest peak of each cell in each lane, and room to find them."""
+
+    gain: np.ndarray
+    bin: np.ndarray
+    heap: np.ndarray
+    frames: np.ndarray
+    buffer: np.ndarray
+
+
+@lru_cache(maxsize=4)
+def build_ladder(samples: int, rungs: tuple[Rung, ...]) -> Ladder:
+    rows, rates, windows, weights, cells = [], [], [], [], []
+    for number, (size, hop, skews) in enumerate(rungs):
+        frames, together, duration = -(-samples // hop), WIDTH // len(skews), size / DURATIONS
+        groups, centre = -(-frames // together), (samples - 1 - (frames - 1) * hop) // 2
+        rows.append((size, hop, len(skews), groups, centre, sum(map(len, windows))))
+        rates.append(np.tile(skews, together) / duration**2)
+        u = np.arange(size)[:, None] - size // 2
+        window = np.exp(-0.5 * u**2 * (1 / duration**2 + 1j * rates[-1]))
+        windows.append(np.stack([window.real, window.imag], axis=1, dtype=np.float32).ravel())
+        before = np.concatenate([[0], np.cumsum(np.abs(window[:, 0]) ** 2)])
+        first = centre + hop * np.arange(frames) - size // 2
+        weight = np.zeros(groups * together, np.float32)
+        weight[:frames] = 2 / (before[np.clip(samples - first, 0, size)] - before[np.clip(-first, 0, size)])
+        weights.append(np.repeat(weight, len(skews)))
+        group = np.repeat(np.arange(groups), size // min(BAND, size // 2))
+        cells.append(np.stack([np.full_like(group, number), group], axis=1))
+    joined = (np.concatenate(parts) for parts in (windows, weights, cells))
+    return Ladder(np.array(rows), np.array(rates), *joined, *fft.tables(max(rung.size for rung in rungs)))
+
+
+def room_for_peaks(ladder: Ladder) -> Peaks:
+    size, hop, rates, groups = ladder.rungs.T[:4]
+    entries = WIDTH * len(ladder.cells)
+    return Peaks(
+        aligned(entries),
+        aligned(entries),
+        np.zeros(entries, np.int64),
+        aligned((hop * WIDTH * groups + size * rates).max() + WIDTH),
+        aligned(2 * WIDTH * size.max()),
+    )
+
+
+def aligned(length: int) -> np.ndarray:
+    """float32 zeros that start on a cache line, so that no block straddles two."""
+    room = np.zeros(length + WIDTH, np.float32)
+    return room[-room.ctypes.data // 4 % WIDTH :][:length]
+
+
+@inner
+def _deal(signal: np.ndarray, samples: int, rung: np.ndarray, frames: np.ndarray) -> int:
+    """Deal the samples into HOP rows, each once for every rate, so that one load spans neighbouring frames."""
+    hop, rates = rung[HOP], rung[RATES]
+    width = WIDTH * rung[GROUPS] + (rung[SIZE] // hop - 1) * rates
+    for row in range(hop):
+        at = rung[CENTRE] - rung[SIZE] // 2 + row
+        for column in range(row * width, (row + 1) * width, rates):
+            store(
+                frames, column, filled(signal[at] if 0 <= at < samples else 0.0)
+            )  # the next covers the rest
+            at += hop
+    return width
+
+
+@inlined
+def _windowed(frames: np.ndarray, at: int, windows: np.ndarray, point: int) -> fft.Pair:
+    x = load(frames, at)
+    re, im = fft.get(windows, point)
+    return x * re, x * im
+
+
+@inner
+def _transform(ladder: Ladder, rung: np.ndarray, group: int, width: int, peaks: Peaks) -> None:
+    size, hop, rates, frames, windows = rung[SIZE], rung[HOP], rung[RATES], peaks.frames, ladder.windows
+    quarter, skip, point = size // 4, len(ladder.order) // size, rung[WINDOW] // (2 * WIDTH)
+    # A quarter of a window on is the same row some frames later or, for a hop of half a window, another row.
+    on = (quarter % hop) * width + quarter // hop * rates
+    half = 2 * quarter // hop * rates
+    row = column = 0
+    for n in range(quarter):
+        at = row * width + column + WIDTH * group
+        a = _windowed(frames, at, windows, point + n)
+        b = _windowed(frames, at + on, windows, point + n + quarter)
+        c = _windowed(frames, at + half, windows, point + n + 2 * quarter)
+        d = _windowed(frames, at + half + on, windows, point + n + 3 * quarter)
+        fft.butterfly(peaks.buffer, ladder.order[n * skip], 1, a, b, c, d)
+        row, column = (row + 1, column) if row + 1 < hop else (0, column + rates)
+    fft.finish(peaks.buffer, size, ladder.roots)
+    for end in (0, size // 2):
+        re, im = fft.get(peaks.buffer, end)
+        fft.put(peaks.buffer, end, AT_ENDS * re, AT_ENDS * im)
+
+
+@inner
+def scan(signal: np.ndarray, samples: int, ladder: Ladder, peaks: Peaks, share: float) -> int:
+    """Find the peaks, put those within `share` of the largest on the heap, and return their number."""
+    entry = weight = 0
+    top = filled(0.0)
+    for number in range(len(ladder.rungs)):
+        rung = ladder.rungs[number]
+        width, band = _deal(signal, samples, rung, peaks.frames), min(BAND, rung[SIZE] // 2)
+        for group in range(rung[GROUPS]):
+            _transform(ladder, rung, group, width, peaks)
+            for first in range(0, rung[SIZE], band):
+                best = where = filled(0.0)
+                here = filled(first)
+                for k in range(first, first + band):
+                    re, im = fft.get(peaks.buffer, k)
+                    power = re * re + im * im
+                    best, where = if_greater(power, best, power, best), if_greater(power, best, here, where)
+                    here += 1
+                best *= load(ladder.weights, weight)
+                store(peaks.gain, entry, best)
+                store(peaks.bin, entry, where)
+                top, entry = if_greater(best, top, best, top), entry + WIDTH
+            weight += WIDTH
+    least, count = share * largest(top), 0
+    for index in range(entry):
+        peaks.heap[count] = index
+        count += peaks.gain[index] > least
+    for parent in range(count // 2 - 1, -1, -1):
+        _sink(peaks.heap, peaks.gain, parent, count)
+    return count
+
+
+@inlined
+def _sink(heap: np.ndarray, gain: np.ndarray, place: int, count: int) -> None:
+    entry = heap[place]
+    while 2 * place + 1 < count:
+        child = 2 * place + 1
+        child += child + 1 < count and gain[heap[child + 1]] > gain[heap[child]]
+        if gain[heap[child]] <= gain[entry]:
+            break
+        heap[place], place = heap[child], child
+    heap[place] = entry
+
+
+@inner
+def pop(ladder: Ladder, peaks: Peaks, count: int) -> Chirp:
+    """Take the largest of the `count` peaks off the heap, as a chirp of unit amplitude."""
+    entry = peaks.heap[0]
+    peaks.heap[0] = peaks.heap[count - 1]
+    _sink(peaks.heap, peaks.gain, 0, count - 1)
+    number, group, lane = ladder.cells[entry // WIDTH, 0], ladder.cells[entry // WIDTH, 1], entry % WIDTH
+    rung = ladder.rungs[number]
+    time = float(rung[CENTRE] + rung[HOP] * ((WIDTH * group + lane) // rung[RATES]))
+    omega = 2 * math.pi * peaks.bin[entry] / rung[SIZE]
+    return folded(Chirp(1.0, 0.0, time, rung[SIZE] / DURATIONS, omega, ladder.rates[number, lane]))
