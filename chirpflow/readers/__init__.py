@@ -1,0 +1,105 @@
+"""File in, lazy Dataset out: the samples in `signal`, with `time` as their last dimension."""
+
+import math
+from collections.abc import Hashable, Mapping
+from numbers import Real
+from typing import Any
+from uuid import uuid4
+
+import xarray as xr
+
+from chirpflow.errors import InputError
+from chirpflow.readers.examples import open_example
+from chirpflow.readers.location import Source, locate
+from chirpflow.readers.netcdf import NETCDF_LOCK
+from chirpflow.readers.signals import signals_of
+from chirpflow.readers.table import FORMATS, format_of
+from chirpflow.readers.time_axis import LONGEST_LOADED
+
+__all__ = ["NETCDF_LOCK", "open_example", "open_signals", "open_source"]
+
+# 8 MiB of float64: small enough to spread a survey over workers, large enough to hide dask's overhead.
+_CHUNK_SAMPLES = 2**20
+
+
+def open_signals(
+    source: Source,
+    *,
+    variable: str | None = None,
+    dim: str | None = None,
+    sample_interval: float | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Open a recording lazily, as a dask-backed Dataset with `signal` along `time`.
+
+    Parameters
+    ----------
+    source
+        A SEG-Y or netCDF file or a zarr store, told by content: a path, a URL, or a glob or list
+        that comes to one.
+    variable
+        The array of samples, as `name` or `group/name`. Needed only if several could be meant.
+    dim
+        The dimension along which it is sampled. Needed only if its name does not show it.
+    sample_interval
+        Replaces the file's own spacing. In seconds, unless the axis has a unit that is not time.
+    storage_options
+        Passed to fsspec for a URL.
+
+    Returns
+    -------
+    The samples as floats, with the file's coordinates and attributes.
+    """
+    signals = open_source(
+        source, variable=variable, dim=dim, sample_interval=sample_interval, storage_options=storage_options
+    )
+    for name in signals["signal"].dims[:-1]:
+        signals = _indexed(signals, name)
+    # A fresh token: the same path may hold other samples than when it was last opened.
+    return signals.chunk(_chunks(signals["signal"]), token=uuid4().hex)
+
+
+def open_source(
+    source: Source,
+    *,
+    variable: str | None = None,
+    dim: str | None = None,
+    sample_interval: float | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """`open_signals` without dask or indexes on the traces, so that its cost does not grow with the file.
+
+    `signal.encoding` has `source`, the file's own names as `source_variable`, `source_dim` and
+    `source_dims` (each dim's), and `preferred_chunks`, its chunk size along each dim that is chunked.
+    """
+    if sample_interval is not None and (
+        isinstance(sample_interval, bool)
+        or not isinstance(sample_interval, Real)
+        or not 0 < float(sample_interval) < math.inf
+    ):
+        raise InputError(f"sample_interval must be a positive number of seconds, not {sample_interval!r}.")
+    location = locate(source, storage_options)
+    name = format_of(location)
+    with location.blamed(f"cannot be read as {name}; it may be damaged"):
+        contents = FORMATS[name].read(location, variable, sample_interval)
+        return _indexed(signals_of(location, contents, variable, dim, sample_interval), "time")
+
+
+def _indexed(signals: xr.Dataset, dim: Hashable) -> xr.Dataset:
+    if dim in signals.coords and signals[dim].dims == (dim,) and signals.sizes[dim] <= LONGEST_LOADED:
+        return signals.set_xindex([dim])
+    return signals
+
+
+def _chunks(signal: xr.DataArray) -> dict[Hashable, int]:
+    """Whole traces, in whole chunks of the file as far as they fit."""
+    stored = signal.encoding["preferred_chunks"]
+    chunks: dict[Hashable, int] = {"time": -1}
+    room = max(1, _CHUNK_SAMPLES // signal.sizes["time"])
+    for dim in reversed(signal.dims[:-1]):
+        unit = stored.get(dim, 1)
+        # A stored chunk is decompressed whole, so splitting one pays only when it is far too large.
+        size = max(unit, room // unit * unit) if unit <= 16 * room else 16 * room
+        chunks[dim] = min(size, signal.sizes[dim])
+        room = max(1, room // chunks[dim])
+    return chunks

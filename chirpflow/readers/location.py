@@ -1,0 +1,144 @@
+"""Where an input is: paths, globs and URLs, and reading bytes from either."""
+
+import glob
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeAlias
+from urllib.parse import unquote
+
+from chirpflow.errors import ChirpflowError, InputError
+from chirpflow.redaction import redact
+
+Source: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+_URL = re.compile(r"([a-z][\w+.-]+::)*[a-z][\w+.-]+://", re.IGNORECASE)
+_FILE_URL = re.compile(r"(file|local):(//(localhost(?=/))?|(?=/))", re.IGNORECASE)
+
+
+def is_url(path: str) -> bool:
+    """Whether `path` starts with a protocol."""
+    return bool(_URL.match(path))
+
+
+def absolute(path: str | os.PathLike[str], folder: Path | None = None) -> str:
+    """A URL as it is; anything else, `file://` included, as an absolute path counted from `folder`."""
+    text = os.fspath(path)
+    if prefix := _FILE_URL.match(text):
+        text = unquote(text[prefix.end() :])
+    elif is_url(text):
+        return text
+    whole = (folder or Path.cwd()).absolute() / os.path.expanduser(text)  # noqa: PTH111 (Path's raises on "~x")
+    if ".." not in whole.parts:
+        return str(whole)
+    # ".." after a symbolic link leads to the target's parent, so it cannot be cancelled as text.
+    last = len(whole.parts) - whole.parts[::-1].index("..")
+    return str(Path(os.path.realpath(Path(*whole.parts[:last])), *whole.parts[last:]))
+
+
+@dataclass(frozen=True, repr=False)
+class Location:
+    """One file or store. It holds no handle, so it can be pickled, and it prints without secrets."""
+
+    path: str
+    storage_options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return redact(self.path)
+
+    @property
+    def is_remote(self) -> bool:
+        return is_url(self.path)
+
+    def filesystem(self) -> tuple[Any, str]:
+        """The fsspec file system, and the path within it."""
+        import fsspec
+
+        # Cached listings would hide what was written since.
+        options = {"use_listings_cache": False} if self.path.startswith(("s3:", "gs:", "gcs:")) else {}
+        return fsspec.core.url_to_fs(self.path, **{**options, **self.storage_options})
+
+    def holds(self, name: str) -> bool:
+        """Whether this is a folder with a file `name` in it."""
+        if not self.is_remote:
+            return Path(self.path, name).is_file()
+        filesystem, path = self.filesystem()
+        return "?" not in path and bool(filesystem.exists(f"{path.rstrip('/')}/{name}"))
+
+    def info(self) -> dict[str, Any]:
+        """`type` (file or directory) and `size`."""
+        if not self.is_remote:
+            path = Path(self.path)
+            size = path.stat().st_size
+            return {"type": "directory" if path.is_dir() else "file", "size": size}
+        filesystem, path = self.filesystem()
+        return dict(filesystem.info(path))
+
+    def read(self, start: int, length: int) -> bytes:
+        """Up to `length` bytes from `start`. Nothing stays open or mapped."""
+        if self.is_remote:
+            filesystem, path = self.filesystem()
+            data = filesystem.cat_file(path, start=start, end=start + length)
+            if len(data) > length:
+                raise self.error("the server cannot send part of a file. Download it first.")
+            return bytes(data)
+        with Path(self.path).open("rb") as file:
+            file.seek(start)
+            return file.read(length)
+
+    def error(self, cause: str) -> InputError:
+        """An error that names this file."""
+        return InputError(redact(f"{self}: {cause}", self.storage_options))
+
+    @contextmanager
+    def blamed(self, action: str) -> Iterator[None]:
+        """Report whatever a library raises in the block as a fault of this file."""
+        try:
+            yield
+        except (ChirpflowError, MemoryError):
+            raise
+        except ImportError as error:
+            raise self.error(f"{action}: {error}. For S3, install chirpflow[cloud].") from None
+        except Exception as error:
+            cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+            # Not chained: the original may quote a credential.
+            raise self.error(f"{action}: {cause}") from None
+
+
+def locate(source: Source, storage_options: Mapping[str, Any] | None = None) -> Location:
+    """The one file or store that a path, URL, glob or list comes to."""
+    given = [source] if isinstance(source, str | os.PathLike) else source
+    if not isinstance(given, Sequence) or not all(isinstance(item, str | os.PathLike) for item in given):
+        raise InputError(f"The input must be a path, a URL or a list of them, not {type(source).__name__}.")
+    if not given:
+        raise InputError("The list of inputs is empty.")
+    options = dict(storage_options or {})
+    found = list(dict.fromkeys(p for item in given for p in _matches(Location(absolute(item), options))))
+    if len(found) > 1:
+        raise InputError(
+            f"The input comes to {len(found)} files ({redact(found[0])}, {redact(found[1])}"
+            f"{', ...' if len(found) > 2 else ''}), and only one can be read at a time. Name one."
+        )
+    return Location(found[0], options)
+
+
+def _matches(pattern: Location) -> list[str]:
+    if pattern.is_remote:
+        if "*" not in pattern.path.partition("?")[0]:
+            return [pattern.path]
+        with pattern.blamed("cannot be listed"):
+            filesystem, path = pattern.filesystem()
+            found = [filesystem.unstrip_protocol(match) for match in filesystem.glob(path)]
+    elif os.path.lexists(pattern.path) or not glob.has_magic(pattern.path):
+        return [pattern.path]
+    else:
+        # Brackets in the name of a folder that exists are no pattern.
+        root = next(parent for parent in Path(pattern.path).parents if os.path.lexists(parent))
+        rest = str(Path(pattern.path).relative_to(root))
+        found = [str(root / match) for match in glob.glob(rest, root_dir=root, recursive=True)]  # noqa: PTH207
+    if not found:
+        raise pattern.error("no file matches this pattern.")
+    return sorted(found)

@@ -1,0 +1,197 @@
+"""From a file's variables to a Dataset with `signal` along `time`, decoded and still unread."""
+
+import re
+import warnings
+from collections.abc import Hashable, Iterable, Sequence
+from difflib import get_close_matches
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.coders import CFDatetimeCoder, CFTimedeltaCoder
+from xarray.conventions import decode_cf_variable
+
+from chirpflow.readers.contents import Contents, Key, lazy_variable
+from chirpflow.readers.location import Location
+from chirpflow.readers.time_axis import time_axis
+from chirpflow.variables import VARIABLES
+
+_TIME_NAMES = ("time", "times", "t", "twt", "twtt", "sample", "samples")
+_LONGEST_LISTING = 40
+_BOOKKEEPING = "_chirpflow/"  # the group in which a run keeps its records
+# pandas takes the unsigned offset in "since 2020-02-05 10:08:25 0:00" for the time of day.
+_UTC_OFFSET = re.compile(r"(\d:\d\d(?::\d\d(?:\.\d*)?)?)(?:\s+|\s*([+-]))(\d\d?)(?::?(\d\d))?\s*$")
+
+
+def signals_of(
+    location: Location,
+    contents: Contents,
+    variable: str | None,
+    dim: str | None,
+    sample_interval: float | None,
+) -> xr.Dataset:
+    """Choose the variable and its time dimension, and give them their standard names."""
+    labels = _coordinate_names(contents)
+    name = _choose_variable(location, contents, labels, variable, dim)
+    stored = contents.variables[name]
+    dim = _choose_dim(location, name, stored, dim)
+    samples = _decode(name, stored, times=False)
+    _check_samples(location, name, samples)
+
+    coords = {}
+    for label in labels:
+        coordinate = contents.variables[label]
+        is_text = coordinate.dtype == "S1" and bool(set(coordinate.dims[-1:]) - set(stored.dims))
+        if label != name and set(coordinate.dims[: -1 if is_text else None]) <= set(stored.dims):
+            coords[label] = _decode(label, coordinate, times=True, join_characters=is_text)
+    axis = coords.pop(dim) if dim in coords and coords[dim].dims == (dim,) else None
+    time = time_axis(location, axis, contents.variables.get(dim), stored.sizes[dim], sample_interval)
+    if dim != "time" and "time" in stored.dims:
+        coords.pop("time_origin", None)  # it describes the other axis
+
+    # With `dim: range`, a radar file's own `time` has to make way.
+    names: dict[Hashable, str] = {"time": "trace_time", "signal": "source_signal", dim: "time"}
+    view = partial(_view, location, dim=dim, names=names)
+    signal = view(samples, np.result_type(samples.dtype, np.float32))
+    signal.attrs.pop("coordinates", None)
+    chunks = stored.encoding.get("preferred_chunks", {})
+    signal.encoding = {
+        "source": str(location),
+        "source_variable": variable if variable and "/" in variable else name,
+        "source_dim": dim,
+        "source_dims": {names.get(d, d): d for d in stored.dims},
+        "preferred_chunks": {names.get(d, d): size for d, size in chunks.items()},
+    }
+    renamed = {names.get(label, label): view(v, v.dtype) for label, v in coords.items()}
+    # What a result says of its own run would be false of the next one.
+    attrs = {k: v for k, v in contents.attrs.items() if k != "coordinates" and not k.startswith("chirpflow_")}
+    return xr.Dataset({"signal": signal}, xr.Coordinates({**renamed, "time": time}, indexes={}), attrs)
+
+
+def _coordinate_names(contents: Contents) -> list[str]:
+    holders = [contents.attrs, *(variable.attrs for variable in contents.variables.values())]
+    listed = {name for attrs in holders for name in str(attrs.get("coordinates", "")).split()}
+    return [name for name, v in contents.variables.items() if name in listed or name in v.dims]
+
+
+def _choose_variable(
+    location: Location, contents: Contents, labels: Sequence[str], wanted: str | None, dim: str | None
+) -> str:
+    variables = contents.variables
+    bounds = {str(v.attrs.get("bounds")) for v in variables.values()}
+    data = [name for name in variables if name not in labels and name not in bounds]
+    holds = _listing(name for name in (*data, *contents.elsewhere) if name != _BOOKKEEPING)
+    if wanted is not None:
+        folder, _, name = wanted.strip("/").rpartition("/")
+        if name in variables and folder in ("", contents.group):
+            return name
+        hint = _nearest(wanted, [*data, *contents.elsewhere])
+        raise location.error(f"there is no variable {wanted!r}.{hint} It holds: {holds}.")
+    if "signal" in data:
+        return "signal"
+    if "chirpflow_format" in contents.attrs or "fit_status" in data or _BOOKKEEPING in contents.elsewhere:
+        data = [name for name in data if name not in VARIABLES]
+        if not data:
+            raise location.error(
+                "this is a chirpflow result with no signal in it. Name the original recording, "
+                "or make the result with `keep: [signal]`."
+            )
+    numeric = [name for name in data if variables[name].ndim and variables[name].dtype.kind in "iufcV"]
+    along = [name for name in numeric if _time_dims(variables[name].dims, dim)]
+    candidates = along or numeric
+    if len(candidates) == 1:
+        return candidates[0]
+    if candidates:
+        raise location.error(
+            f"several variables could be the signal. Set `variable` to one of: {_listing(candidates)}."
+        )
+    if contents.elsewhere:
+        raise location.error(f"its samples are in groups. Set `variable` to group/name. It holds: {holds}.")
+    raise location.error(f"it has no array of samples. It holds: {_listing(variables)}.")
+
+
+def _time_dims(dims: Sequence[Hashable], wanted: str | None) -> list[str]:
+    if wanted is not None or "time" in dims:
+        return [str(dim) for dim in dims if dim == (wanted or "time")]
+    return [str(dim) for dim in dims if str(dim).lower() in _TIME_NAMES]
+
+
+def _choose_dim(location: Location, name: str, stored: xr.Variable, wanted: str | None) -> str:
+    found = _time_dims(stored.dims, wanted)
+    if len(found) == 1:
+        return found[0]
+    if wanted is None and stored.ndim == 1:
+        return str(stored.dims[0])
+    dims = [str(dim) for dim in stored.dims]
+    if wanted is None:
+        raise location.error(f"{name!r} has no dimension `time`. Set `dim` to one of: {_listing(dims)}.")
+    raise location.error(
+        f"{name!r} has no dimension {wanted!r}.{_nearest(wanted, dims)} It has: {_listing(dims)}."
+    )
+
+
+def _check_samples(location: Location, name: str, samples: xr.Variable) -> None:
+    if samples.dtype.kind == "c":
+        raise location.error(
+            f"{name!r} holds complex samples, and chirpflow fits real signals. "
+            "Store the real part, or the real and imaginary parts as separate traces."
+        )
+    if samples.dtype.kind not in "iuf":
+        raise location.error(
+            f"{name!r} holds {samples.dtype} values, not numbers. Choose another `variable`."
+        )
+    for dim, size in samples.sizes.items():
+        if size == 0:
+            raise location.error(f"{name!r} has no samples: its dimension {dim!r} is empty.")
+
+
+def _decode(name: str, stored: xr.Variable, *, times: bool, join_characters: bool = False) -> xr.Variable:
+    """Unpack, mask and, for a coordinate, turn into dates."""
+    stored = stored.copy(deep=False)
+    if " since " in str(stored.attrs.get("units")):
+        stored.attrs["units"] = _UTC_OFFSET.sub(
+            lambda m: f"{m[1]}{m[2] or '+'}{int(m[3]):02}:{m[4] or '00'}", stored.attrs["units"]
+        )
+    decode = partial(decode_cf_variable, name, stored, concat_characters=join_characters)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        if times:
+            try:
+                return decode(
+                    decode_times=CFDatetimeCoder(use_cftime=False),
+                    decode_timedelta=CFTimedeltaCoder(decode_via_units=False),
+                )
+            except (ValueError, OverflowError):
+                pass  # A calendar or an epoch that datetime64 lacks: the numbers and their units are kept.
+        return decode(decode_times=False, decode_timedelta=False)
+
+
+def _view(
+    location: Location,
+    source: xr.Variable,
+    dtype: np.dtype,
+    *,
+    dim: str,
+    names: dict[Hashable, str],
+) -> xr.Variable:
+    """`source` with time last. xarray's own lazy transpose would build an index per sample."""
+    order = sorted(source.dims, key=lambda d: d == dim)
+    dims = [names.get(d, str(d)) for d in order]
+    read = partial(_read, location, source, order)
+    return lazy_variable(dims, [source.sizes[d] for d in order], dtype, read, dict(source.attrs))
+
+
+def _read(location: Location, source: xr.Variable, order: Sequence[Hashable], key: Key) -> np.ndarray:
+    with location.blamed("part of it cannot be read; it may be damaged"):
+        return source.isel(dict(zip(order, key, strict=True))).compute().transpose(*order).values
+
+
+def _listing(names: Iterable[Any]) -> str:
+    every = [str(name) for name in names]
+    more = f" and {len(every) - _LONGEST_LISTING} more" if len(every) > _LONGEST_LISTING else ""
+    return ", ".join(every[:_LONGEST_LISTING]) + more or "nothing"
+
+
+def _nearest(name: str, names: Sequence[str]) -> str:
+    return "".join(f" Did you mean {match!r}?" for match in get_close_matches(name, names, n=1))

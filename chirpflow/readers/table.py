@@ -1,0 +1,47 @@
+"""The formats, tried in order on a file's content."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from chirpflow.readers.contents import Contents
+from chirpflow.readers.location import Location
+from chirpflow.readers.netcdf import is_netcdf, read_netcdf
+from chirpflow.readers.zarr import is_zarr, read_zarr
+
+HEAD_BYTES = 4096  # enough for every format's signature
+
+
+class Format(NamedTuple):
+    """How to tell a format from a file's first bytes, and how to open it."""
+
+    matches: Callable[[Location, bytes], bool]
+    read: Callable[[Location, str | None, float | None], Contents]  # given `variable` and `sample_interval`
+
+
+FORMATS = {
+    "zarr": Format(is_zarr, read_zarr),
+    "netCDF": Format(is_netcdf, read_netcdf),
+}
+
+
+def format_of(location: Location) -> str:
+    """The name of the format that the content shows, whatever the extension says."""
+    with location.blamed("cannot be opened"):
+        if is_zarr(location, b""):  # first, because not every server can describe a folder
+            return "zarr"
+        try:
+            info = location.info()
+        except FileNotFoundError:
+            raise location.error("no such file or store. Check the path.") from None
+        if info["type"] == "directory":
+            raise location.error("this folder is not a zarr store. Name a file or a store.")
+        if info["size"] == 0:
+            raise location.error("the file is empty.")
+        head = location.read(0, HEAD_BYTES)
+        for name, candidate in FORMATS.items():
+            if candidate.matches(location, head):
+                return name
+    raise location.error(
+        f"its content ({info['size']:,} bytes) is none of the formats that chirpflow reads "
+        f"({', '.join(FORMATS)}), or its header is damaged or truncated."
+    )

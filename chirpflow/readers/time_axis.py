@@ -1,0 +1,91 @@
+"""The `time` coordinate of an input: free of the rounding that its storage added."""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from chirpflow.readers.contents import Key, lazy_variable
+from chirpflow.readers.location import Location
+
+# A longer coordinate stays on disk until it is needed: this many values take 32 MiB.
+LONGEST_LOADED = 2**22
+
+_SECONDS = {
+    name: seconds
+    for seconds, names in {
+        1e-12: "ps picosecond",
+        1e-9: "ns nanosecond",
+        1e-6: "us \N{MICRO SIGN}s \N{GREEK SMALL LETTER MU}s microsecond",
+        1e-3: "ms msec millisecond",
+        1.0: "s sec second",
+        60.0: "min minute",
+        3600.0: "h hr hour",
+        86400.0: "d day",
+    }.items()
+    for name in names.split()
+}
+
+
+def time_axis(
+    location: Location,
+    axis: xr.Variable | None,
+    stored: xr.Variable | None,
+    length: int,
+    sample_interval: float | None,
+) -> xr.Variable:
+    """The coordinate, in the file's own direction. `stored` is `axis` before decoding."""
+    if axis is None or stored is None or (axis.dtype.kind not in "iufmM" and sample_interval):
+        units = "s" if sample_interval else "sample"
+        return regular_axis(np.float64(0), sample_interval or 1.0, length, {"units": units})
+    if axis.dtype.kind not in "iufmM":
+        raise location.error(f"its {axis.dims[0]!r} labels are not numbers or dates. Set `sample_interval`.")
+
+    first, last = axis[0].values[()], axis[-1].values[()]
+    attrs = {name: value for name, value in axis.attrs.items() if name != "bounds"}
+    if sample_interval:
+        step = -sample_interval if last < first else sample_interval
+        if axis.dtype.kind in "mM":
+            return regular_axis(first, step * 1e9, length, attrs)
+        unit = str(attrs.setdefault("units", "s")).partition(" since ")[0].strip().lower()
+        seconds = _SECONDS.get(unit) or _SECONDS.get(unit.removesuffix("s"))
+        if unit in ("sample", "samples"):
+            first, attrs["units"] = first * sample_interval, "s"
+        return regular_axis(np.float64(first), step / (seconds or 1), length, attrs)
+
+    # Once floats have become dates, nothing shows how coarse they were.
+    if axis.dtype.kind in "mM" and stored.dtype.kind == "f" and _is_regular(stored):
+        step = (last - first) / np.timedelta64(1, "ns") / (length - 1)
+        return regular_axis(first, step, length, attrs)
+    return lazy_variable(["time"], [length], axis.dtype, partial(_read, axis), attrs)
+
+
+def regular_axis(start: np.generic, step: float, length: int, attrs: dict[str, str]) -> xr.Variable:
+    """Evenly spaced times. For dates and durations `step` is in nanoseconds."""
+    dtype = f"{start.dtype.kind}8[ns]" if start.dtype.kind in "mM" else "f8"
+    return lazy_variable(["time"], [length], dtype, partial(_count, start, step, length), attrs)
+
+
+def _count(start: np.generic, step: float, length: int, key: Key) -> np.ndarray:
+    (index,) = key
+    offsets = step * (np.arange(*index.indices(length)) if isinstance(index, slice) else index)
+    return np.add(start, np.rint(offsets).astype("m8[ns]") if start.dtype.kind in "mM" else offsets)
+
+
+def _read(axis: xr.Variable, key: Key) -> np.ndarray:
+    return axis[key].values
+
+
+def _is_regular(stored: xr.Variable) -> bool:
+    """Whether the values are evenly spaced to within their own rounding."""
+    if stored.size < 3:
+        return False
+    first, last = stored[0].values[()], stored[-1].values[()]
+    step = (float(last) - float(first)) / (stored.size - 1)
+    # Two roundings in the value and in the line through the ends, but never enough to hide a lost sample.
+    tolerance = min(2 * float(np.spacing(max(abs(first), abs(last)))), abs(step) / 4)
+    for start in range(0, stored.size, LONGEST_LOADED):
+        values = stored[start : start + LONGEST_LOADED].values.astype(float) - float(first)
+        if not np.all(np.abs(values - step * np.arange(start, start + values.size)) <= tolerance):
+            return False
+    return step != 0

@@ -1,0 +1,88 @@
+"""Zarr stores, formats 2 and 3, on disk or by URL."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from chirpflow.readers.contents import Contents, Key, lazy_variable
+from chirpflow.readers.location import Location
+
+_METADATA = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
+
+
+def is_zarr(location: Location, head: bytes) -> bool:
+    """Whether this is a folder with zarr metadata."""
+    return any(location.holds(name) for name in _METADATA)
+
+
+def read_zarr(location: Location, variable: str | None, sample_interval: float | None) -> Contents:
+    """The arrays of a group, or a bare array as `signal`."""
+    # Consolidated metadata may be stale, so it is used only where a folder cannot be listed.
+    listable = not location.path.startswith(("http://", "https://"))
+    consolidated = False if listable else None
+    options = dict(location.storage_options) if location.is_remote and location.storage_options else None
+    store: Any = (
+        location.path if location.is_remote else zarr.storage.LocalStore(location.path, read_only=True)
+    )
+    bare = location.holds(".zarray")
+    keywords: dict[str, Any] = {} if bare else {"use_consolidated": consolidated}
+    node = zarr.open(store, mode="r", storage_options=options, **keywords)
+    if isinstance(node, zarr.Array):
+        return Contents({variable or "signal": _unnamed(node)})
+
+    folder = (variable or "").strip("/").rpartition("/")[0]
+    group = node.get(folder) if folder else node
+    if not isinstance(group, zarr.Group):
+        group = node
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")  # a stray file or folder
+        members = dict(sorted(group.members()))
+        labelled = xr.backends.ZarrStore(group, mode="r", use_zarr_fill_value_as_mask=_is_format_2(group))
+    variables = {
+        name: _named(labelled, name, member) if _has_dims(member) else _unnamed(member)
+        for name, member in members.items()
+        if isinstance(member, zarr.Array)
+    }
+    groups = [f"{name}/" for name, member in members.items() if isinstance(member, zarr.Group)]
+    return Contents(variables, {**node.attrs, **group.attrs}, groups, "" if group is node else folder)
+
+
+def _is_format_2(node: Any) -> bool:
+    return bool(node.metadata.zarr_format == 2)
+
+
+def _has_dims(array: Any) -> bool:
+    if _is_format_2(array):
+        return "_ARRAY_DIMENSIONS" in array.attrs
+    return not array.ndim or all(array.metadata.dimension_names or [None])
+
+
+def _named(store: xr.backends.ZarrStore, name: str, array: Any) -> xr.Variable:
+    variable = store.open_store_variable(name)
+    # Format 2 has one field for "unwritten" and "missing", and writers leave it at 0: zeros are samples.
+    if _is_format_2(array) and not array.fill_value and "_FillValue" not in array.attrs:
+        variable.attrs.pop("_FillValue", None)
+    return variable
+
+
+def _unnamed(array: Any) -> xr.Variable:
+    """An array written without xarray. Unless it says otherwise, its last axis is time."""
+    attrs = dict(array.attrs)
+    dims = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(array.metadata, "dimension_names", None)
+    if not dims or not all(dims):
+        leading = ["trace"] if array.ndim == 2 else [f"dim_{axis}" for axis in range(array.ndim - 1)]
+        dims = [*leading, "time"][: array.ndim]
+    if isinstance(attrs.get("_FillValue"), str):
+        attrs["_FillValue"] = xr.backends.zarr.FillValueCoder.decode(attrs["_FillValue"], array.dtype)
+    elif _is_format_2(array) and array.fill_value:
+        attrs.setdefault("_FillValue", array.fill_value)
+    encoding = {"preferred_chunks": dict(zip(dims, array.chunks, strict=True))}
+    return lazy_variable(dims, array.shape, array.dtype, partial(_read, array), attrs, encoding)
+
+
+def _read(array: Any, key: Key) -> np.ndarray:
+    return array.oindex[key]
