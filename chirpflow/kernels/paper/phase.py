@@ -1,0 +1,77 @@
+"""The phase psi of H = A exp(-j psi) as a parabola about a chirp's centre (section 2.3)."""
+
+import math
+
+import numpy as np
+
+from chirpflow.kernels.compiled import entry, kernel
+from chirpflow.kernels.paper.extrema import CURVATURE, POSITION, VALUE
+from chirpflow.kernels.paper.spectrum import FEWEST_BINS, Grid
+from chirpflow.kernels.paper.stencil import quartic
+from chirpflow.kernels.result import ALPHA, DELAY, GAMMA, KAPPA, OMEGA, PARAMETERS, SIGMA
+
+
+def first_guesses(spectra: np.ndarray, grid: Grid, samples: int, extrema: np.ndarray) -> np.ndarray:
+    """(trace, extremum, 6): the chirp with the value, curvature and phase of each extremum (section 3.1)."""
+    chirps = np.full((*extrema.shape[:2], len(PARAMETERS)), np.nan)
+    if spectra.shape[1] >= FEWEST_BINS:
+        _guess_each(spectra, grid, samples, extrema, chirps)
+    return chirps
+
+
+@entry
+def _guess_each(
+    spectra: np.ndarray, grid: Grid, samples: int, extrema: np.ndarray, chirps: np.ndarray
+) -> None:
+    for row in range(extrema.shape[0]):
+        used = 0
+        for k in range(extrema.shape[1]):
+            if is_usable(extrema[row, k], grid, spectra.shape[1]):
+                chirp = chirps[row, used]
+                value = extrema[row, k, VALUE]
+                chirp[OMEGA] = extrema[row, k, POSITION]
+                chirp[ALPHA] = value / 2 if chirp[OMEGA] == 0 else value
+                chirp[SIGMA] = -value / extrema[row, k, CURVATURE]
+                read_phase(spectra[row], grid, samples, chirp)
+                used += 1
+
+
+@kernel
+def is_usable(extremum: np.ndarray, grid: Grid, bins: int) -> bool:
+    """Whether a row of a table holds an extremum that lies on the grid and has a width."""
+    place = extremum[POSITION] / grid.step - grid.first
+    return 0 <= place <= bins - 1 and 0 < -extremum[VALUE] / extremum[CURVATURE] < np.inf
+
+
+@kernel
+def read_phase(spectrum: np.ndarray, grid: Grid, samples: int, chirp: np.ndarray) -> None:
+    """Set the gamma, delay and kappa of `chirp` to psi and its first two derivatives at its omega."""
+    place = chirp[OMEGA] / grid.step - grid.first
+    i = int(place + 0.5)
+    if i > spectrum.size - 3:
+        i = spectrum.size - 3
+    if i < 2 and grid.first != 0:
+        i = 2
+    # Less the turn that an event in the middle of the record makes, no event turns by over pi in a bin.
+    turn = grid.step * (samples - 1) / 2
+    a, b, c = _psi(spectrum, i - 2), _psi(spectrum, i - 1), _psi(spectrum, i)
+    d, e = _psi(spectrum, i + 1), _psi(spectrum, i + 2)
+    down, up = wrap(c - b - turn), wrap(d - c - turn)
+    five = (-down - wrap(b - a - turn), -down, 0.0, up, up + wrap(e - d - turn))
+    value, slope, curvature = quartic(five, place - i)
+    chirp[GAMMA] = wrap(c + value + turn * (place - i))
+    chirp[DELAY] = (slope + turn) / grid.step
+    chirp[KAPPA] = 0.0 if chirp[OMEGA] == 0 else curvature / (grid.step * grid.step)
+
+
+@kernel
+def _psi(spectrum: np.ndarray, i: int) -> float:
+    """psi is odd, which gives it at negative bins."""
+    angle = math.atan2(spectrum[abs(i)].imag, spectrum[abs(i)].real)
+    return angle if i < 0 else -angle
+
+
+@kernel
+def wrap(angle: float) -> float:
+    """The same angle in (-pi, pi]."""
+    return angle + 2 * np.pi * np.floor(0.5 - angle / (2 * np.pi))

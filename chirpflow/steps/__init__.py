@@ -1,0 +1,1 @@
+"""Dataset in, Dataset out. Labels and units live here."""

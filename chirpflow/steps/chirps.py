@@ -1,0 +1,50 @@
+"""Reading a fit back from a Dataset, which may no longer hold the signal."""
+
+from dataclasses import dataclass
+
+import xarray as xr
+
+from chirpflow.errors import InputError
+from chirpflow.kernels.result import PARAMETERS
+from chirpflow.steps.axis import Clock, read_axis
+from chirpflow.steps.origin import with_origin
+from chirpflow.steps.outputs import Source
+from chirpflow.steps.traces import require_dataset
+
+
+@dataclass(frozen=True)
+class Chirps:
+    """The stored fit."""
+
+    parameters: list[xr.Variable]  # in the order of PARAMETERS, all with the same dims, `chirp` among them
+    origin: xr.Variable
+    clock: Clock
+    source: Source
+
+
+def read_chirps(ds: xr.Dataset, caller: str, variable: str = "signal", dim: str = "time") -> Chirps:
+    """The chirps in `ds`. They record their own variable and dim, so the defaults stand for any."""
+    require_dataset(ds)
+    names = [f"chirp_{name}" for name in PARAMETERS]
+    missing = [name for name in names if name not in ds.variables]
+    if missing:
+        raise InputError(f"`{caller}` needs the chirps, and there is no {missing[0]!r}; run `fit` first")
+    source = Source.recorded(ds, "fit")
+    if source and (variable not in ("signal", source.variable) or dim not in ("time", source.dim)):
+        raise InputError(f"the chirps were made from {source}, not from {variable!r} along {dim!r}")
+    if "time_origin" not in ds.variables:
+        if source or dim not in ds.dims:
+            raise InputError(
+                f"`{caller}` needs the coordinate 'time_origin', from which the chirps count time"
+            )
+        ds = with_origin(ds, read_axis(ds, dim), ())
+    origin = ds.variables["time_origin"].to_base_variable()
+    if "units" not in origin.attrs and origin.dtype.kind not in "mM" and dim in ds.variables:
+        origin.attrs = {**origin.attrs, "units": ds.variables[dim].attrs.get("units", "1")}
+    clock = Clock.of(origin)
+    # Chirps that were written by hand have no source.
+    source = source or Source(variable, "1", dim, 0, 0.0, clock.unit, "")
+    sizes = {name: size for key in names for name, size in ds.variables[key].sizes.items()}
+    sizes |= origin.sizes
+    sizes.setdefault("chirp", 1)
+    return Chirps([ds.variables[name].set_dims(sizes) for name in names], origin, clock, source)

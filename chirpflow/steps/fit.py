@@ -1,0 +1,212 @@
+"""The `fit` step."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import xarray as xr
+from pydantic import AfterValidator, Field, ValidationInfo
+from pydantic_core import PydanticCustomError
+
+from chirpflow.kernels.paper.spectrum import Grid, transform
+from chirpflow.kernels.result import ALPHA, Fit
+from chirpflow.steps.declaration import Dim, Variable, checked
+from chirpflow.steps.extrema import COUNT, PROMINENCE
+from chirpflow.steps.origin import with_origin
+from chirpflow.steps.outputs import Source, has_current, labelled, layout, make_room, names_of, without
+from chirpflow.steps.spectrum import PAD, read_grid
+from chirpflow.steps.traces import map_traces, read_signal
+
+LEVELS = 1
+TOLERANCE = 1e-6
+Levels = Annotated[
+    int, Field(ge=1, le=1000, description="Most levels of the hierarchy, for pointwise and l2.")
+]
+Tolerance = Annotated[
+    float,
+    Field(
+        ge=0,
+        lt=1,
+        description="End the hierarchy when the amplitude's residual is this fraction of the amplitude: "
+        "by their peaks for pointwise, by their norms for l2.",
+    ),
+]
+
+# Spectra that `fit` makes for itself are held this many values at a time.
+_SPECTRUM_VALUES = 2**20
+
+
+def _only_for(*methods: str, default: Any) -> AfterValidator:
+    """Refuse an option that the method would ignore. Defaults pass, as a recorded workflow has them all."""
+
+    def check(value: Any, info: ValidationInfo) -> Any:
+        method = info.data.get("method", methods[0])
+        if value != default and method not in methods:
+            message = f"{info.field_name} applies to method {' or '.join(methods)}, not to {method}"
+            raise PydanticCustomError("other_method", message)
+        return value
+
+    return AfterValidator(check)
+
+
+@checked
+def fit(
+    ds: xr.Dataset,
+    *,
+    method: Annotated[
+        Literal["refined", "pointwise", "l2"],
+        Field(description="refined fits the waveform; the paper's pointwise and l2 fit its spectrum."),
+    ] = "refined",
+    max_chirps: Annotated[int, Field(ge=1, le=10**6, description="Most chirps in a trace.")] = 32,
+    target_snr: Annotated[
+        Annotated[float, Field(gt=0)] | None,
+        Field(description="Stop at this SNR, in dB. null for no target."),
+    ] = 60.0,
+    levels: Annotated[Levels, _only_for("pointwise", "l2", default=LEVELS)] = LEVELS,
+    tolerance: Annotated[Tolerance, _only_for("pointwise", "l2", default=TOLERANCE)] = TOLERANCE,
+    effort: Annotated[
+        Literal["thorough", "fast"],
+        _only_for("refined", default="thorough"),
+        Field(description="fast gives up some accuracy for speed. For refined."),
+    ] = "thorough",
+    false_alarm: Annotated[
+        Annotated[float, Field(gt=0, lt=1)] | None,
+        _only_for("refined", default=None),
+        Field(description="Stop at the noise: the chance that white noise gets a chirp. For refined."),
+    ] = None,
+    variable: Variable = "signal",
+    dim: Dim = "time",
+) -> xr.Dataset:
+    """Approximate each trace by a sum of Gaussian chirps.
+
+    Adds the six parameters and the level of each chirp along `chirp`, and `n_chirps`, `fit_snr` and
+    `fit_status` for each trace. They replace an earlier fit and its attributes. Every method starts from
+    `spectrum` and `extrema` where `ds` has them.
+
+    Notes
+    -----
+    With t counted from `time_origin`, u = t - delay and D = 1 + (kappa sigma)^2, a chirp is
+
+        alpha sqrt(2 sigma / pi) D^(-1/4) exp(-sigma u^2 / (2 D))
+            cos(kappa sigma^2 u^2 / (2 D) + omega t - gamma - atan(kappa sigma) / 2)
+
+    Examples
+    --------
+    >>> t = np.arange(256) / 100
+    >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
+    >>> out = fit(xr.Dataset({"signal": ("time", pulse)}, {"time": t}), method="pointwise")
+    >>> print(f"{out.n_chirps:d} at {out.chirp_delay[0]:.3f} s, {out.chirp_omega[0] / (2 * np.pi):.3f} Hz")
+    1 at 1.000 s, 20.000 Hz
+    """
+    signal = read_signal(ds, variable, dim)
+    source = Source.of(signal)
+    inputs: list[tuple[xr.Variable, str | None]] = [(signal.samples, dim)]
+    grid = None
+    if has_current(ds, "spectrum", source):
+        grid = read_grid(ds, source)
+        inputs.append((ds.variables["spectrum"], "omega"))
+    if has_current(ds, "extrema", source):
+        found = (ds.variables[name] for name in names_of("extrema"))
+        inputs += [
+            (v if "extremum" in v.dims else v.set_dims(("extremum", *v.dims)), "extremum") for v in found
+        ]
+    ds = with_origin(make_room(without(ds, "attributes"), "fit"), signal.axis, signal.traces)
+    fitter = _Fitter(
+        method, max_chirps, target_snr, levels, tolerance, effort, false_alarm, source.interval, grid
+    )
+    names = names_of("fit")
+    values = map_traces(fitter.fit, inputs, layout(names), {"chirp": max_chirps})
+    return ds.assign(labelled(dict(zip(names, values, strict=True)), source))
+
+
+@dataclass(frozen=True)
+class _Fitter:
+    """The fit of a batch of traces: into samples, through a kernel, and back."""
+
+    method: str
+    max_chirps: int
+    target_snr: float | None
+    levels: int
+    tolerance: float
+    effort: str
+    false_alarm: float | None
+    interval: float
+    grid: Grid | None  # of the spectra, if they are given
+
+    def fit(self, traces: np.ndarray, *given: np.ndarray) -> list[np.ndarray]:
+        """The variables of the step. `given` is the spectra, the three arrays of extrema, both or neither."""
+        dt = self.interval
+        extrema = None
+        if len(given) >= 3:
+            position, value, curvature = given[-3:]
+            extrema = np.stack([position * dt, value, curvature / dt**2], axis=-1)
+        if self.grid is not None:
+            result = self._from_spectra(traces, given[0], self.grid, extrema, dt)
+        elif extrema is None and self.method == "refined":
+            result = self._refined(traces, None, None)
+        else:
+            result = self._from_own_spectra(traces, None if extrema is None else extrema / [1, dt, dt])
+        scales = (dt, 1 / dt, 1 / dt**2, 1.0, dt, dt**2)
+        parameters = [result.parameters[..., k] * scale for k, scale in enumerate(scales)]
+        return [*parameters, result.level, np.count_nonzero(result.level, axis=1), result.snr, result.status]
+
+    def _from_own_spectra(self, traces: np.ndarray, extrema: np.ndarray | None) -> Fit:
+        length = PAD * traces.shape[1]
+        grid, rows = Grid(0.0, 2 * np.pi / length), max(1, _SPECTRUM_VALUES // length)
+        parts = []
+        for start in range(0, len(traces), rows):
+            block = slice(start, start + rows)
+            spectra = transform(traces[block], length, 0, length // 2 + 1)
+            parts.append(
+                self._from_spectra(
+                    traces[block], spectra, grid, None if extrema is None else extrema[block], 1.0
+                )
+            )
+        return Fit(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _from_spectra(
+        self, traces: np.ndarray, spectra: np.ndarray, grid: Grid, extrema: np.ndarray | None, scale: float
+    ) -> Fit:
+        """`spectra` and the heights of `extrema` are `scale` times those in samples, to save a copy."""
+        from chirpflow.kernels.paper.extrema import find_extrema
+        from chirpflow.kernels.paper.phase import first_guesses
+
+        if extrema is None:
+            extrema = find_extrema(spectra, grid, PROMINENCE, max(COUNT, self.max_chirps))
+        if self.method == "refined":
+            starts = first_guesses(spectra, grid, traces.shape[1], extrema)
+            starts[..., ALPHA] /= scale
+            last = grid.first + spectra.shape[1] - 1
+            # An odd length has no bin at the Nyquist frequency, which is no reason to stay below it.
+            high = np.pi if (last + 0.75) * grid.step > np.pi else last * grid.step
+            return self._refined(traces, (grid.first * grid.step, high), starts)
+
+        from chirpflow.kernels.paper.fit import fit_paper
+
+        return fit_paper(
+            traces,
+            spectra,
+            grid,
+            extrema,
+            scale=scale,
+            method=self.method,
+            max_chirps=self.max_chirps,
+            target_snr=self.target_snr,
+            levels=self.levels,
+            tolerance=self.tolerance,
+        )
+
+    def _refined(
+        self, traces: np.ndarray, band: tuple[float, float] | None, starts: np.ndarray | None
+    ) -> Fit:
+        from chirpflow.kernels.refined import fit_refined
+
+        return fit_refined(
+            traces,
+            max_chirps=self.max_chirps,
+            target_snr=self.target_snr,
+            effort=self.effort,
+            false_alarm=self.false_alarm,
+            band=band,
+            starts=starts,
+        )

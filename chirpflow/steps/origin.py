@@ -1,0 +1,70 @@
+"""`time_origin`: the time from which each trace's t is counted.
+
+Its attribute `axis_start` is where the axis began when it was set. That is how a trace's own start follows a
+later cut along the axis.
+"""
+
+import numpy as np
+import xarray as xr
+
+from chirpflow.errors import InputError
+from chirpflow.steps.axis import Axis, Clock, widen
+from chirpflow.variables import VARIABLES
+
+
+def stamp(time: np.ndarray) -> str | int | float:
+    """A time as an attribute that every format can store: a date as text, a timedelta in seconds."""
+    if time.dtype.kind == "M":
+        return str(time)
+    return float(time / np.timedelta64(1, "s")) if time.dtype.kind == "m" else time.item()
+
+
+def axis_start(origin: xr.Variable) -> np.ndarray | None:
+    """Where the axis began when `origin` was set, if that is recorded."""
+    start = origin.attrs.get("axis_start")
+    if start is None:
+        return None
+    if origin.dtype.kind == "M":
+        return widen(np.datetime64(start))
+    return widen(np.timedelta64(round(start * 1e9), "ns") if origin.dtype.kind == "m" else start)
+
+
+def same_kind(one: xr.Variable | np.ndarray, other: xr.Variable | np.ndarray) -> bool:
+    """Whether both hold dates, or both timedeltas, or both numbers."""
+    kinds = {one.dtype.kind, other.dtype.kind}
+    return kinds <= set("iuf") or kinds in ({"M"}, {"m"})
+
+
+def with_origin(ds: xr.Dataset, axis: Axis, traces: tuple[str, ...]) -> xr.Dataset:
+    """`ds` with the coordinate `time_origin`: the traces' own if they have one, or else the axis's start."""
+    attrs = {
+        "long_name": VARIABLES["time_origin"].meaning,
+        **axis.start.attrs,
+        "axis_start": stamp(axis.start.values),
+    }
+    if axis.start.dtype.kind not in "mM":
+        attrs.setdefault("units", "1")
+    own = ds.variables.get("time_origin")
+    if own is None or _repeats_axis(own):
+        return ds.assign_coords(time_origin=xr.Variable((), axis.start.values, attrs))
+    if (
+        not set(own.dims) <= set(traces)
+        or not same_kind(own, axis.start)
+        or ("units" in own.attrs and Clock.of(own) != axis.clock)
+    ):
+        raise InputError(
+            f"'time_origin' must give each trace's start in the type and unit of {axis.dim!r}, but it is "
+            f"{own.dtype} {own.attrs.get('units', '')} along {own.dims}. Convert it, rename it or drop it."
+        )
+    began = axis_start(own)
+    if began is not None and began != axis.start.values:
+        own = own + xr.Variable((), axis.start.values - began)
+    own = own.copy(deep=False)
+    own.attrs = {**attrs, **ds["time_origin"].attrs, "axis_start": attrs["axis_start"]}
+    return ds.drop_vars("time_origin").assign_coords(time_origin=own)
+
+
+def _repeats_axis(origin: xr.Variable) -> bool:
+    """Whether `origin` says no more than the axis that it was taken from."""
+    began = axis_start(origin)
+    return began is not None and origin.ndim == 0 and origin.chunks is None and bool(origin.values == began)

@@ -1,0 +1,130 @@
+"""The signal that the chirps add up to."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from chirpflow.errors import InputError
+from chirpflow.kernels.result import Status
+from chirpflow.steps.axis import Clock, read_times, widen
+from chirpflow.steps.chirps import Chirps, read_chirps
+from chirpflow.steps.origin import axis_start, same_kind
+from chirpflow.steps.traces import map_traces
+
+# The axis is the one that was fitted if each of its times is within this many intervals of its sample.
+_SAME_SAMPLE = 0.4
+_FITTED = [status for status in Status if status not in (Status.NOT_COMPUTED, Status.MISSING_SAMPLES)]
+
+
+def reconstruct(ds: xr.Dataset, time: Any = None) -> xr.DataArray:
+    """The sum of each trace's chirps, at the signal's own samples or at `time`.
+
+    `time` is any list of times, even or not, of the same kind as `chirp_time`: dates for an axis of dates, or
+    numbers in the axis's unit. The signal is not needed, and the result is lazy if the chirps are. A chirp
+    with a NaN parameter is left out. A trace that was not fitted comes back as NaN.
+    """
+    chirps = read_chirps(ds, "reconstruct")
+    source = chirps.source
+    dim = source.dim
+    if time is None:
+        elapsed, offset = _own_samples(ds, chirps)
+        coords = {name: c.variable for name, c in ds.coords.items() if dim in c.dims}
+    else:
+        times = _read_time(time, chirps)
+        elapsed, offset = _since_origin(times, chirps)
+        coords = {dim: times}
+    status = ds.variables.get("fit_status", xr.Variable((), Status.LIMIT_REACHED.value))
+    if "chirp" in status.dims:  # as after Dataset.where
+        status = status.fillna(0).max("chirp")
+    (values,) = map_traces(
+        partial(_reconstruct, elapsed=elapsed),
+        [*((parameter, "chirp") for parameter in chirps.parameters), (offset, None), (status, None)],
+        [(dim, "float64")],
+        {dim: elapsed.size},
+    )
+    signal = ds.variables.get(source.variable)
+    if signal is not None and set(signal.dims) == set(values.dims):
+        values = values.transpose(*signal.dims)
+    coords |= {name: c.variable for name, c in ds.coords.items() if dim not in c.dims and name != dim}
+    coords = {name: c for name, c in coords.items() if set(c.dims) <= set(values.dims) and name != "chirp"}
+    attrs = {"long_name": "sum of the chirps", "units": source.units}
+    result = xr.DataArray(values, name="reconstruction", attrs=attrs)
+    if time is None:
+        return result.assign_coords(ds.drop_vars(set(ds.variables) - set(coords)).coords)
+    labels = ds.drop_vars(set(ds.variables) - (set(coords) - {dim, "time_origin"})).coords
+    result = result.assign_coords(labels).assign_coords({dim: coords[dim]})
+    return result.squeeze(dim) if np.ndim(time) == 0 else result
+
+
+def _own_samples(ds: xr.Dataset, chirps: Chirps) -> tuple[np.ndarray, xr.Variable]:
+    """The signal's own axis, or what is left of it, as times from each trace's first sample."""
+    source, zero = chirps.source, xr.Variable((), 0.0)
+    grid = np.arange(source.samples) * source.interval
+    if source.dim not in ds.variables:
+        if source.unit == "sample" and ds.sizes.get(source.dim, source.samples) == source.samples:
+            return grid, zero
+        raise InputError(f"there is no coordinate {source.dim!r} to reconstruct on; pass `time`")
+    if ds.variables[source.dim].ndim == 0:
+        raise InputError(f"{source.dim!r} is a single time; pass it as `time`")
+    times, start = read_times(ds, source.dim), axis_start(chirps.origin)
+    if not same_kind(times, chirps.origin) or Clock.of(times) != chirps.clock:
+        raise InputError(
+            f"{source.dim!r} has changed its type or unit since the fit; fit again, or pass `time`"
+        )
+    if start is None:
+        return _since_origin(times, chirps)
+    elapsed = chirps.clock.between(start, times.values)
+    # The fit took the samples as evenly spaced, whatever the rounding of their times.
+    for even in (grid, grid[::-1].copy()):
+        if even.size == elapsed.size and (np.abs(elapsed - even) <= _SAME_SAMPLE * source.interval).all():
+            return even, zero
+    return elapsed, zero
+
+
+def _read_time(time: Any, chirps: Chirps) -> xr.Variable:
+    origin = chirps.origin
+    values = np.atleast_1d(np.asarray(time))
+    if origin.dtype.kind in "mM" and values.dtype.kind in "OU":
+        import pandas as pd
+
+        try:
+            parsed = pd.to_datetime(values, utc=True).tz_convert(None) if origin.dtype.kind == "M" else None
+            values = (pd.to_timedelta(values) if parsed is None else parsed).to_numpy()
+        except (TypeError, ValueError) as error:
+            raise InputError(f"`time` cannot be read as {origin.dtype}: {error}") from None
+    if values.ndim != 1:
+        raise InputError(f"`time` must have one dimension, not the shape {values.shape}")
+    if not same_kind(values, origin):
+        kind = {"M": "dates", "m": "timedeltas"}.get(origin.dtype.kind, "numbers")
+        raise InputError(f"`time` must hold {kind}, as the fitted axis does, not {values.dtype}")
+    attrs = {key: origin.attrs[key] for key in ("units", "calendar") if key in origin.attrs}
+    units = getattr(time, "attrs", {}).get("units", attrs.get("units"))
+    times = xr.Variable(chirps.source.dim, values, attrs if units is None else {**attrs, "units": units})
+    epochs = {str(unit).partition(" since ")[2] for unit in (units, attrs.get("units"))}
+    if Clock.of(times) != chirps.clock or len(epochs) > 1:
+        raise InputError(f"`time` is in {units}, and the fitted axis in {attrs.get('units')}; convert it")
+    return times
+
+
+def _since_origin(times: xr.Variable, chirps: Chirps) -> tuple[np.ndarray, xr.Variable]:
+    """`times` and the origins, counted from one nearby time so that floats hold them well."""
+    known = times.values[np.isfinite(times.values)]
+    start = axis_start(chirps.origin)
+    if start is None:
+        start = widen(known[0] if known.size else np.zeros((), times.dtype))
+    since = partial(chirps.clock.between, start)
+    offset = xr.apply_ufunc(
+        since, chirps.origin, dask="parallelized", output_dtypes=[float], keep_attrs=False
+    )
+    return since(times.values), offset
+
+
+def _reconstruct(*arrays: np.ndarray, elapsed: np.ndarray) -> list[np.ndarray]:
+    from chirpflow.kernels.paper.waveform import synthesize
+
+    *parameters, offset, status = arrays
+    signals = synthesize(np.stack(parameters, axis=-1), np.require(elapsed, np.float64, "CAW"), offset)
+    signals[~np.isin(status, _FITTED)] = np.nan
+    return [signals]

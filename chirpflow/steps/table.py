@@ -1,0 +1,16 @@
+"""The steps that a workflow can name."""
+
+from chirpflow.steps.attributes import attributes
+from chirpflow.steps.declaration import Stage, Step
+from chirpflow.steps.detrend import detrend
+from chirpflow.steps.extrema import extrema
+from chirpflow.steps.fit import fit
+from chirpflow.steps.spectrum import spectrum
+
+STEPS = {
+    "detrend": Step(detrend, Stage.CONDITION),
+    "spectrum": Step(spectrum, Stage.SPECTRUM),
+    "extrema": Step(extrema, Stage.EXTREMA, needs="spectrum"),
+    "fit": Step(fit, Stage.FIT),
+    "attributes": Step(attributes, Stage.DESCRIBE, needs="fit"),
+}

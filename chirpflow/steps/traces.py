@@ -1,0 +1,149 @@
+"""From a labelled signal to batches of traces for a kernel, and back."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from chirpflow.errors import InputError
+from chirpflow.steps.axis import Axis, read_axis
+
+# Where we choose the chunks, each holds about this many values: 32 MiB of float64.
+_CHUNK_VALUES = 2**22
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A real signal on an even axis."""
+
+    name: str
+    samples: xr.Variable  # in rising order of time
+    axis: Axis
+
+    @property
+    def traces(self) -> tuple[str, ...]:
+        """The dims that label the traces."""
+        return tuple(str(dim) for dim in self.samples.dims if dim != self.axis.dim)
+
+    @property
+    def units(self) -> str:
+        """The unit of the samples, or "1" if they have none."""
+        return str(self.samples.attrs.get("units", "")).strip() or "1"
+
+
+def require_dataset(ds: Any) -> None:
+    """Refuse anything but a Dataset."""
+    if not isinstance(ds, xr.Dataset):
+        remedy = (
+            "array.to_dataset(name='signal')" if isinstance(ds, xr.DataArray) else "chirpflow.open_signals"
+        )
+        raise InputError(f"expected an xarray Dataset, not {type(ds).__name__}; make one with {remedy}")
+
+
+def read_signal(ds: xr.Dataset, variable: str, dim: str) -> Signal:
+    """The signal in `ds`, checked but not loaded."""
+    require_dataset(ds)
+    if variable not in ds.data_vars:
+        there = ", ".join(map(repr, ds.data_vars)) or "none"
+        raise InputError(f"there is no variable {variable!r}; set `variable` to one of: {there}")
+    samples = ds.variables[variable]
+    if dim not in samples.dims:
+        there = ", ".join(map(repr, samples.dims)) or "none"
+        raise InputError(f"{variable!r} has no dimension {dim!r}; set `dim` to one of: {there}")
+    if samples.dtype.kind == "c":
+        raise InputError(f"{variable!r} is complex, and the method is for real signals; pass its real part")
+    if samples.dtype.kind not in "iuf":
+        raise InputError(f"{variable!r} holds {samples.dtype} values, and samples must be real numbers")
+    axis = read_axis(ds, dim)
+    return Signal(variable, samples.isel({dim: slice(None, None, -1)}) if axis.descending else samples, axis)
+
+
+def map_traces(
+    function: Callable[..., Sequence[np.ndarray]],
+    inputs: Sequence[tuple[xr.Variable, str | None]],
+    outputs: Sequence[tuple[str | None, str]],
+    sizes: Mapping[str, int],
+) -> tuple[xr.Variable, ...]:
+    """Apply `function` to all traces, lazily if any input is lazy, with one call for each chunk.
+
+    Each input is a variable and the dim that runs within a trace, if any; the first has all the dims that
+    label the traces. Each output is such a dim and a dtype, and `sizes` gives the lengths of those dims.
+    `function` takes C-ordered float64 or complex128 arrays, a row a trace, and must not change them.
+    """
+    first, own = inputs[0]
+    labels = {dim: size for dim, size in first.sizes.items() if dim != own}
+    variables = []
+    for variable, dim in inputs:
+        wanted = {**labels, **({dim: variable.sizes[dim]} if dim else {})}
+        variables.append(variable if dict(variable.sizes) == wanted else variable.set_dims(wanted))
+    dims = [dim for _, dim in inputs]
+    if any(variable.chunks is not None for variable in variables):
+        variables = _whole_traces(variables, dims, max(sizes.values(), default=1))
+    tails = [(sizes[dim],) if dim else () for dim, _ in outputs]
+    results = xr.apply_ufunc(
+        _Batched(function, len(labels), tails, [dtype for _, dtype in outputs]),
+        *variables,
+        input_core_dims=[[dim] if dim else [] for dim in dims],
+        output_core_dims=[[dim] if dim else [] for dim, _ in outputs],
+        dask="parallelized",
+        output_dtypes=[dtype for _, dtype in outputs],
+        dask_gufunc_kwargs={"output_sizes": {dim: size for dim, size in sizes.items() if dim not in dims}},
+        keep_attrs=False,
+    )
+    return results if isinstance(results, tuple) else (results,)
+
+
+@dataclass(frozen=True)
+class _Batched:
+    """`function` for blocks with any number of leading axes."""
+
+    function: Callable[..., Sequence[np.ndarray]]
+    leading: int
+    tails: list[tuple[int, ...]]
+    dtypes: list[str]
+
+    @property
+    def __name__(self) -> str:
+        """What dask calls the tasks."""
+        return str(getattr(self.function, "func", self.function).__name__).lstrip("_")
+
+    def __call__(self, *blocks: np.ndarray) -> np.ndarray | tuple[np.ndarray, ...]:
+        shape = np.shape(blocks[0])[: self.leading]
+        count = math.prod(shape)
+        rows = (
+            # Numba would compile anew for a read-only array.
+            np.require(block, np.complex128 if np.iscomplexobj(block) else np.float64, "CAWE").reshape(
+                count, *np.shape(block)[self.leading :]
+            )
+            for block in blocks
+        )
+        results = self.function(*rows) if count else [np.empty(0)] * len(self.tails)
+        shaped = tuple(
+            result.astype(dtype, copy=False).reshape(shape + tail)
+            for result, tail, dtype in zip(results, self.tails, self.dtypes, strict=True)
+        )
+        return shaped if len(shaped) > 1 else shaped[0]
+
+
+def _whole_traces(variables: list[xr.Variable], dims: list[str | None], made: int) -> list[xr.Variable]:
+    """The variables chunked alike, with each trace in one chunk.
+
+    Chunks along the other dims stay as they are, unless joining the pieces of a trace, or making `made`
+    values of each from far fewer, would leave them too large.
+    """
+    model, own = next((v, dim) for v, dim in zip(variables, dims, strict=True) if v.chunks is not None)
+    chunks: dict[Any, Any] = {dim: sizes for dim, sizes in model.chunksizes.items() if dim != own}
+    held = max(model.chunksizes[own]) if own else 1
+    needed = max(model.sizes[own] if own else 1, made)
+    if (own and len(model.chunksizes[own]) > 1) or needed > 8 * held:
+        room = max(1, _CHUNK_VALUES // needed)
+        for dim in reversed(list(chunks)):
+            if max(chunks[dim]) > room:
+                chunks[dim] = tuple(
+                    min(room, size - at) for size in chunks[dim] for at in range(0, size, room)
+                )
+            room = max(1, room // max(1, *chunks[dim]))
+    return [v.chunk({**chunks, **({dim: -1} if dim else {})}) for v, dim in zip(variables, dims, strict=True)]

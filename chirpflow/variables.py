@@ -1,0 +1,85 @@
+"""Every variable that the steps give, declared once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from chirpflow.kernels.result import Status
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One variable. It has the dims that label the traces, then its own `dims`."""
+
+    name: str
+    step: str | None  # the step that adds it
+    dims: tuple[str, ...]
+    units: str  # in terms of "signal" and "time", the units of the samples and of their axis
+    meaning: str
+    dtype: str = "float64"
+    large: bool = False  # as large as the input, so stored only on request
+
+    def attrs(self, signal: str, time: str) -> dict[str, Any]:
+        """The CF attributes, given the units of the signal and of its axis."""
+        attrs: dict[str, Any] = {"long_name": self.meaning, "units": _spell(self.units, signal, time)}
+        if self.name == "fit_status":
+            attrs["flag_values"] = np.array(list(Status), self.dtype)
+            attrs["flag_meanings"] = " ".join(status.name.lower() for status in Status)
+        return attrs
+
+
+def _spell(units: str, signal: str, time: str) -> str:
+    """Put the actual units into a product of powers.
+
+    >>> _spell("signal2 time", "m/s", "s"), _spell("Hz time-1", "", "s"), _spell("Hz time-1", "", "m")
+    ('(m/s)2 s', 'Hz s-1', 'm-2')
+    """
+    if time != "s":
+        units = units.replace("Hz time-1", "time-2").replace("Hz", "time-1")
+    factors = []
+    for factor in units.split():
+        name = factor.rstrip("-23")
+        power = factor[len(name) :]
+        unit = {"signal": signal, "time": time}.get(name, name)
+        if unit not in ("", "1"):
+            factors.append(unit if unit.isalpha() or factor == units else f"({unit})")
+            factors[-1] += power
+    return " ".join(factors) or "1"
+
+
+_CHIRP = ("chirp",)
+_EXTREMUM = ("extremum",)
+
+VARIABLES = {
+    variable.name: variable
+    for variable in (
+        Variable("signal", None, ("time",), "signal", "signal, as it was fitted", large=True),
+        Variable("time_origin", None, (), "time", "time of the trace's first sample"),
+        Variable("trend", "detrend", ("degree",), "signal", "Legendre coefficients of the removed trend"),
+        Variable("omega", "spectrum", ("omega",), "rad time-1", "angular frequency"),
+        Variable("spectrum", "spectrum", ("omega",), "signal time", "Fourier transform", "complex128", True),
+        Variable("extrema_omega", "extrema", _EXTREMUM, "rad time-1", "position of the amplitude's maximum"),
+        Variable("extrema_value", "extrema", _EXTREMUM, "signal time", "amplitude at its maximum"),
+        Variable("extrema_curvature", "extrema", _EXTREMUM, "signal time3", "curvature at the maximum"),
+        Variable("chirp_alpha", "fit", _CHIRP, "signal time", "height of the Gaussian in the spectrum"),
+        Variable("chirp_omega", "fit", _CHIRP, "rad time-1", "centre of the Gaussian in the spectrum"),
+        Variable("chirp_sigma", "fit", _CHIRP, "rad2 time-2", "variance of the Gaussian in the spectrum"),
+        Variable("chirp_gamma", "fit", _CHIRP, "rad", "spectral phase at the centre"),
+        Variable("chirp_delay", "fit", _CHIRP, "time", "group delay from the trace's first sample"),
+        Variable("chirp_kappa", "fit", _CHIRP, "time2", "curvature of the spectral phase"),
+        Variable("chirp_level", "fit", _CHIRP, "1", "level of the hierarchy, 0 in unused slots", "int32"),
+        Variable("n_chirps", "fit", (), "1", "number of chirps", "int32"),
+        Variable("fit_snr", "fit", (), "dB", "energy of the signal over that of the residual"),
+        Variable("fit_status", "fit", (), "1", "why the fit ended", "int8"),
+        Variable("chirp_time", "attributes", _CHIRP, "time", "time of the envelope's peak"),
+        Variable("chirp_frequency", "attributes", _CHIRP, "Hz", "frequency at the envelope's peak"),
+        Variable("chirp_rate", "attributes", _CHIRP, "Hz time-1", "rate of change of the frequency"),
+        Variable("chirp_duration", "attributes", _CHIRP, "time", "standard deviation of the envelope"),
+        Variable("chirp_bandwidth", "attributes", _CHIRP, "Hz", "standard deviation of the spectrum"),
+        Variable("chirp_amplitude", "attributes", _CHIRP, "signal", "height of the envelope"),
+        Variable("chirp_phase", "attributes", _CHIRP, "rad", "phase of the cosine at the envelope's peak"),
+        Variable("chirp_energy", "attributes", _CHIRP, "signal2 time", "integral of the chirp's square"),
+    )
+}
+"""By name. `time_origin` and `chirp_time` take the type and unit of the input's own axis, dates included."""
