@@ -7,9 +7,9 @@ from typing import Any
 HIDDEN = "***"
 
 # A password may hold "/" or "@" unescaped, so `user:password` runs to the last "@". A port is no password.
-_USER = re.compile(r"(?<=://)(?:[^\s/:@?]*:(?!:|\d*/)\S*|[^\s/?]+)@")
-_QUERY = re.compile(r"(://[^\s?]*)\?(?=[^\s]*=|[\w%~-]{16})[^\s'\"]*?(?=[:,.;)]?(?:[\s'\"]|$))")
-_SECRET_KEY = re.compile(r"key|secret|token|pass|credential|auth|sig|cookie|connection", re.IGNORECASE)
+_USER = re.compile(r"(?<=://)(?:[^\s/:@?]*:(?!:|\d+[/?])\S*|[^\s/?]+)@")
+_QUERY = re.compile(r"(://[^\s?]*)\?(?=\S)[^\s'\"]*?(?=[:,.;)]?(?:[\s'\"]|$))")
+_SECRET_KEY = re.compile(r"key|secret|token|pass|credential|auth|sig|cookie|connection|header", re.IGNORECASE)
 # Blanking a shorter value wherever it occurs would garble ordinary words.
 _SHORTEST_SECRET = 4
 

@@ -53,13 +53,17 @@ class Location:
     def is_remote(self) -> bool:
         return is_url(self.path)
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """What fsspec is given. Its cached listings would hide what was written since."""
+        fresh = {"use_listings_cache": False} if self.path.startswith(("s3:", "gs:", "gcs:")) else {}
+        return {**fresh, **self.storage_options}
+
     def filesystem(self) -> tuple[Any, str]:
         """The fsspec file system, and the path within it."""
         import fsspec
 
-        # Cached listings would hide what was written since.
-        options = {"use_listings_cache": False} if self.path.startswith(("s3:", "gs:", "gcs:")) else {}
-        return fsspec.core.url_to_fs(self.path, **{**options, **self.storage_options})
+        return fsspec.core.url_to_fs(self.path, **self.options)
 
     def holds(self, name: str) -> bool:
         """Whether this is a folder with a file `name` in it."""
@@ -71,9 +75,8 @@ class Location:
     def info(self) -> dict[str, Any]:
         """`type` (file or directory) and `size`."""
         if not self.is_remote:
-            path = Path(self.path)
-            size = path.stat().st_size
-            return {"type": "directory" if path.is_dir() else "file", "size": size}
+            local = Path(self.path)
+            return {"type": "directory" if local.is_dir() else "file", "size": local.stat().st_size}
         filesystem, path = self.filesystem()
         return dict(filesystem.info(path))
 
@@ -101,7 +104,7 @@ class Location:
         except (ChirpflowError, MemoryError):
             raise
         except ImportError as error:
-            raise self.error(f"{action}: {error}. For S3, install chirpflow[cloud].") from None
+            raise self.error(f"{action}: {error}. For S3 and HTTP, install chirpflow[cloud].") from None
         except Exception as error:
             cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
             # Not chained: the original may quote a credential.

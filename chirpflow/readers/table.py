@@ -6,6 +6,7 @@ from typing import NamedTuple
 from chirpflow.readers.contents import Contents
 from chirpflow.readers.location import Location
 from chirpflow.readers.netcdf import is_netcdf, read_netcdf
+from chirpflow.readers.segy import is_segy, read_segy
 from chirpflow.readers.zarr import is_zarr, read_zarr
 
 HEAD_BYTES = 4096  # enough for every format's signature
@@ -21,6 +22,7 @@ class Format(NamedTuple):
 FORMATS = {
     "zarr": Format(is_zarr, read_zarr),
     "netCDF": Format(is_netcdf, read_netcdf),
+    "SEG-Y": Format(is_segy, read_segy),
 }
 
 

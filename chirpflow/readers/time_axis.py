@@ -41,7 +41,7 @@ def time_axis(
     if axis.dtype.kind not in "iufmM":
         raise location.error(f"its {axis.dims[0]!r} labels are not numbers or dates. Set `sample_interval`.")
 
-    first, last = axis[0].values[()], axis[-1].values[()]
+    first, last = axis[0].values.flat[0], axis[-1].values.flat[0]
     attrs = {name: value for name, value in axis.attrs.items() if name != "bounds"}
     if sample_interval:
         step = -sample_interval if last < first else sample_interval

@@ -24,7 +24,7 @@ def read_zarr(location: Location, variable: str | None, sample_interval: float |
     # Consolidated metadata may be stale, so it is used only where a folder cannot be listed.
     listable = not location.path.startswith(("http://", "https://"))
     consolidated = False if listable else None
-    options = dict(location.storage_options) if location.is_remote and location.storage_options else None
+    options = (location.options or None) if location.is_remote else None
     store: Any = (
         location.path if location.is_remote else zarr.storage.LocalStore(location.path, read_only=True)
     )

@@ -67,10 +67,10 @@ class Document:
         """The value, or None if there is none."""
         value = self.data
         for key in keys:
-            try:
-                value = value[key] if isinstance(value, dict | list) else None
-            except (LookupError, TypeError):
-                return None
+            if isinstance(value, list):
+                value = value[key] if isinstance(key, int) and key < len(value) else None
+            else:
+                value = value.get(key) if isinstance(value, dict) else None
         return value
 
     def put(self, keys: Keys, value: Any, place: Place) -> None:

@@ -59,7 +59,7 @@ class Plan:
         return signals
 
     def combinations(self) -> list[tuple[dict[str, Any], "Plan"]]:
-        """Each set of swept values and its plan, the last key varying fastest. With no sweep, there is one."""
+        """Each set of swept values and its plan, the last key varying fastest; one if nothing is swept."""
         found, names = [], [step.name for step in self.steps]
         for values in itertools.product(*self.sweep.values()):
             swept = dict(zip(self.sweep, values, strict=True))

@@ -1,0 +1,282 @@
+"""SEG-Y, revisions 0 to 2, as a list of traces with their headers as coordinates.
+
+The bytes are decoded here because segyio misreads 24-bit samples, guesses at intervals, and takes no URL.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+from uuid import uuid4
+
+import numpy as np
+from segyio import BinField, TraceField
+
+from chirpflow.errors import InputError
+from chirpflow.readers.contents import Contents, Key, lazy_variable
+from chirpflow.readers.location import Location
+from chirpflow.readers.segy_layout import (
+    CODES,
+    FILE_HEADER_BYTES,
+    IBM_FLOAT,
+    SAMPLE_FORMATS,
+    TEXT_BYTES,
+    TRACE_HEADER_BYTES,
+    Layout,
+    byte_order,
+    field,
+    find_interval,
+    find_layout,
+    lines_up,
+    revision,
+)
+from chirpflow.readers.time_axis import regular_axis
+
+
+class _Header(NamedTuple):
+    byte: int
+    meaning: str
+    is_position: bool = False
+
+
+_COORDINATES = {
+    "field_record": _Header(TraceField.FieldRecord, "field record number"),
+    "cdp": _Header(TraceField.CDP, "ensemble (CDP) number"),
+    "offset": _Header(TraceField.offset, "distance from source to receiver"),
+    "inline": _Header(TraceField.INLINE_3D, "inline number"),
+    "crossline": _Header(TraceField.CROSSLINE_3D, "crossline number"),
+    "cdp_x": _Header(TraceField.CDP_X, "x of the CDP", True),
+    "cdp_y": _Header(TraceField.CDP_Y, "y of the CDP", True),
+    "source_x": _Header(TraceField.SourceX, "x of the source", True),
+    "source_y": _Header(TraceField.SourceY, "y of the source", True),
+    "receiver_x": _Header(TraceField.GroupX, "x of the receiver group", True),
+    "receiver_y": _Header(TraceField.GroupY, "y of the receiver group", True),
+}
+_FIELDS = {
+    **{name: (header.byte, "i4") for name, header in _COORDINATES.items()},
+    "position_scalar": (TraceField.SourceGroupScalar, "i2"),
+    "position_units": (TraceField.CoordinateUnits, "i2"),
+    "delay": (TraceField.DelayRecordingTime, "i2"),
+    "count": (TraceField.TRACE_SAMPLE_COUNT, "u2"),
+    "interval": (TraceField.TRACE_SAMPLE_INTERVAL, "u2"),
+    "time_scalar": (TraceField.ScalarTraceHeader, "i2"),
+}
+_PACKED = np.dtype([(name, kind) for name, (_, kind) in _FIELDS.items()])
+_LENGTH_UNITS = {1: "m", 2: "ft"}
+_ANGLE_UNITS = {2: "arcsecond", 3: "degree", 4: "DDDMMSS"}
+_SCALARS = (1, 10, 100, 1000, 10000)  # the magnitudes that the standard allows
+
+_BLOCK_BYTES = 2**22  # read at a time, so that a request costs little more memory than its answer
+_GAP_BYTES = 2**16  # a shorter gap between wanted traces is cheaper to read than to skip
+_CACHED_TRACES = 2**15  # the headers of a region up to this size are read once for all coordinates
+
+
+def is_segy(location: Location, head: bytes) -> bool:
+    """Whether the headers make sense. SEG-Y has no signature, so it is tried last."""
+    order = byte_order(head)
+    if order is None:
+        return False
+    # Two bytes can match by chance, so there must also be text before them or trace headers after.
+    text = head[:TEXT_BYTES]
+    if any(sum(c == "\0" or " " <= c <= "~" for c in text.decode(code)) > 0.9 * len(text) for code in CODES):
+        return True
+    try:
+        return lines_up(location, find_layout(location, head, order))
+    except InputError:
+        return False
+
+
+def read_segy(location: Location, variable: str | None, sample_interval: float | None) -> Contents:
+    """`signal` along (trace, time). Only a few headers are read, however long the file."""
+    head = location.read(0, FILE_HEADER_BYTES)
+    order = byte_order(head) or ">"
+    layout = find_layout(location, head, order)
+    interval = sample_interval or find_interval(location, head, layout) / 1e6
+    first = _unpack(location.read(layout.start, TRACE_HEADER_BYTES), order, TRACE_HEADER_BYTES)[0]
+    traces = _Traces(
+        location,
+        layout,
+        revision(head, order),
+        count=int(first["count"]),
+        interval=int(first["interval"]) or field(head, BinField.Interval, "H", order),
+        check_interval=sample_interval is None,
+        token=uuid4().hex,
+    )
+    # What is wrong with the first traces is told now, and not in the middle of a run.
+    start = float(traces.origins((slice(0, max(2, _GAP_BYTES // layout.trace_bytes)),))[0])
+
+    length = _LENGTH_UNITS.get(field(head, BinField.MeasurementSystem, "H", order))
+    position = _ANGLE_UNITS.get(int(first["position_units"]), length)
+    variables = {}
+    for name, header in _COORDINATES.items():
+        units = position if header.is_position else length if name == "offset" else None
+        attrs = {"long_name": header.meaning} | ({"units": units} if units else {})
+        dtype = "f8" if header.is_position else "i4"
+        variables[name] = lazy_variable(
+            ["trace"], [layout.traces], dtype, partial(traces.header, name), attrs
+        )
+    origin = {"long_name": "time of the trace's first sample", "units": "s", "axis_start": start}
+    variables["time_origin"] = lazy_variable(["trace"], [layout.traces], "f8", traces.origins, origin)
+    labels = {"coordinates": " ".join(variables)}
+    variables["time"] = regular_axis(np.float64(start), interval, layout.samples, {"units": "s"})
+    shape = (layout.traces, layout.samples)
+    variables["signal"] = lazy_variable(["trace", "time"], shape, traces.dtype, traces.samples, labels)
+    return Contents(variables, {"segy_text_header": _text(head[:TEXT_BYTES])})
+
+
+@dataclass(frozen=True)
+class _Traces:
+    """Reads traces by number. It holds no handle, so it can be sent to any worker."""
+
+    location: Location
+    layout: Layout
+    revision: int
+    count: int  # as the first trace's header has them
+    interval: int
+    check_interval: bool
+    token: str  # of this opening, so that a file written anew is not served from the cache
+
+    def __hash__(self) -> int:
+        return hash(self.token)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The smaller float that holds every sample exactly."""
+        kind, size = SAMPLE_FORMATS[self.layout.code]
+        return np.dtype(
+            "f4" if size < 4 or (size == 4 and (kind == "f" or self.layout.code == IBM_FLOAT)) else "f8"
+        )
+
+    def samples(self, key: Key) -> np.ndarray:
+        numbers = self._numbers(key[0])
+        times = key[1]
+        count = len(range(self.layout.samples)[times]) if isinstance(times, slice) else len(times)
+        values = np.empty((len(numbers), count), self.dtype)
+        for rows, records in self._records(numbers):
+            self._checked_headers(records, numbers[rows])
+            stored = records[:, self.layout.header_bytes :].reshape(len(records), self.layout.samples, -1)
+            values[rows] = _decode(np.ascontiguousarray(stored[:, times]), self.layout)
+        return values
+
+    def header(self, name: str, key: Key) -> np.ndarray:
+        parts = [
+            _scaled(headers[name], headers["position_scalar"])
+            if _COORDINATES[name].is_position
+            else headers[name].copy()
+            for headers in self._headers(key[0])
+        ]
+        return np.concatenate(parts)
+
+    def origins(self, key: Key) -> np.ndarray:
+        parts = []
+        for headers in self._headers(key[0]):
+            scalar = headers["time_scalar"]
+            if self.revision == 0:  # which left these bytes free for any use
+                scalar = np.where(np.isin(np.abs(scalar), _SCALARS), scalar, 1)
+            parts.append(_scaled(headers["delay"], scalar) / 1000)
+        return np.concatenate(parts)
+
+    def read_headers(self, numbers: np.ndarray) -> np.ndarray:
+        headers = np.empty(len(numbers), _PACKED)
+        for rows, records in self._records(numbers):
+            headers[rows] = self._checked_headers(records, numbers[rows])
+        return headers
+
+    def _headers(self, index: slice | np.ndarray) -> Iterator[np.ndarray]:
+        numbers = self._numbers(index)
+        for start in range(0, len(numbers), _CACHED_TRACES):
+            yield _cached_headers(self, numbers[start : start + _CACHED_TRACES].tobytes())
+
+    def _numbers(self, index: slice | np.ndarray) -> np.ndarray:
+        numbers = np.arange(*index.indices(self.layout.traces)) if isinstance(index, slice) else index
+        return numbers.astype(np.int64, copy=False)
+
+    def _records(self, numbers: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """The bytes of the traces, a row each, in blocks. `numbers` is sorted."""
+        size = self.layout.trace_bytes
+        breaks = np.diff(numbers // max(1, _BLOCK_BYTES // size)) != 0
+        breaks |= (np.diff(numbers) - 1) * size > _GAP_BYTES
+        edges = [0, *(np.flatnonzero(breaks) + 1), len(numbers)]
+        for rows in map(slice, edges, edges[1:]):
+            wanted = numbers[rows]
+            first, span = int(wanted[0]), int(wanted[-1] - wanted[0]) + 1
+            data = self.location.read(self.layout.start + first * size, span * size)
+            if len(data) < span * size:
+                raise self.location.error(
+                    f"truncated since it was opened: trace {first + len(data) // size} is cut off."
+                )
+            records = np.frombuffer(data, np.uint8).reshape(span, size)
+            yield rows, records if np.all(np.diff(wanted) == 1) else records[wanted - first]
+
+    def _checked_headers(self, records: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        headers = _unpack(records, self.layout.order, self.layout.trace_bytes)
+        # Counts are often just wrong. One is believed only if the next header is where it says.
+        for row in np.flatnonzero(~np.isin(headers["count"], (0, self.count, self.layout.samples)))[:1]:
+            self._check_length(int(numbers[row]), int(headers["count"][row]))
+        if self.check_interval and self.interval:
+            for row in np.flatnonzero(~np.isin(headers["interval"], (0, self.interval)))[:1]:
+                raise self.location.error(
+                    f"trace {numbers[row]} has a sample interval of {headers['interval'][row]} microseconds, "
+                    f"and the first has {self.interval}. If the traces do differ in interval or length, "
+                    "split the file. If that header is just wrong, set `sample_interval`."
+                )
+        return headers
+
+    def _check_length(self, number: int, count: int) -> None:
+        start = self.layout.start + number * self.layout.trace_bytes
+        intervals = [
+            self.location.read(start + offset + TraceField.TRACE_SAMPLE_INTERVAL - 1, 2)
+            for offset in (0, self.layout.trace_bytes, replace(self.layout, samples=count).trace_bytes)
+        ]
+        own, if_fixed, if_counted = intervals
+        if any(own) and own == if_counted != if_fixed:
+            raise self.location.error(
+                f"its traces differ in length: trace {number} has {count} samples, "
+                f"not {self.layout.samples}. Pad them to one length, or split the file."
+            )
+
+
+@lru_cache(maxsize=8)
+def _cached_headers(traces: _Traces, numbers: bytes) -> np.ndarray:
+    return traces.read_headers(np.frombuffer(numbers, np.int64))
+
+
+def _unpack(records: Any, order: str, stride: int) -> np.ndarray:
+    """The fields that we use, from headers `stride` bytes apart."""
+    layout = {
+        "names": list(_FIELDS),
+        "formats": [order + kind for _, kind in _FIELDS.values()],
+        "offsets": [byte - 1 for byte, _ in _FIELDS.values()],
+        "itemsize": stride,
+    }
+    return np.frombuffer(records, np.dtype(layout))  # type: ignore[call-overload]
+
+
+def _scaled(values: np.ndarray, scalar: np.ndarray) -> np.ndarray:
+    """A positive scalar multiplies, a negative one divides, and 0 means 1."""
+    scalar = scalar.astype(float)
+    return values * np.maximum(scalar, 1) / np.maximum(-scalar, 1)
+
+
+def _decode(stored: np.ndarray, layout: Layout) -> np.ndarray:
+    """Numbers from bytes, which lie along the last axis."""
+    kind, size = SAMPLE_FORMATS[layout.code]
+    if size == 3:  # as the top bytes of four, so that the shift keeps the sign
+        padded = np.pad(stored, [(0, 0), (0, 0), (0, 1) if layout.order == ">" else (1, 0)])
+        return padded.view(f"{layout.order}{kind}4")[..., 0] >> 8
+    values = stored.view(f"{layout.order}{kind}{size}")[..., 0]
+    if layout.code != IBM_FLOAT:
+        return values
+    # A sign, a power of 16 in excess 64, and a 24-bit fraction.
+    exponent = 4 * (((values >> 24) & 0x7F).astype(np.int32) - 64) - 24
+    with np.errstate(over="ignore", under="ignore"):  # past 3e38 is infinite, which the fit reports
+        magnitude = np.ldexp((values & 0xFFFFFF).astype(np.float32), exponent)
+    return np.where(values >> 31, -magnitude, magnitude)
+
+
+def _text(raw: bytes) -> str:
+    """The 40 lines of the text header, from EBCDIC or ASCII."""
+    readings = (raw.decode(code) for code in CODES)
+    text = max(readings, key=lambda text: sum(c == " " or (c.isascii() and c.isalnum()) for c in text))
+    text = "".join(c if c.isprintable() else " " for c in text)
+    return "\n".join(text[start : start + 80].rstrip() for start in range(0, len(text), 80)).rstrip()

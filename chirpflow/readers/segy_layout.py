@@ -1,0 +1,191 @@
+"""Where the traces of a SEG-Y file lie. Headers often disagree, so each claim is held against the file."""
+
+import math
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from segyio import BinField, TraceField
+
+from chirpflow.readers.location import Location
+
+TEXT_BYTES = 3200
+FILE_HEADER_BYTES = 3600
+TRACE_HEADER_BYTES = 240
+CODES = ("cp037", "latin-1")  # text is EBCDIC or ASCII
+
+IBM_FLOAT = 1
+# Each sample format's code, and its NumPy kind and size.
+SAMPLE_FORMATS = {
+    IBM_FLOAT: ("u", 4),
+    2: ("i", 4),
+    3: ("i", 2),
+    5: ("f", 4),
+    6: ("f", 8),
+    7: ("i", 3),
+    8: ("i", 1),
+    9: ("i", 8),
+    10: ("u", 4),
+    11: ("u", 2),
+    12: ("u", 8),
+    15: ("u", 3),
+    16: ("u", 1),
+}
+_FIXED_POINT_WITH_GAIN = 4  # obsolete
+
+# Revision 2's fields, by their first byte, counted from 1 as in the standard.
+_LONG_SAMPLES, _LONG_INTERVAL, _REVISION = 3269, 3273, 3501
+_EXTRA_TRACE_HEADERS, _TRACES, _FIRST_TRACE, _TRAILERS = 3507, 3513, 3521, 3529
+_MOST_TEXT_HEADERS = 1000  # searched for the end of a variable number of them
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Traces of equal length, one after another."""
+
+    order: str  # ">" or "<"
+    code: int  # of the sample format
+    start: int  # of the first trace
+    end: int  # of the last
+    samples: int
+    header_bytes: int = TRACE_HEADER_BYTES
+
+    @property
+    def trace_bytes(self) -> int:
+        return self.header_bytes + self.samples * SAMPLE_FORMATS[self.code][1]
+
+    @property
+    def traces(self) -> int:
+        return (self.end - self.start) // self.trace_bytes
+
+    @property
+    def is_whole(self) -> bool:
+        return self.samples > 0 and self.traces > 0 and (self.end - self.start) % self.trace_bytes == 0
+
+
+def field(header: bytes, byte: int, kind: str, order: str) -> int:
+    """The number at `byte`, counted from 1, of the `struct` type `kind`."""
+    return struct.unpack_from(order + kind, header, byte - 1)[0]
+
+
+def byte_order(head: bytes) -> str | None:
+    """The order in which the sample format's code makes sense, if there is one."""
+    if len(head) < FILE_HEADER_BYTES:
+        return None
+    codes = (*SAMPLE_FORMATS, _FIXED_POINT_WITH_GAIN)
+    return next((order for order in "><" if field(head, BinField.Format, "H", order) in codes), None)
+
+
+def revision(head: bytes, order: str) -> int:
+    """The major revision, or 0 if the field holds junk. Some little-endian writers swap its two bytes."""
+    major, minor = head[_REVISION - 1 : _REVISION + 1]
+    major = minor if order == "<" and major == 0 else major
+    return major if major <= 2 and minor <= 2 else 0
+
+
+def find_layout(location: Location, head: bytes, order: str) -> Layout:
+    """The first reading of the headers that fills the file with whole traces."""
+    code = field(head, BinField.Format, "H", order)
+    if code == _FIXED_POINT_WITH_GAIN:
+        raise location.error("its samples are in SEG-Y format 4, which is obsolete. Convert them to floats.")
+    size = location.info()["size"]
+    plain = Layout(order, code, FILE_HEADER_BYTES, size, field(head, BinField.Samples, "H", order))
+    claimed = list(dict.fromkeys(_claims(location, head, plain)))
+    counted = [replace(claim, samples=_marks(location, claim, 0)[0]) for claim in claimed]
+    # A size can divide by chance, so the trace headers must be found where the layout puts them.
+    confirmed = (layout for layout in claimed + counted if layout.is_whole and lines_up(location, layout))
+    layout = next(confirmed, None) or next((claim for claim in claimed if claim.is_whole), None)
+    if layout is None:
+        raise location.error(_why_not(location, claimed[0] if claimed[0].samples else counted[0]))
+    promised = field(head, _TRACES, "Q", order) if revision(head, order) == 2 else 0
+    if layout.traces < promised < 2**32:  # beyond that it is junk
+        raise location.error(
+            f"truncated: its header lists {promised:,} traces, and it holds {layout.traces:,}."
+        )
+    return layout
+
+
+def find_interval(location: Location, head: bytes, layout: Layout) -> float:
+    """The sample interval in microseconds."""
+    binary = field(head, BinField.Interval, "H", layout.order)
+    if revision(head, layout.order) == 2:
+        exact = field(head, _LONG_INTERVAL, "d", layout.order)
+        # It is there for what 16 bits cannot hold. Anything else in its place is junk.
+        if 1e-9 < exact < 1e12 and (not binary or exact > 0xFFFF or math.isclose(exact, binary, abs_tol=1)):
+            return exact
+    trace = _marks(location, layout, 0)[1]
+    if binary and trace and binary != trace:
+        raise location.error(
+            f"the sample interval is {binary} microseconds in the binary header and {trace} in the first "
+            "trace's. Set `sample_interval` to the right one, in seconds."
+        )
+    if not binary and not trace:
+        raise location.error("the sample interval is 0 in both headers. Set `sample_interval`, in seconds.")
+    return binary or trace
+
+
+def _claims(location: Location, head: bytes, plain: Layout) -> Iterator[Layout]:
+    """What the binary header may mean, likeliest first. Older files have junk in later revisions' fields."""
+    order, major = plain.order, revision(head, plain.order)
+    texts = field(head, BinField.ExtendedHeaders, "h", order)
+    if texts == -1:
+        texts = _count_text_headers(location)
+    extended = replace(plain, start=FILE_HEADER_BYTES + TEXT_BYTES * max(texts, 0))
+    if extended.start >= plain.end:
+        extended = plain
+    long_samples = field(head, _LONG_SAMPLES, "I", order)
+    if major == 2:
+        # Four bytes in revision 2.0; in 2.1, two and then another field.
+        extra = field(head, _EXTRA_TRACE_HEADERS, "H" if head[_REVISION] == 1 else "I", order)
+        full = replace(
+            plain,
+            start=field(head, _FIRST_TRACE, "Q", order) or extended.start,
+            end=plain.end - TEXT_BYTES * max(field(head, _TRAILERS, "i", order), 0),
+            samples=long_samples or plain.samples,
+            header_bytes=TRACE_HEADER_BYTES * (1 + extra),
+        )
+        if FILE_HEADER_BYTES <= full.start < full.end:
+            yield full
+    yield from (extended, plain) if major else (plain, extended)
+    if long_samples > 0xFFFF and plain.samples in (0, long_samples & 0xFFFF):
+        yield replace(extended, samples=long_samples)
+
+
+def _count_text_headers(location: Location) -> int:
+    for count in range(_MOST_TEXT_HEADERS):
+        block = location.read(FILE_HEADER_BYTES + count * TEXT_BYTES, TEXT_BYTES)
+        if any("endtext))" in block.decode(code).lower() for code in CODES):
+            return count + 1
+        if b"\0\0\0\0" in block or not block:  # no longer text
+            break
+    return 0
+
+
+def _marks(location: Location, layout: Layout, trace: int) -> tuple[int, int]:
+    """The sample count and the interval in a trace's header."""
+    header = location.read(layout.start + trace * layout.trace_bytes, TRACE_HEADER_BYTES)
+    header = header.ljust(TRACE_HEADER_BYTES, b"\0")
+    return (
+        field(header, TraceField.TRACE_SAMPLE_COUNT, "H", layout.order),
+        field(header, TraceField.TRACE_SAMPLE_INTERVAL, "H", layout.order),
+    )
+
+
+def lines_up(location: Location, layout: Layout) -> bool:
+    """Whether the second and last trace headers are where `layout` puts them."""
+    first = _marks(location, layout, 0)
+    others = {min(1, layout.traces - 1), layout.traces - 1}
+    return any(first) and all(_marks(location, layout, trace) == first for trace in others)
+
+
+def _why_not(location: Location, layout: Layout) -> str:
+    if layout.end <= layout.start:
+        return "it has SEG-Y file headers and no traces. It may be truncated."
+    if not layout.samples:
+        return "the number of samples a trace is 0 in both SEG-Y headers. Mend the binary header."
+    over = (layout.end - layout.start) % layout.trace_bytes
+    return (
+        f"truncated, or its traces differ in length: after {layout.traces:,} traces of {layout.samples:,} "
+        f"samples there are {over:,} bytes, and a trace takes {layout.trace_bytes:,}. "
+        "Copy the file again, or pad its traces to one length."
+    )
