@@ -49,7 +49,7 @@ class Execution(BaseModel):
     workers: int | None = Field(
         default=None,
         ge=1,
-        description="Partitions fitted at once, one core each. By default, the cores that this process may use; "
+        description="Partitions fitted at once, a core each. By default, all that this process may use; "
         "for slurm and pbs, one job's.",
     )
     partition_size: int | None = Field(

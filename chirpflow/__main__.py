@@ -1,0 +1,6 @@
+"""`python -m chirpflow`."""
+
+from chirpflow.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,306 @@
+"""The command line. Each command imports what it needs, so that `--help` loads no numerics."""
+
+import json
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import chirpflow
+from chirpflow.errors import ChirpflowError, RunError, WorkflowError
+from chirpflow.workflow.progress import counted, reporting
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Workflow = Annotated[str, Argument(metavar="WORKFLOW", help="A YAML workflow.")]
+Result = Annotated[
+    str, Argument(metavar="STORE", help="A result, a sweep's folder, or the workflow that makes it.")
+]
+Config = Annotated[
+    str | None, Option(metavar="FILE", help="Execution settings, laid over the workflow's own.")
+]
+Overrides = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Change a value, such as fit.max_chirps=10. May be repeated."),
+]
+DryRun = Annotated[bool, Option("--dry-run", help="Say what the run would take, and write nothing.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Start afresh, in place of an earlier result.")]
+Variable = Annotated[
+    str | None, Option(metavar="NAME", help="The array of samples, if several could be meant.")
+]
+Dim = Annotated[str | None, Option(metavar="NAME", help="The dimension along which it is sampled.")]
+Interval = Annotated[
+    float | None, Option(metavar="SECONDS", help="Replaces the input's own sample interval.")
+]
+Workers = Annotated[int | None, Option(metavar="N", help="Cores to use. By default, all.")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"chirpflow {chirpflow.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Turn recorded signals into a short list of Gaussian chirps.
+
+    To begin, run `chirpflow init`. Exit status: 0 done, 1 failed or incomplete, 2 bad input or workflow.
+    """
+
+
+@app.command()
+def run(
+    workflow: Workflow,
+    config: Config = None,
+    overrides: Overrides = None,
+    dry_run: DryRun = False,
+    overwrite: Overwrite = False,
+    task: Annotated[str | None, Option(metavar="I/N", help="Do share I of N of a job array, from 0.")] = None,
+) -> None:
+    """Run a workflow, or resume it."""
+    share = None
+    if task is not None:
+        number, _, tasks = task.partition("/")
+        if not (number.isdecimal() and tasks.isdecimal() and int(number) < int(tasks)):
+            raise WorkflowError(f"--task {task}: write I/N with I from 0 to N - 1, such as --task 0/16.")
+        if overwrite:
+            raise WorkflowError(
+                "With --overwrite, tasks would undo each other. Use `chirpflow prepare --overwrite`."
+            )
+        share = int(number), int(tasks)
+    _run(_plan(workflow, config, overrides), dry_run, overwrite, share)
+
+
+@app.command()
+def fit(
+    source: Annotated[str, Argument(metavar="INPUT", help="A SEG-Y or netCDF file, or a zarr store.")],
+    output: Annotated[str, Argument(metavar="OUTPUT", help="A .zarr store or a .nc file.")],
+    method: Annotated[str | None, Option(metavar="M", help="refined (the default), pointwise or l2.")] = None,
+    max_chirps: Annotated[int | None, Option(metavar="N", help="Most chirps in a trace.")] = None,
+    target_snr: Annotated[
+        str | None, Option(metavar="DB", help="Stop at this SNR; none for no target.")
+    ] = None,
+    effort: Annotated[str | None, Option(metavar="E", help="thorough or fast, for refined.")] = None,
+    false_alarm: Annotated[float | None, Option(metavar="P", help="Stop at the noise, for refined.")] = None,
+    levels: Annotated[int | None, Option(metavar="N", help="Most levels, for pointwise and l2.")] = None,
+    tolerance: Annotated[
+        float | None, Option(metavar="T", help="Ends the levels, for pointwise and l2.")
+    ] = None,
+    detrend: Annotated[int | None, Option(metavar="DEGREE", help="First remove a polynomial trend.")] = None,
+    keep: Annotated[
+        list[str] | None, Option(metavar="NAME", help="A large variable to store: signal.")
+    ] = None,
+    variable: Variable = None,
+    dim: Dim = None,
+    sample_interval: Interval = None,
+    workers: Workers = None,
+    config: Config = None,
+    overrides: Overrides = None,
+    dry_run: DryRun = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit a recording without a YAML file.
+
+    The steps are fit and attributes.
+    """
+    workflow = {
+        "input": {"path": source},
+        "steps": [*(["detrend"] if detrend is not None else []), "fit", "attributes"],
+        "output": {"path": output, "keep": keep or []},
+    }
+    flags = [
+        *_flags("fit", method=method, max_chirps=max_chirps, effort=effort, false_alarm=false_alarm),
+        *_flags("fit", levels=levels, tolerance=tolerance),
+        *_flags("fit", target_snr="null" if str(target_snr).lower() == "none" and target_snr else target_snr),
+        *_flags("detrend", degree=detrend),
+        *_flags("input", variable=variable, dim=dim, sample_interval=sample_interval),
+        *_flags("execution", workers=workers),
+    ]
+    _run(_plan(workflow, config, [*flags, *(overrides or ())]), dry_run, overwrite)
+
+
+@app.command()
+def init(file: Annotated[Path, Argument(metavar="[FILE]")] = Path("workflow.yaml")) -> None:
+    """Write a first workflow, which runs as it is."""
+    from chirpflow.workflow.plan import starter_workflow
+
+    try:
+        with file.open("x", encoding="utf-8") as opened:
+            opened.write(starter_workflow())
+    except OSError as error:
+        raise WorkflowError(f"{file} was not written: {error.strerror}. Give another name.") from None
+    print(f"Wrote {file}. Run it with: chirpflow run {file}")
+
+
+@app.command()
+def check(workflow: Workflow, config: Config = None, overrides: Overrides = None) -> None:
+    """Check a workflow and its input, without running it."""
+    from chirpflow.workflow.run import runs_of
+
+    runs = runs_of(_plan(workflow, config, overrides), dry=True)
+    for each in runs:
+        each.check(overwrite=True)
+    source, steps = runs[0].source, ", ".join(step.name for step in runs[0].plan.steps)
+    sweep = f", in {counted(len(runs), 'combination')}" if runs[0].swept else ""
+    traces = counted(runs[0].layout().traces, "trace")
+    print(f"{workflow} is valid: {steps} on {traces} of {source.samples:,} samples{sweep}.")
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of a workflow, for editors."""
+    from chirpflow.workflow.plan import workflow_schema
+
+    print(json.dumps(workflow_schema(), indent=2))
+
+
+@app.command()
+def ingest(
+    sources: Annotated[list[str], Argument(metavar="INPUT...", help="A file, store, URL or glob.")],
+    store: Annotated[str, Argument(metavar="STORE", help="The .zarr store to make.")],
+    variable: Variable = None,
+    dim: Dim = None,
+    sample_interval: Interval = None,
+    workers: Workers = None,
+    config: Config = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Copy a recording to a labelled zarr store of whole traces."""
+    from chirpflow.workflow import run as engine
+
+    workflow = {"input": {"path": sources}, "steps": ["fit"], "output": {"path": store}}
+    flags = _flags("input", variable=variable, dim=dim, sample_interval=sample_interval)
+    plan = _plan(workflow, config, [*flags, *_flags("execution", workers=workers), *(overrides or ())])
+    print(engine.ingest(plan, overwrite=overwrite))
+
+
+@app.command()
+def prepare(
+    workflow: Workflow, config: Config = None, overrides: Overrides = None, overwrite: Overwrite = False
+) -> None:
+    """Make the empty store that the tasks of a job array fill."""
+    from chirpflow.workflow import run as engine
+
+    plan = _plan(workflow, config, overrides)
+    print(engine.prepare(plan, engine.runs_of(plan), overwrite=overwrite))
+
+
+@app.command()
+def finalize(workflow: Workflow, config: Config = None, overrides: Overrides = None) -> None:
+    """Finish a job array's result, or say what is missing."""
+    from chirpflow.workflow import run as engine
+
+    plan = _plan(workflow, config, overrides)
+    print(engine.finalize(plan, engine.runs_of(plan)))
+
+
+@app.command()
+def status(store: Result, as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False) -> None:
+    """Say how far a run is."""
+    from chirpflow.workflow import audit
+
+    outputs, _, swept = audit.outputs_of(store)
+    found = [audit.status(output) for output in outputs]
+    if as_json:
+        print(json.dumps(found if swept else found[0], indent=2))
+    else:
+        print("\n".join(map(audit.describe_status, found)))
+
+
+@app.command()
+def verify(
+    store: Result,
+    refit: Annotated[int, Option(min=0, metavar="N", help="Also fit N traces again, and compare.")] = 0,
+    repair: Annotated[bool, Option("--repair", help="Have the next run redo damaged partitions.")] = False,
+) -> None:
+    """Check that a result is complete and unaltered."""
+    from chirpflow.workflow import audit
+
+    outputs, plan, _ = audit.outputs_of(store)
+    faults = []
+    for output in outputs:
+        try:
+            print(audit.verify(output, refit=refit, repair=repair, plan=plan))
+        except RunError as error:
+            faults.append(str(error))
+    if faults:
+        raise RunError("\n".join(faults))
+
+
+@app.command("workflow")
+def print_workflow(store: Annotated[str, Argument(metavar="STORE", help="A result.")]) -> None:
+    """Print the workflow that made a result."""
+    from chirpflow.workflow import audit
+
+    print(audit.recorded_workflow(store), end="")
+
+
+def _flags(section: str, **values: Any) -> list[str]:
+    return [f"{section}.{key}={value}" for key, value in values.items() if value is not None]
+
+
+def _plan(workflow: Any, config: str | None, overrides: Sequence[str] | None) -> Any:
+    from chirpflow.workflow.plan import load_plan
+
+    return load_plan(workflow, config=config, overrides=overrides or ())
+
+
+def _run(plan: Any, dry_run: bool, overwrite: bool, task: tuple[int, int] | None = None) -> None:
+    from chirpflow.workflow import estimate
+    from chirpflow.workflow import run as engine
+
+    runs = engine.runs_of(plan, dry=dry_run)
+    if dry_run:
+        print("\n\n".join(estimate.dry_run(each, overwrite) for each in runs))
+    else:
+        print(engine.execute(plan, runs, overwrite=overwrite, task=task))
+
+
+class _Stopped(BaseException):
+    """Not KeyboardInterrupt, which typer would answer itself."""
+
+
+def _stop(number: int, frame: Any) -> None:
+    # A second signal ends the process at once, which is safe too.
+    signal.signal(number, signal.SIG_DFL)
+    raise _Stopped(signal.Signals(number).name)
+
+
+def main() -> None:
+    """The `chirpflow` command."""
+    # Each worker is one core. These must be set before the libraries load.
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    try:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, _stop)
+        with reporting():
+            app(prog_name="chirpflow")
+    except ChirpflowError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(1 if isinstance(error, RunError) else 2)
+    except _Stopped as stopped:
+        print(
+            f"Stopped by {stopped}. Finished partitions are kept: run again to resume.",
+            file=sys.stderr,
+            flush=True,
+        )
+        # A thread inside a kernel cannot be interrupted, and nothing is gained by waiting for it.
+        os._exit(1)

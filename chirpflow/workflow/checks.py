@@ -1,0 +1,81 @@
+"""Holding finished partitions against their records: is the input still the same, and is the output?"""
+
+import logging
+import math
+from collections.abc import Collection
+
+from chirpflow.errors import InputError
+from chirpflow.workflow.encoding import digest
+from chirpflow.workflow.layout import select, spread
+from chirpflow.workflow.output import Result
+from chirpflow.workflow.progress import counted
+from chirpflow.workflow.source import Source
+from chirpflow.workflow.store import Store
+
+log = logging.getLogger(__name__)
+
+# How much input is read again even when its files look untouched: a few seconds' worth.
+_SAMPLE_BYTES = 256 * 2**20
+_SAMPLE_CHUNKS = 5000
+
+
+def changed_input(
+    result: Result, source: Source, stamp: str | None, among: Collection[int], *, sample: bool
+) -> str | None:
+    """Name a finished partition whose input is no longer what was fitted, if one is found.
+
+    Those `among` that were read under another `stamp` are read again, and so is a `sample` of all.
+    """
+    layout = result.manifest.layout
+    suspects = [
+        index for index in sorted(among) if stamp and (r := result.record(index)) and r.stamp != stamp
+    ]
+    if suspects:
+        log.info(
+            "The input's files were touched: comparing %s with them.", counted(len(suspects), "partition")
+        )
+    if sample and (done := sorted(result.done())):
+        shape = {**dict(zip(layout.dims, layout.chunks, strict=True)), "time": source.samples}
+        chunks = math.prod(math.ceil(size / source.chunks.get(dim, size)) for dim, size in shape.items())
+        wanted = min(
+            _SAMPLE_BYTES // (math.prod(layout.chunks) * source.trace_bytes), _SAMPLE_CHUNKS // chunks
+        )
+        suspects = sorted({*suspects, *(done[place] for place in spread(len(done), max(wanted, 1)))})
+    for index in suspects:
+        if not (record := result.record(index)):
+            continue
+        region = layout.region(index)
+        try:
+            if source.digest(region, source.read(region)) != record.input:
+                return f"the input's values have changed in {layout.describe(index)}"
+        except InputError as error:
+            log.warning(
+                "%s is kept, but cannot be compared with the input. %s", layout.describe(index), error
+            )
+            continue
+        if record.stamp != stamp and isinstance(result, Store) and not result.summary():
+            with result.writing():
+                result.write_record(index, record.model_copy(update={"stamp": stamp}))
+    return None
+
+
+def damaged(result: Result, index: int | None) -> list[str]:
+    """The variables that are not as they were written: in a partition, or with None those written whole."""
+    manifest = result.manifest
+    if index is None:
+        return [name for name, wanted in manifest.whole.items() if _digest(result, name, ...) != wanted]
+    if not (record := result.record(index)):
+        return ["its record"]
+    region = manifest.layout.region(index)
+    return [
+        name
+        for name, wanted in record.output.items()
+        if _digest(result, name, select(region, manifest.parts[name].dims)) != wanted
+    ]
+
+
+def _digest(result: Result, name: str, index: object) -> str | None:
+    try:
+        return digest(result.read(name, index))
+    except Exception:  # each codec fails in its own way
+        return None

@@ -1,0 +1,80 @@
+"""Values and attributes in the form that is stored. It depends on the type alone, so all partitions agree."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+# These told how the input file packed its values. The values are stored unpacked.
+_PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "coordinates", "dtype"}
+_NOT_A_TIME = np.iinfo(np.int64).min
+
+
+def encode(values: np.ndarray, dtype: str) -> np.ndarray:
+    """`values`, taken as `dtype`, in a type that both zarr and netCDF hold."""
+    kind = np.dtype(dtype)
+    if kind.kind in "OSUT":
+        texts = [
+            text.decode(errors="backslashreplace") if isinstance(text, bytes) else str(text)
+            for text in values.flat
+        ]
+        return np.array(texts, object).reshape(values.shape)
+    values = values.astype(kind.newbyteorder("="), copy=False)
+    if kind.kind in "mM":
+        return values.view(np.int64)
+    if kind.kind == "b":
+        return values.view(np.int8)
+    return values.astype(np.float32) if values.dtype == np.float16 else values
+
+
+def stored_dtype(dtype: str) -> np.dtype:
+    return encode(np.empty(0, dtype), dtype).dtype
+
+
+def fill_value(dtype: str) -> Any:
+    """What a variable holds where nothing has been written."""
+    kind = np.dtype(dtype).kind
+    return _NOT_A_TIME if kind in "mM" else np.nan if kind in "fc" else "" if kind in "OSUT" else 0
+
+
+def encode_attributes(variable: xr.Variable) -> dict[str, Any]:
+    """The variable's attributes, and those by which xarray undoes `encode`."""
+    attributes = {name: value for name, value in plain(variable.attrs).items() if name not in _PACKING}
+    if variable.dtype.kind == "M":
+        unit = _UNITS[np.datetime_data(variable.dtype)[0]]
+        attributes |= {"units": f"{unit} since 1970-01-01", "calendar": "proleptic_gregorian"}
+    elif variable.dtype.kind == "m":
+        attributes |= {"units": _UNITS[np.datetime_data(variable.dtype)[0]], "dtype": str(variable.dtype)}
+    elif variable.dtype.kind == "b":
+        attributes["dtype"] = "bool"
+    return attributes
+
+
+def plain(value: Any) -> Any:
+    """`value` in the types of JSON."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = (value.astype(str) if value.dtype.kind in "mM" else value).tolist()
+    if isinstance(value, Mapping):
+        return {str(name): plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def digest(*parts: Any) -> str:
+    """A checksum of arrays that `encode` gave, and of anything that JSON holds."""
+    checksum = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray | np.generic) and part.dtype.kind not in "OUT":
+            checksum.update(
+                np.ascontiguousarray(part, part.dtype.newbyteorder("<")).reshape(-1).view(np.uint8).data
+            )
+        else:
+            checksum.update(json.dumps(plain(part), sort_keys=True).encode())
+    return checksum.hexdigest()[:32]

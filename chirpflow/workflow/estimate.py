@@ -1,0 +1,114 @@
+"""A dry run: what a run would do and what it would cost, found without writing anything."""
+
+import math
+import time
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from chirpflow.errors import InputError
+from chirpflow.workflow.clusters import worker_count
+from chirpflow.workflow.job import BATCH_SAMPLES
+from chirpflow.workflow.layout import Layout, count, spread
+from chirpflow.workflow.progress import counted, duration, size
+from chirpflow.workflow.stages import Run
+from chirpflow.workflow.template import made_up_trace
+
+# Python with the libraries and the kernels loaded.
+_PROCESS_BYTES = 300 * 2**20
+# The steps hold intermediate arrays beside their results.
+_WORKING_COPIES = 3
+_PLACES_TRIED = 5
+_TRACES_A_PLACE = 16
+_TRIAL_SECONDS = 1.0
+_LARGEST_CHUNK_TRIED = 256 * 2**20
+
+
+def dry_run(run: Run, overwrite: bool) -> str:
+    found = run.check(overwrite)
+    source, template, execution = run.source, run.template, run.plan.execution
+    with run.output.blamed("cannot be read"):
+        resumed = None if overwrite else found
+        layout = resumed.manifest.layout if resumed else run.layout()
+        done = resumed.done() if resumed else set()
+    traces = math.prod(layout.chunks)
+    left = layout.traces - sum(count(layout.region(index)) for index in done)
+    workers = max(1, min(worker_count(execution), len(layout) - len(done)))
+
+    batch = min(traces, max(1, BATCH_SAMPLES // source.samples))
+    memory = traces * (source.trace_bytes + template.trace_bytes) + 2 * _chunk_bytes(run)
+    memory += _WORKING_COPIES * batch * template.working_bytes
+    stored = layout.traces * template.trace_bytes + sum(
+        variable.nbytes for variable in template.whole.values()
+    )
+    files = 1 if run.output.netcdf else len(layout) * (len(template.parts) + 1)
+    action = "added to the input" if run.in_place else "new"
+    if found:
+        action = "to be overwritten" if overwrite else f"{counted(len(done), 'partition')} done already"
+
+    if (seconds := _seconds_a_trace(run)) is None:
+        cost = "unknown: no samples to try were found"
+    else:
+        cost = (
+            f"about {duration(seconds * left)} ({seconds * 1e3:.2f} ms a trace), "
+            f"or {duration(seconds * left / workers)} on {counted(workers, 'worker')}"
+        )
+    lines = {
+        "Input": f"{source.name}: {counted(layout.traces, 'trace')} of {source.samples:,} samples, "
+        f"{size(layout.traces * source.trace_bytes)}",
+        "Steps": ", ".join(step.name for step in run.plan.steps),
+        "Output": f"{run.output.name} ({action})",
+        "Partitions": f"{len(layout):,} of up to {counted(traces, 'trace')}",
+        "Workers": f"{workers} ({execution.scheduler})",
+        "Memory a worker": f"about {size(memory)}, plus {size(_PROCESS_BYTES)} a process",
+        "Output size": f"{size(stored)} before compression, in about {counted(files, 'file')}",
+        "CPU time": cost,
+    }
+    return "\n".join(f"{name + ':':<17}{text}" for name, text in lines.items())
+
+
+def _chunk_bytes(run: Run) -> int:
+    return math.prod(run.source.chunks.values()) * run.source.dataset.signal.dtype.itemsize
+
+
+def _seconds_a_trace(run: Run) -> float | None:
+    """Time a few traces from several places. Unwritten ones cost nothing to fit, so they do not count."""
+    source = run.source
+    if _chunk_bytes(run) > _LARGEST_CHUNK_TRIED:
+        return None
+    places = Layout.cut(source.sizes, _TRACES_A_PLACE)
+    seconds, traces, spent, overhead = 0.0, 0, 0.0, None
+    for index in spread(len(places), _PLACES_TRIED):
+        start = time.monotonic()
+        try:
+            signals = source.read(places.region(index), once=True)
+        except InputError:
+            continue
+        samples = signals.signal.values
+        spent += time.monotonic() - start
+        if np.any(np.ptp(np.nan_to_num(samples), axis=-1) > 0):
+            if overhead is None:
+                # The first call loads the kernels. The second shows what a call costs whatever its size.
+                _time(run, made_up_trace(source))
+                overhead = _time(
+                    run,
+                    made_up_trace(source).assign(signal=lambda ds: ds.signal.copy(data=0 * ds.signal.values)),
+                )
+            # One trace first, since sixteen long ones could take minutes.
+            first = signals.isel(dict.fromkeys(source.sizes, slice(0, 1)))
+            taken, tried = _time(run, first), 1
+            if (taken - overhead) * _TRACES_A_PLACE < _TRIAL_SECONDS:
+                spent += taken
+                taken, tried = _time(run, signals), samples.size // source.samples
+            seconds, traces, spent = seconds + max(taken - overhead, 0), traces + tried, spent + taken
+        if spent > _TRIAL_SECONDS:
+            break
+    return seconds / traces if traces else None
+
+
+def _time(run: Run, signals: xr.Dataset) -> float:
+    with threadpool_limits(1):
+        start = time.thread_time()
+        run.plan.apply(signals)
+        return time.thread_time() - start

@@ -1,0 +1,136 @@
+"""What a store remembers of its run: the manifest, a record for each finished partition, and a summary."""
+
+import os
+import platform
+from datetime import UTC, datetime
+from importlib.metadata import version
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict
+
+import chirpflow
+from chirpflow.workflow.folder import local_path
+from chirpflow.workflow.layout import Layout
+from chirpflow.workflow.plan import Plan
+from chirpflow.workflow.source import Source
+
+FORMAT = 1
+LEDGER = "_chirpflow"
+Kind = Literal["run", "ingest"]
+KINDS: tuple[Kind, ...] = ("run", "ingest")
+
+# The first three do the arithmetic.
+_LIBRARIES = ("numpy", "scipy", "numba", "xarray", "zarr", "dask")
+ARITHMETIC = _LIBRARIES[:3]
+
+
+class Stored(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class Part(Stored):
+    dims: tuple[str, ...]
+    dtype: str
+
+
+class Manifest(Stored):
+    """Fixed when the store is made. A store that is overwritten gets a new one, with a new `id`."""
+
+    format: int = FORMAT
+    kind: Kind
+    id: str
+    created: str
+    versions: dict[str, str]
+    workflow: dict[str, Any]
+    input: dict[str, Any]
+    layout: Layout
+    whole: dict[str, str]  # the checksum of each variable that is written once
+    parts: dict[str, Part]
+    in_place: bool
+    zarr_format: Literal[2, 3]
+    replaces: str | None  # the id of the netCDF file that this run may replace
+    stale: list[str]  # variables of the overwritten run, which may still be there
+
+    @property
+    def variables(self) -> list[str]:
+        return [*self.whole, *self.parts]
+
+
+class Record(Stored):
+    """A finished partition."""
+
+    input: dict[str, str]
+    stamp: str | None
+    output: dict[str, str]
+    statuses: dict[int, int]
+    chirps: int
+    seconds: float
+
+
+class Summary(Stored):
+    """A finished run."""
+
+    traces: int
+    chirps: int
+    median_snr: float | None
+    statuses: dict[str, int]
+    cpu_seconds: float
+    fingerprint: str
+
+
+def now() -> str:
+    return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def versions() -> dict[str, str]:
+    return {
+        "chirpflow": chirpflow.__version__,
+        **{name: version(name) for name in _LIBRARIES},
+        "python": platform.python_version(),
+        "machine": f"{platform.system()} {platform.machine()}",
+    }
+
+
+def describe_input(source: Source, output: str) -> dict[str, Any]:
+    """The path relative to the output lets a project's folder be moved or copied."""
+    place = local_path(output)
+    relative = os.path.relpath(source.local, place) if source.local and place else None
+    return {"path": str(source.local or source.name), "relative": relative, **source.describe()}
+
+
+def differences(manifest: Manifest, plan: Plan, source: Source, output: str) -> list[str]:
+    """What would make this run's results unlike those in the store. Samples are not looked at here."""
+    before, after = manifest.workflow, plan.to_dict()
+    found = _changed("the chirpflow version", manifest.versions["chirpflow"], chirpflow.__version__)
+    old, new = ([next(iter(step.items())) for step in workflow["steps"]] for workflow in (before, after))
+    if renamed := _changed("the list of steps", [name for name, _ in old], [name for name, _ in new]):
+        found += renamed
+    else:
+        for (name, was), (_, now) in zip(old, new, strict=True):
+            for option in {**was, **now}:
+                found += _changed(f"the step option {name}.{option}", was.get(option), now.get(option))
+    found += _changed("output.keep", *(sorted(workflow["output"]["keep"]) for workflow in (before, after)))
+
+    was, now = manifest.input, describe_input(source, output)
+    if not (was["relative"] and was["relative"] == now["relative"]):
+        found += _changed("the input", was["path"], now["path"])
+    return found + input_differences(was, now)
+
+
+def input_differences(was: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    found = [
+        change
+        for key in ("variable", "sizes", "dtype")
+        for change in _changed(f"the input's {key}", was[key], now[key])
+    ]
+    return found or [
+        "the input's signal has other dims or attributes"
+        if name == "signal"
+        else f"the input's coordinate {name} has changed"
+        for name in {**was["checksums"], **now["checksums"]}
+        if was["checksums"].get(name) != now["checksums"].get(name)
+    ]
+
+
+def _changed(what: str, was: Any, now: Any) -> list[str]:
+    return [f"{what} was {was} and is now {now}"] if was != now else []

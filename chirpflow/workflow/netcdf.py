@@ -1,0 +1,122 @@
+"""A netCDF result. It has one writer and no safe place to stop, so it is copied from a finished store."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from chirpflow.readers import NETCDF_LOCK
+from chirpflow.workflow.encoding import stored_dtype
+from chirpflow.workflow.layout import owns, select
+from chirpflow.workflow.manifest import LEDGER, Manifest, Record, Summary
+from chirpflow.workflow.store import Store, parse_manifest
+
+
+class Published:
+    """A finished netCDF file, read as a `Store` is."""
+
+    def __init__(self, path: Path, manifest: Manifest, summary: Summary, records: list[str]) -> None:
+        self.path = path
+        self.manifest = manifest
+        self._summary = summary
+        self._records = records
+
+    @classmethod
+    def find(cls, path: Path) -> "Published | None":
+        """None if there is no such file, or chirpflow did not write it."""
+        with suppress(OSError, RuntimeError, IndexError, AttributeError), _opened(path) as root:
+            ledger = root[LEDGER]
+            manifest = parse_manifest(ledger.manifest, str(path))
+            return cls(path, manifest, Summary.model_validate_json(ledger.summary), list(ledger["done"][:]))
+        return None
+
+    def done(self) -> set[int]:
+        return set(range(len(self._records)))
+
+    def record(self, index: int) -> Record | None:
+        return Record.model_validate_json(self._records[index])
+
+    def summary(self) -> Summary | None:
+        return self._summary
+
+    def read(self, name: str, index: Any = ...) -> np.ndarray:
+        with _opened(self.path) as root:
+            return np.asarray(root[name][index or ...])
+
+    def foreign(self) -> list[str]:
+        with _opened(self.path) as root:
+            return sorted({*root.variables, *root.groups} - {*self.manifest.variables, LEDGER})
+
+
+def publish(store: Store, summary: Summary, attributes: Mapping[str, Any], path: Path) -> None:
+    """Copy a store to `path`, a chunk at a time. The file appears whole or not at all."""
+    assert store.folder.local
+    manifest, layout = store.manifest, store.manifest.layout
+    draft = store.folder.local / LEDGER / "result.nc"
+    draft.unlink(missing_ok=True)
+    arrays = {name: store.folder.read_json(f"{name}/zarr.json") for name in manifest.variables}
+    try:
+        with _opened(draft, "w") as root:
+            root.set_fill_off()
+            _set_attributes(root, {**store.attributes(), **attributes})
+            for name, array in arrays.items():
+                dims = tuple(array.get("dimension_names") or ())
+                for dim, size in zip(dims, array["shape"], strict=True):
+                    if dim not in root.dimensions:
+                        root.createDimension(dim, size)
+                dtype = stored_dtype("O" if array["data_type"] == "string" else array["data_type"])
+                fill = dtype.type(np.nan) if dtype.kind == "f" and dims != (name,) else None
+                variable = root.createVariable(
+                    name, str if dtype.kind == "O" else dtype, dims, fill_value=fill
+                )
+                variable.set_auto_maskandscale(False)
+                _set_attributes(variable, array["attributes"])
+                for region in layout if name in manifest.parts else [{}]:
+                    if owns(region, dims):
+                        values = store.read(name, select(region, dims))
+                        variable[select(region, dims) or ...] = values.astype(dtype, copy=False)
+            ledger = root.createGroup(LEDGER)
+            ledger.setncatts({"manifest": manifest.model_dump_json(), "summary": summary.model_dump_json()})
+            ledger.createDimension("partition", len(layout))
+            done = ledger.createVariable("done", str, ("partition",))
+            for index in range(len(layout)):
+                record = store.record(index)
+                assert record
+                done[index] = record.model_dump_json()
+        with draft.open("r+b") as file:
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except RuntimeError as error:  # the library's only word for a failed write
+        raise OSError(f"{error}; the disk may be full") from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _opened(path: Path, mode: Any = "r") -> Iterator[Any]:
+    import netCDF4
+
+    with NETCDF_LOCK, NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, mode, auto_complex=True) as root:
+        root.set_auto_maskandscale(False)
+        yield root
+
+
+def _set_attributes(target: Any, attributes: Mapping[str, Any]) -> None:
+    """What netCDF has no type for is stored as JSON text, and a name that it rejects gets a prefix."""
+    for name, value in attributes.items():
+        items = value if isinstance(value, list) else [value]
+        kinds = {type(item) for item in items}
+        numbers = kinds <= {int, float} and np.asarray(items).dtype.kind != "O"
+        if not items or not (numbers or kinds == {str}):
+            value = json.dumps(value)
+        elif name == "flag_values" and numbers:  # CF wants the variable's own type
+            value = np.asarray(value, getattr(target, "dtype", None))
+        try:
+            target.setncattr(name, value)
+        except AttributeError:
+            target.setncattr("input_" + "".join(c if c.isalnum() else "_" for c in name)[:200], value)

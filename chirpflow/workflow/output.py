@@ -1,0 +1,191 @@
+"""The place that a run writes to, and the rules for what may be written there."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from chirpflow.errors import ChirpflowError, InputError, RunError, WorkflowError
+from chirpflow.redaction import redact
+from chirpflow.workflow import metadata
+from chirpflow.workflow.folder import Folder, local_path
+from chirpflow.workflow.manifest import KINDS, LEDGER, Kind
+from chirpflow.workflow.netcdf import Published
+from chirpflow.workflow.source import Source
+from chirpflow.workflow.store import Store, manifest_key
+from chirpflow.workflow.template import Template
+
+Result = Store | Published
+
+
+class Output:
+    """A zarr store, or a netCDF file with the store beside it in which an unfinished run is kept."""
+
+    def __init__(self, path: str | Path, options: Mapping[str, Any] | None = None) -> None:
+        self.name = redact(path).rstrip("/")
+        self.local = local_path(path)
+        self.options = options
+        self.netcdf: Path | None = None
+        if self.name.lower().endswith(".nc") or (self.local and self.local.is_file()):
+            if not self.local:
+                raise WorkflowError(f"{self.name}: netCDF cannot be written by URL. Use a .zarr output.")
+            self.netcdf = self.local
+        self.folder = Folder(f"{self.netcdf}.partial" if self.netcdf else path, options)
+
+    def find(self, kind: Kind) -> Result | None:
+        """The run that is here, finished or not."""
+        store, published = Store.find(self.folder, kind), self.published(kind)
+        return (
+            store if store and not (published and published.manifest.id == store.manifest.id) else published
+        )
+
+    def published(self, kind: Kind) -> Published | None:
+        found = Published.find(self.netcdf) if self.netcdf and self.netcdf.is_file() else None
+        return found if found and found.manifest.kind == kind else None
+
+    def open(self) -> Result:
+        """The run that is here, for a command that only reads it."""
+        with self.blamed("cannot be read", InputError):
+            for kind in KINDS:
+                if found := self.find(kind):
+                    return found
+            if not (self.local.exists() if self.local else self.folder.names()):
+                raise InputError(
+                    f"{self.name} does not exist. `chirpflow run` or `chirpflow prepare` makes it."
+                )
+        raise InputError(f"{self.name} is not a chirpflow result, or is damaged: it has no record of a run.")
+
+    @contextmanager
+    def blamed(self, action: str, kind: type[ChirpflowError] = RunError, remedy: str = "") -> Iterator[None]:
+        """Report a failure of the disk or the server as such, and without secrets."""
+        try:
+            yield
+        except ChirpflowError:
+            raise
+        except Exception as error:
+            if self.local and not isinstance(error, OSError):
+                raise
+            cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+            raise kind(redact(f"{self.name} {action}: {cause}. {remedy}".strip(), self.options)) from None
+
+    def writing(self) -> Any:
+        return self.blamed(
+            "cannot be written", remedy="Finished partitions are kept: mend this, and run again."
+        )
+
+    def is_input(self, source: Source) -> bool:
+        """Whether this is the input's own store. Any other overlap of the two is refused."""
+        ours: Any
+        theirs: list[Any]
+        if self.local and source.local:
+            ours, theirs, same = (
+                self.local,
+                [source.local, *(path.resolve() for path in source.files())],
+                _same_file,
+            )
+        elif not self.local and "://" in source.name:
+            ours, theirs, same = _url_path(self.name), [_url_path(source.name)], PurePosixPath.__eq__  # type: ignore[assignment]
+        else:
+            return False
+        if same(ours, theirs[0]):
+            if self.netcdf or not metadata.group_format(self.folder):
+                raise self._refusal("is the input, and only a zarr group can take the results in itself")
+            return True
+        for place in (ours, self.folder.local or ours):
+            if any(same(place, parent) for path in theirs for parent in (path, *path.parents)):
+                raise self._refusal(f"holds the input, {source.name}")
+        if any(same(parent, theirs[0]) for parent in ours.parents):
+            raise self._refusal(f"is inside the input, {source.name}")
+        return False
+
+    def check_replaceable(self, found: Result | None, kind: Kind, *, in_place: bool, overwrite: bool) -> None:
+        """Refuse to write over anything but this kind of run's own work."""
+        if self.local and not self.local.exists():
+            parent = next(parent for parent in self.local.parents if parent.exists())
+            if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
+                raise self._refusal(f"cannot be made, since {parent} is not a folder that you can write to")
+        published = self.published(kind)
+        if self.netcdf and self.netcdf.exists():
+            if not published:
+                raise self._refusal("exists and is not a chirpflow result, so it is never overwritten")
+            if (
+                found
+                and published.manifest.id not in (found.manifest.id, found.manifest.replaces)
+                and not overwrite
+            ):
+                raise self._refusal("was put here after this run began. Start afresh with --overwrite")
+        if found and found.manifest.in_place and not in_place:
+            raise self._refusal("holds a recording, with chirps added to it, so it is never overwritten")
+        if found and in_place and not found.manifest.in_place:
+            raise self._refusal("is both the input and the result of an earlier run, which would be lost")
+        if not in_place and not isinstance(found, Store):
+            others = set(self.folder.names()) - {LEDGER}
+            taken = any(self.folder.read(manifest_key(other)) for other in KINDS if other != kind)
+            # Looked for again: another run may have begun since.
+            if (others or taken) and not Store.find(self.folder, kind):
+                made = "a chirpflow result" if kind == "run" else "a store that `chirpflow ingest` made"
+                raise WorkflowError(
+                    f"{redact(self.folder.location)} exists and is not {made}, so it is never overwritten. "
+                    "Choose another output."
+                )
+        if not in_place and (overwrite or (published and found is not None and found.manifest.replaces)):
+            for result in (found, published):
+                if result and (foreign := result.foreign()):
+                    raise self._refusal(
+                        f"holds {', '.join(foreign)}, which this run did not write and will not remove"
+                    )
+
+    def check_room(self, template: Template, sizes: Mapping[str, int], names: Mapping[str, str]) -> None:
+        """Refuse to add variables to the input's store if they clash with what it holds."""
+        # Listed first: a run that begins meanwhile writes its manifest before its variables.
+        theirs = set(self.folder.names()) - {LEDGER}
+        if found := Store.find(self.folder, "run"):
+            theirs -= found.owned()
+        variables = {**template.whole, **template.parts}
+        if clashes := sorted(theirs & set(variables)):
+            raise self._refusal(f"already has {', '.join(clashes)}, which chirpflow did not write there")
+        wanted = {
+            names.get(str(dim), str(dim)): sizes.get(str(dim), size)
+            for variable in variables.values()
+            for dim, size in variable.sizes.items()
+        }
+        for name in sorted(theirs):
+            for dim, size in metadata.array_sizes(self.folder, name).items():
+                if wanted.get(dim, size) != size:
+                    raise self._refusal(
+                        f"has {name} with {size} along `{dim}`, where the result needs {wanted[dim]}"
+                    )
+
+    def remove_stage(self, kind: Kind) -> None:
+        """Remove the store behind a finished netCDF file. Call it with the store's lock held."""
+        folder, ledger = self.folder, f"{LEDGER}/{kind}"
+        assert folder.local
+        # The manifest shows whose the rest is, and the lock keeps a new run out, so those two go last.
+        if store := Store.find(folder, kind):
+            for name in (*store.owned(), "zarr.json"):
+                folder.remove(name)
+            for name in set(folder.names()) - {LEDGER, *store.foreign()}:
+                folder.remove(name)
+        for key in (LEDGER, ledger):
+            for name in set(folder.names(key)) - {kind, "lock"}:
+                folder.remove(f"{key}/{name}")
+        folder.remove(f"{ledger}/lock")
+        with suppress(OSError):
+            for key in (ledger, LEDGER, ""):
+                (folder.local / key).rmdir()
+
+    def _refusal(self, cause: str) -> WorkflowError:
+        return WorkflowError(f"{self.name} {cause}. Choose another output.")
+
+
+def _same_file(one: Path, other: Path) -> bool:
+    try:
+        return one.samefile(other)
+    except OSError:
+        return False
+
+
+def _url_path(url: str) -> PurePosixPath:
+    protocol, _, rest = url.partition("://")
+    return PurePosixPath({"s3a": "s3", "gcs": "gs"}.get(protocol, protocol), os.path.normpath(rest))

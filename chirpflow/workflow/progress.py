@@ -1,0 +1,103 @@
+"""What a run tells its user on standard error: a bar on a terminal, and plain lines anywhere else."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+log = logging.getLogger(__name__)
+
+_FIRST_LINE_SECONDS = 2.0
+_LONGEST_SILENCE_SECONDS = 300.0
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # Looked up each time: the bar stands in for sys.stderr, to keep lines above itself.
+        print(self.format(record), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def reporting(enabled: bool = True) -> Iterator[None]:
+    """Show chirpflow's messages and progress inside the block."""
+    logger = logging.getLogger("chirpflow")
+    if not enabled:
+        yield
+        return
+    handler, level, propagate = _Handler(), logger.level, logger.propagate
+    logger.addHandler(handler)
+    logger.setLevel(min(level or logging.INFO, logging.INFO))
+    logger.propagate = False
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        logger.propagate = propagate
+
+
+@contextmanager
+def meter(total: int) -> Iterator[Callable[[int], None]]:
+    """Yields a function to call with each number of traces that is finished."""
+    if sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
+        from rich import progress
+        from rich.console import Console
+
+        columns = (
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            "traces",
+            progress.TimeElapsedColumn(),
+            progress.TimeRemainingColumn(),
+        )
+        with progress.Progress(
+            *columns, console=Console(stderr=True), refresh_per_second=2, speed_estimate_period=3600
+        ) as bar:
+            task = bar.add_task("", total=total)
+            yield lambda traces: bar.advance(task, traces)
+        return
+
+    start, done, due = time.monotonic(), 0, _FIRST_LINE_SECONDS
+
+    def advance(traces: int) -> None:
+        nonlocal done, due
+        done += traces
+        elapsed = time.monotonic() - start
+        if elapsed >= due or done == total:
+            due = min(2 * elapsed, elapsed + _LONGEST_SILENCE_SECONDS)
+            left = f", about {duration(elapsed / done * (total - done))} left" if done < total else ""
+            log.info(
+                f"{done:,} of {counted(total, 'trace')} ({done / total:.0%}) in {duration(elapsed)}{left}"
+            )
+
+    yield advance
+
+
+def counted(number: int, noun: str) -> str:
+    """
+    >>> counted(1, "trace"), counted(4096, "trace")
+    ('1 trace', '4,096 traces')
+    """
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def duration(seconds: float) -> str:
+    """
+    >>> duration(2.34), duration(4000)
+    ('2.3 s', '1:06:40')
+    """
+    return f"{seconds:.1f} s" if seconds < 60 else str(timedelta(seconds=round(seconds)))
+
+
+def size(amount: float) -> str:
+    """
+    >>> size(3 * 2**20)
+    '3.0 MiB'
+    """
+    for unit in ("KiB", "MiB", "GiB", "TiB"):
+        amount /= 1024
+        if amount < 1024 or unit == "TiB":
+            break
+    return f"{amount:,.1f} {unit}"

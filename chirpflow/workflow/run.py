@@ -1,0 +1,156 @@
+"""Run a workflow."""
+
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from chirpflow.errors import InputError, RunError
+from chirpflow.workflow import sweep
+from chirpflow.workflow.output import Output
+from chirpflow.workflow.plan import Plan, load_plan
+from chirpflow.workflow.progress import counted, reporting
+from chirpflow.workflow.source import Source
+from chirpflow.workflow.stages import Run, Task
+from chirpflow.workflow.summary import describe
+
+log = logging.getLogger(__name__)
+
+
+def run(
+    workflow: str | os.PathLike[str] | Mapping[str, Any],
+    *,
+    config: str | os.PathLike[str] | None = None,
+    overrides: Sequence[str] = (),
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Any:
+    """Run a workflow, or resume it, and open its result.
+
+    Parameters
+    ----------
+    workflow
+        A YAML file, or a dict with the same keys. A dict's paths count from the working folder.
+    config
+        A file of `execution` keys, laid over the workflow's own.
+    overrides
+        Each `KEY=VALUE`, as the command line's `--set` takes it.
+    overwrite
+        Start afresh, in place of a chirpflow result that is at the output. Nothing else is ever replaced.
+    progress
+        Show progress and the summary on standard error. Otherwise they go to the `chirpflow` logger.
+
+    Returns
+    -------
+    The result as a lazy Dataset. For a sweep, a DataTree with one child for each combination.
+
+    Raises
+    ------
+    WorkflowError, InputError
+        The workflow, its input or its output cannot be used.
+    RunError
+        The run is incomplete. Finished partitions are kept, and running again does the rest.
+    """
+    plan = load_plan(workflow, config=config, overrides=overrides)
+    with reporting(progress):
+        runs = runs_of(plan)
+        log.info(execute(plan, runs, overwrite=overwrite))
+    if not plan.sweep:
+        return _open(runs[0].output)
+    return xr.DataTree.from_dict({sweep.label(each.swept): _open(each.output) for each in runs})
+
+
+def runs_of(plan: Plan, *, dry: bool = False) -> list[Run]:
+    """The plan's run, or one for each combination of its sweep."""
+    source = Source(plan)
+    return [
+        Run(sweep.placed(each, swept) if swept else each, swept=swept, source=source, dry=dry)
+        for swept, each in plan.combinations()
+    ]
+
+
+def execute(plan: Plan, runs: list[Run], *, overwrite: bool = False, task: Task | None = None) -> str:
+    """Prepare, work and, unless this is one task of an array, finalize. Returns the closing lines."""
+    check(plan, runs, overwrite)
+    if overwrite and plan.sweep:
+        # All at once: if the sweep is then killed, resuming it keeps no result from before.
+        prepare(plan, runs, overwrite=True)
+        overwrite = False
+    failures, finished_before, summaries = [], True, []
+    for number, each in enumerate(runs, 1):
+        if plan.sweep:
+            log.info("Combination %d of %d: %s", number, len(runs), sweep.label(each.swept))
+        try:
+            result = each.prepare(overwrite, task)
+            with each.output.writing():
+                finished_before &= result.summary() is not None
+            each.work(result, task)
+            if not task:
+                summaries.append(each.finalize(result))
+        except RunError as error:
+            failures.append(str(error))
+    if failures:
+        raise RunError("\n".join(failures))
+    if task and not finished_before:
+        return f"Task {task[0]}/{task[1]} is done. When all are, run `chirpflow finalize`."
+    already = "Already complete: nothing to do.\n" * finished_before
+    return already.strip() if task else already + _closing(plan, runs, summaries)
+
+
+def check(plan: Plan, runs: list[Run], overwrite: bool) -> None:
+    """Refuse a sweep as a whole, before any part of it is written."""
+    if plan.sweep:
+        sweep.check_table(plan)
+        for each in runs:
+            each.check(overwrite)
+
+
+def prepare(plan: Plan, runs: list[Run], *, overwrite: bool = False) -> str:
+    """Make the empty stores that the tasks of an array will fill."""
+    check(plan, runs, overwrite)
+    lines = []
+    for each in runs:
+        result = each.prepare(overwrite)
+        with each.output.writing():
+            partitions, done = len(result.manifest.layout), len(result.done())
+        lines.append(f"{each.output.name} is ready: {counted(partitions, 'partition')}, {done:,} done.")
+    return "\n".join(lines)
+
+
+def finalize(plan: Plan, runs: list[Run]) -> str:
+    """Finish what the tasks of an array have filled."""
+    for each in runs:
+        if not each.look():
+            raise InputError(
+                f"{each.output.name} does not exist. Run `chirpflow prepare` and the tasks first."
+            )
+    return _closing(plan, runs, [each.finalize(each.prepare()) for each in runs])
+
+
+def ingest(plan: Plan, *, overwrite: bool = False) -> str:
+    """Copy the plan's input to a store: a run with no steps, which keeps the signal."""
+    plan = replace(plan, steps=(), output=plan.output.model_copy(update={"keep": ["signal"]}))
+    return execute(plan, [Run(plan, kind="ingest")], overwrite=overwrite)
+
+
+def _closing(plan: Plan, runs: list[Run], summaries: list[Any]) -> str:
+    if plan.sweep:
+        return sweep.write_table(plan, [each.swept for each in runs], summaries)
+    return f"{describe(summaries[0])}\nResult: {runs[0].output.name}"
+
+
+def _open(output: Output) -> xr.Dataset:
+    if output.netcdf:
+        from chirpflow.readers import NETCDF_LOCK
+
+        with NETCDF_LOCK:
+            return xr.open_dataset(output.netcdf, engine="netcdf4", chunks="auto", auto_complex=True)
+    return xr.open_zarr(output.folder.zarr_store(), consolidated=None if _consolidated(output) else False)
+
+
+def _consolidated(output: Output) -> bool:
+    root = output.folder.read_json("zarr.json") or {}
+    return bool(root.get("consolidated_metadata") or output.folder.read(".zmetadata"))

@@ -1,0 +1,222 @@
+"""A zarr store that a run writes, with the ledger that says which partitions are finished.
+
+Every write happens under a lock and after a look at the manifest, so a run whose store has been overwritten
+stops instead of adding to it. The locks are held for a write, never for a fit.
+"""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from pydantic import ValidationError
+
+from chirpflow.errors import InputError, RunError
+from chirpflow.workflow import metadata
+from chirpflow.workflow.encoding import encode, encode_attributes
+from chirpflow.workflow.folder import Folder
+from chirpflow.workflow.layout import select
+from chirpflow.workflow.manifest import FORMAT, LEDGER, Kind, Manifest, Record, Summary
+from chirpflow.workflow.template import Template
+
+
+class SupersededError(RunError):
+    """Another run has finished or overwritten this store."""
+
+
+def parse_manifest(text: bytes | str, location: str) -> Manifest:
+    try:
+        if (found := json.loads(text)["format"]) != FORMAT:
+            raise InputError(f"{location} has format {found}, and this chirpflow knows {FORMAT}. Upgrade it.")
+        return Manifest.model_validate_json(text)
+    except (json.JSONDecodeError, UnicodeError, ValidationError, KeyError, TypeError):
+        raise InputError(
+            f"{location}: the record of its run, in {LEDGER}, is damaged. Choose another output."
+        ) from None
+
+
+def manifest_key(kind: Kind) -> str:
+    return f"{LEDGER}/{kind}/manifest.json"
+
+
+@contextmanager
+def claiming(folder: Folder, kind: Kind, zarr_format: metadata.Format) -> Iterator[None]:
+    """Make the ledger's folder, and keep every other run out of the store."""
+    # To zarr the ledger is an empty array in a group, so nothing that walks the store warns of stray files.
+    metadata.add_group(folder, LEDGER, zarr_format)
+    for name, document in metadata.array_documents(zarr_format, [kind], [0], [1], "int8", {}).items():
+        folder.create_json(f"{LEDGER}/{kind}/{name}", document)
+    with folder.lock(f"{LEDGER}/{kind}/lock"):
+        yield
+
+
+class Store:
+    def __init__(self, folder: Folder, manifest: Manifest) -> None:
+        self.folder = folder
+        self.manifest = manifest
+        self._ledger = f"{LEDGER}/{manifest.kind}"
+        self._run = f"{self._ledger}/{manifest.id}"
+        self._arrays: dict[str, Any] = {}
+
+    @classmethod
+    def find(cls, folder: Folder, kind: Kind) -> "Store | None":
+        text = folder.read(manifest_key(kind))
+        return None if text is None else cls(folder, parse_manifest(text, folder.location))
+
+    def is_built(self) -> bool:
+        return self.folder.read(f"{self._run}/built") is not None
+
+    def done(self) -> set[int]:
+        names = (name.removesuffix(".json") for name in self.folder.names(f"{self._run}/done"))
+        return {int(name) for name in names if name.isdecimal()}
+
+    def record(self, index: int) -> Record | None:
+        """None unless the partition is finished."""
+        with suppress(ValidationError):
+            return Record.model_validate_json(self.folder.read(self._record_key(index)) or b"")
+        return None
+
+    def summary(self) -> Summary | None:
+        """None unless the run is finished."""
+        with suppress(ValidationError):
+            return Summary.model_validate_json(self.folder.read(f"{self._run}/summary.json") or b"")
+        return None
+
+    def read(self, name: str, index: Any = ...) -> np.ndarray:
+        """Values as they are stored."""
+        return np.asarray(self._array(name)[index])
+
+    def attributes(self) -> dict[str, Any]:
+        return metadata.root_attributes(self.folder, self.manifest.zarr_format)
+
+    def owned(self) -> set[str]:
+        """The variables that are this run's to remove."""
+        return {*self.manifest.variables, *(() if self.is_built() else self.manifest.stale)}
+
+    def foreign(self) -> list[str]:
+        """What is in the store that the run did not put there."""
+        ours = {*self.owned(), LEDGER, "zarr.json", ".DS_Store"}
+        return [name for name in self.folder.names() if name not in ours and not _is_root_draft(name)]
+
+    def build(self, template: Template, attributes: Mapping[str, Any], dim_names: Mapping[str, str]) -> None:
+        """Clear away what was here, and make the empty arrays. Call it while `claiming`."""
+        manifest, folder, layout = self.manifest, self.folder, self.manifest.layout
+        ours = self.owned()
+        if not manifest.in_place:
+            folder.remove("zarr.json")
+        elif manifest.stale:
+            metadata.edit_root(folder, manifest.zarr_format, {}, remove=ours)
+        for name in ours & set(folder.names()):
+            metadata.remove_array(folder, name)
+        for name in folder.names(self._ledger):
+            if name != manifest.id and len(name) == len(manifest.id) and name.isalnum():
+                folder.remove(f"{self._ledger}/{name}")
+
+        # In the input's store, a new coordinate would become a coordinate of the signal too.
+        labels = {name for name in template.coordinates if manifest.in_place != (name in manifest.variables)}
+        sizes = dict(zip(layout.dims, layout.shape, strict=True))
+        chunks = dict(zip(layout.dims, layout.chunks, strict=True))
+        arrays = {}
+        for name in manifest.variables:
+            variable = {**template.whole, **template.parts}[name]
+            dims = [str(dim) for dim in variable.dims]
+            shape = [sizes.get(dim, variable.sizes[dim]) for dim in dims]
+            described = encode_attributes(variable)
+            along = [
+                label
+                for label, its in template.coordinates.items()
+                if label in labels and set(its) <= set(dims)
+            ]
+            if name not in template.coordinates and (
+                along := [label for label in along if label not in dims]
+            ):
+                described["coordinates"] = " ".join(along)
+            arrays[name] = metadata.array_documents(
+                manifest.zarr_format,
+                [dim_names.get(dim, dim) for dim in dims],
+                shape,
+                shape if name in manifest.whole else [chunks.get(dim, variable.sizes[dim]) for dim in dims],
+                variable.dtype.str,
+                described,
+            )
+            metadata.add_array(folder, name, arrays[name])
+            if name in manifest.whole:
+                self._array(name)[...] = encode(variable.values, variable.dtype.str)
+        if manifest.in_place:
+            metadata.edit_root(folder, manifest.zarr_format, attributes, add=arrays)
+        else:
+            # Listed at the root too, for those that lie along `time` when no stored variable does.
+            listed = " ".join(name for name, dims in template.coordinates.items() if dims != (name,))
+            metadata.new_root(folder, {**attributes, **({"coordinates": listed} if listed else {})}, arrays)
+        folder.write(f"{self._run}/built", b"")
+        if folder.local:
+            (folder.local / self._run / "done").mkdir(exist_ok=True)
+
+    @contextmanager
+    def writing(self, *, alone: bool = False) -> Iterator[bool]:
+        """Hold off --overwrite, or with `alone` every other writer. Yields whether locks work here."""
+        try:
+            with self.folder.lock(f"{self._ledger}/lock", shared=not alone) as locked:
+                self._check_manifest()
+                yield locked
+        except FileNotFoundError:
+            self._check_manifest()
+            raise
+
+    def write(self, index: int, arrays: Mapping[str, np.ndarray], record: Record) -> None:
+        """Write a partition's chunks, and only then its record."""
+        region = self.manifest.layout.region(index)
+        # Two machines may differ in their last bits, so only one writes a partition.
+        lock = f"{self._run}/{index}.lock"
+        with self.writing(), self.folder.lock(lock) as locked:
+            if not self.record(index):
+                for name, values in arrays.items():
+                    self._array(name)[select(region, self.manifest.parts[name].dims)] = values
+                self.write_record(index, record)
+            if locked:
+                self.folder.remove(lock)
+
+    def write_record(self, index: int, record: Record) -> None:
+        self.folder.write(self._record_key(index), record.model_dump_json().encode())
+
+    def forget(self, index: int) -> None:
+        """Have the next run do this partition again."""
+        self.folder.remove(f"{self._run}/summary.json")
+        self.folder.remove(self._record_key(index))
+
+    def finish(self, summary: Summary, attributes: Mapping[str, Any]) -> None:
+        """Call it while `writing` alone."""
+        for name in (*self.manifest.variables, self._run):
+            self.folder.remove_drafts(name)
+        for name in filter(_is_root_draft, self.folder.names()):
+            self.folder.remove(name)
+        for name in self.folder.names(self._run):
+            if name.endswith(".lock"):
+                self.folder.remove(f"{self._run}/{name}")
+        metadata.edit_root(self.folder, self.manifest.zarr_format, attributes)
+        self.folder.write(f"{self._run}/summary.json", summary.model_dump_json().encode())
+
+    def _check_manifest(self) -> None:
+        if (self.folder.read_json(manifest_key(self.manifest.kind)) or {}).get("id") != self.manifest.id:
+            raise SupersededError(
+                f"{self.folder.location} was overwritten or removed during this run, which has stopped."
+            )
+
+    def _record_key(self, index: int) -> str:
+        return f"{self._run}/done/{index}.json"
+
+    def _array(self, name: str) -> Any:
+        if name not in self._arrays:
+            array = zarr.open_array(
+                self.folder.zarr_store(), path=name, mode="r+", zarr_format=self.manifest.zarr_format
+            )
+            # With no fill value, readers may put anything in place of a chunk that is left out.
+            self._arrays[name] = array.with_config({"write_empty_chunks": array.metadata.fill_value is None})
+        return self._arrays[name]
+
+
+def _is_root_draft(name: str) -> bool:
+    return Path(name).suffix == ".partial" and name.startswith(("zarr.json.", ".zattrs.", ".zmetadata."))

@@ -1,0 +1,73 @@
+"""What a run will store, found by putting one made-up trace through the steps."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from chirpflow.errors import WorkflowError
+from chirpflow.variables import VARIABLES
+from chirpflow.workflow.encoding import plain, stored_dtype
+from chirpflow.workflow.plan import Plan
+from chirpflow.workflow.source import Source
+
+_LARGE = {name for name, variable in VARIABLES.items() if variable.large}
+
+
+@dataclass(frozen=True)
+class Template:
+    whole: dict[str, xr.Variable]  # written once, when the store is made
+    parts: dict[str, xr.Variable]  # written a partition at a time; these hold one trace
+    coordinates: dict[str, tuple[Hashable, ...]]  # and their dims
+    attributes: dict[str, Any]
+    working_bytes: int  # all that the steps make of one trace, stored or not
+
+    @property
+    def trace_bytes(self) -> int:
+        return sum(part.size * stored_dtype(part.dtype.str).itemsize for part in self.parts.values())
+
+
+def make_template(plan: Plan, source: Source, *, in_place: bool = False, lazy: bool = False) -> Template:
+    """Unless `lazy`, this also compiles the kernels, so that workers find them ready."""
+    trace = made_up_trace(source)
+    result = plan.apply(trace.chunk() if lazy else trace)
+    unwanted = [name for name in _LARGE if name not in plan.output.keep or (in_place and name == "signal")]
+    stored = result.drop_vars(unwanted, errors="ignore")
+    if not stored.data_vars:
+        raise WorkflowError(
+            "These steps would store nothing. Add a `fit` step, or name what they make in `output.keep` "
+            f"({' or '.join(sorted(_LARGE & set(result.data_vars)))})."
+        )
+    carried = set(source.dataset.coords)
+    used = {dim for variable in stored.data_vars.values() for dim in variable.dims}
+    whole, parts = {}, {}
+    for name, variable in stored.variables.items():
+        if name in carried:
+            if in_place:
+                continue
+            if name in source.large or not variable.equals(trace.variables[name]):
+                parts[str(name)] = variable
+            else:
+                whole[str(name)] = xr.Variable(variable.dims, source.dataset[name].values, variable.attrs)
+        elif name in stored.data_vars or set(variable.dims) & set(source.sizes):
+            parts[str(name)] = variable
+        elif set(variable.dims) <= used:
+            whole[str(name)] = variable.to_base_variable().compute()
+    if "fit_status" in parts:  # written last: where it is not 0, the rest is there
+        parts["fit_status"] = parts.pop("fit_status")
+    coordinates = {
+        str(name): c.dims for name, c in stored.coords.items() if name in {*whole, *parts, *carried}
+    }
+    return Template(whole, parts, coordinates, plain(stored.attrs), result.nbytes)
+
+
+def made_up_trace(source: Source) -> xr.Dataset:
+    """The first trace's labels on a plain pulse, since its own samples may be unreadable or empty."""
+    trace = source.labels(dict.fromkeys(source.sizes, slice(0, 1)))
+    time = np.arange(source.samples) - source.samples / 2
+    pulse = np.exp(-((time / 8) ** 2)) * np.cos(time)
+    signal = trace.signal.variable
+    trace["signal"] = signal.copy(data=pulse.astype(signal.dtype).reshape(signal.shape))
+    return trace.load()
