@@ -17,11 +17,8 @@ from chirpflow.steps.outputs import Source, has_current, labelled, layout, make_
 from chirpflow.steps.spectrum import PAD, read_grid
 from chirpflow.steps.traces import map_traces, read_signal
 
-LEVELS = 1
 TOLERANCE = 1e-6
-Levels = Annotated[
-    int, Field(ge=1, le=1000, description="Most levels of the hierarchy, for pointwise and l2.")
-]
+Levels = Annotated[int, Field(ge=1, le=1000)]
 Tolerance = Annotated[
     float,
     Field(
@@ -62,7 +59,11 @@ def fit(
         Annotated[float, Field(gt=0)] | None,
         Field(description="Stop at this SNR, in dB. null for no target."),
     ] = 60.0,
-    levels: Annotated[Levels, _only_for("pointwise", "l2", default=LEVELS)] = LEVELS,
+    levels: Annotated[
+        Levels | None,
+        _only_for("pointwise", "l2", default=None),
+        Field(description="Most levels of the hierarchy. null for no limit. For pointwise and l2."),
+    ] = None,
     tolerance: Annotated[Tolerance, _only_for("pointwise", "l2", default=TOLERANCE)] = TOLERANCE,
     effort: Annotated[
         Literal["thorough", "fast"],
@@ -126,7 +127,7 @@ class _Fitter:
     method: str
     max_chirps: int
     target_snr: float | None
-    levels: int
+    levels: int | None
     tolerance: float
     effort: str
     false_alarm: float | None
@@ -192,7 +193,7 @@ class _Fitter:
             method=self.method,
             max_chirps=self.max_chirps,
             target_snr=self.target_snr,
-            levels=self.levels,
+            levels=self.levels or self.max_chirps,  # each level adds at least one chirp
             tolerance=self.tolerance,
         )
 

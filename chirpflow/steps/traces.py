@@ -83,14 +83,18 @@ def map_traces(
     if any(variable.chunks is not None for variable in variables):
         variables = _whole_traces(variables, dims, max(sizes.values(), default=1))
     tails = [(sizes[dim],) if dim else () for dim, _ in outputs]
+    meta = tuple(np.empty(0, dtype) for _, dtype in outputs)
     results = xr.apply_ufunc(
         _Batched(function, len(labels), tails, [dtype for _, dtype in outputs]),
         *variables,
         input_core_dims=[[dim] if dim else [] for dim in dims],
         output_core_dims=[[dim] if dim else [] for dim, _ in outputs],
         dask="parallelized",
-        output_dtypes=[dtype for _, dtype in outputs],
-        dask_gufunc_kwargs={"output_sizes": {dim: size for dim, size in sizes.items() if dim not in dims}},
+        dask_gufunc_kwargs={
+            "output_sizes": {dim: size for dim, size in sizes.items() if dim not in dims},
+            # Given dtypes alone, dask would cast the input to them, and warn if it is complex.
+            "meta": meta if len(meta) > 1 else meta[0],
+        },
         keep_attrs=False,
     )
     return results if isinstance(results, tuple) else (results,)

@@ -1,0 +1,150 @@
+"""The L2 selection procedure (section 3.2): choose the centres and widths that maximise Q = f' G^-1 f."""
+
+import math
+
+import numpy as np
+
+from chirpflow.kernels.compiled import kernel
+from chirpflow.kernels.paper.gaussians import NARROWEST, Span, confine, copy_row
+from chirpflow.kernels.paper.gram import MODES, Matrix, gram, project, solve, upper_end
+from chirpflow.kernels.result import ALPHA, OMEGA, SIGMA
+
+_MOST_STEPS = 200
+# Settled: a step raised Q by less than this fraction. The parameters are then good to its square root.
+_SETTLED = 1e-13
+# Still rising by more than this fraction at the last step, it has not converged.
+_CONVERGED = 1e-5
+# Added to the diagonal of G, in proportion, so that two Gaussians that meet do not make it singular.
+_RIDGE = 1e-10
+# Levenberg-Marquardt damping: where it starts, and the range beyond which it has no more effect.
+_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1.0, 1e-9, 1e9
+# A step moves a centre by at most this many standard deviations, and log(sigma) by as much.
+_LONGEST_STEP = 1.0
+
+
+@kernel
+def select_l2(amplitude: np.ndarray, span: Span, gaussians: np.ndarray) -> bool:
+    """Climb Q from the first guesses in `gaussians`, which are updated. One that is dropped gets alpha = 0.
+
+    Returns whether the climb converged.
+    """
+    trial = np.empty(gaussians.shape)
+    products, trial_products = np.empty(gaussians.shape), np.empty(gaussians.shape)
+    q, count = least_squares(amplitude, span, gaussians, products)
+    damping, gain = _DAMPING, 0.0
+    for _ in range(_MOST_STEPS):
+        if count == 0 or damping > _MOST_DAMPING:
+            return True
+        trial_q, trial_count = 0.0, 0
+        if _step(gaussians[:count], products, span, damping, trial):
+            trial_q, trial_count = least_squares(amplitude, span, trial[:count], trial_products)
+        if abs(trial_q - q) <= _SETTLED * q:
+            return True
+        if trial_q > q:
+            for k in range(count):
+                copy_row(trial[k], gaussians[k])
+                copy_row(trial_products[k], products[k])
+            q, count, gain = trial_q, trial_count, trial_q - q
+            damping = damping / 3 if damping > _LEAST_DAMPING else damping
+        else:
+            damping *= 4
+    return gain <= _CONVERGED * q
+
+
+@kernel
+def least_squares(
+    amplitude: np.ndarray, span: Span, gaussians: np.ndarray, products: np.ndarray
+) -> tuple[float, int]:
+    """Solve G alpha = f, and return Q and the number of Gaussians kept, which are sorted and come first.
+
+    The paper's alphas and betas are positive, so a Gaussian whose height would change sign is dropped.
+    `products` receives the amplitude's products with each Gaussian's modes.
+    """
+    count = gaussians.shape[0]
+    _sort(gaussians)
+    for k in range(count):
+        project(amplitude, span, gaussians[k], products[k])
+    while True:
+        matrix, alpha = gram(gaussians[:count], np.int64(1)), np.empty(count)
+        for k in range(count):
+            matrix.values[matrix.base[k] + k] *= 1 + _RIDGE
+            alpha[k] = products[k, 0]
+        solved = solve(matrix, alpha)
+        kept = 0
+        for k in range(count):
+            if solved and alpha[k] * gaussians[k, ALPHA] > 0:
+                copy_row(gaussians[k], gaussians[kept])
+                copy_row(products[k], products[kept])
+                kept += 1
+        if kept == count:
+            break
+        count = kept
+    q = 0.0
+    for k in range(count):
+        gaussians[k, ALPHA] = alpha[k]
+        q += alpha[k] * products[k, 0]
+    for k in range(count, gaussians.shape[0]):
+        gaussians[k, ALPHA] = 0.0
+    return q, count
+
+
+@kernel
+def residual_products(gaussians: np.ndarray, products: np.ndarray, matrix: Matrix) -> np.ndarray:
+    """The products of the residual with each mode, from the closed-form `matrix` of all modes.
+
+    These are the paper's gradient: for Gaussian k, dQ/d(omega) is 2 alpha / sqrt(sigma) times its second, and
+    dQ/d(log sigma) is alpha times its third.
+    """
+    result = np.empty(MODES * gaussians.shape[0])
+    for i in range(result.size):
+        result[i] = products[i // MODES, i % MODES]
+    for i in range(result.size):
+        k = i // MODES
+        for j in range(matrix.first[i] // MODES, k + 1):
+            result[i] -= matrix.values[matrix.base[i] + MODES * j] * gaussians[j, ALPHA]
+        if i % MODES == 0:
+            for j in range(matrix.first[i], i):
+                result[j] -= matrix.values[matrix.base[i] + j] * gaussians[k, ALPHA]
+    return result
+
+
+@kernel
+def _step(gaussians: np.ndarray, products: np.ndarray, span: Span, damping: float, moved: np.ndarray) -> bool:
+    """Move along the gradient of Q, scaled by the inverse of the damped Gauss-Newton matrix."""
+    matrix = gram(gaussians, np.int64(MODES))
+    step = residual_products(gaussians, products, matrix)
+    for k in range(gaussians.shape[0]):
+        i, omega, sigma = MODES * k, gaussians[k, OMEGA], gaussians[k, SIGMA]
+        own = matrix.values[matrix.base[i] + i]
+        up, wider = step[i + 1] * gaussians[k, ALPHA] > 0, step[i + 2] * gaussians[k, ALPHA] > 0
+        # A parameter that presses on its bound is held there, and so is the centre at zero frequency.
+        held = omega == 0 or omega == (span.last if up else span.first)
+        matrix.values[matrix.base[i] + i] += own * _RIDGE
+        matrix.values[matrix.base[i + 1] + i + 1] += np.inf if held else own * damping
+        held = sigma == (span.last * span.last if wider else NARROWEST)
+        matrix.values[matrix.base[i + 2] + i + 2] += np.inf if held else own * damping
+    if not solve(matrix, step):
+        return False
+    for k in range(gaussians.shape[0]):
+        alpha, sigma = gaussians[k, ALPHA], gaussians[k, SIGMA]
+        moved[k, ALPHA] = alpha
+        moved[k, OMEGA] = gaussians[k, OMEGA] + np.sqrt(sigma) * _shorten(step[MODES * k + 1] / alpha)
+        moved[k, SIGMA] = sigma * math.exp(_shorten(2 * step[MODES * k + 2] / alpha))
+        confine(moved[k], span)
+    return True
+
+
+@kernel
+def _shorten(step: float) -> float:
+    return step if abs(step) < _LONGEST_STEP else math.copysign(_LONGEST_STEP, step)
+
+
+@kernel
+def _sort(gaussians: np.ndarray) -> None:
+    """By insertion, as a step hardly changes the order."""
+    for k in range(1, gaussians.shape[0]):
+        j = k
+        while j > 0 and upper_end(gaussians[j - 1]) > upper_end(gaussians[j]):
+            for c in range(gaussians.shape[1]):
+                gaussians[j - 1, c], gaussians[j, c] = gaussians[j, c], gaussians[j - 1, c]
+            j -= 1
