@@ -39,7 +39,7 @@ def _spell(units: str, signal: str, time: str) -> str:
         units = units.replace("Hz time-1", "time-2").replace("Hz", "time-1")
     factors = []
     for factor in units.split():
-        name = factor.rstrip("-23")
+        name = factor.rstrip("-123")
         power = factor[len(name) :]
         unit = {"signal": signal, "time": time}.get(name, name)
         if unit not in ("", "1"):

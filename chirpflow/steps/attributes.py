@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.kernels.result import DELAY
-from chirpflow.steps.axis import widen
 from chirpflow.steps.chirps import read_chirps
 from chirpflow.steps.declaration import Dim, Variable, checked
+from chirpflow.steps.origin import axis_start
 from chirpflow.steps.outputs import labelled, layout, make_room, names_of
 from chirpflow.steps.traces import map_traces
 
@@ -36,9 +36,8 @@ def attributes(ds: xr.Dataset, *, variable: Variable = "signal", dim: Dim = "tim
     )
     dated = origin.dtype.kind in "mM"
     if dated:
-        origin = (
-            origin.astype(f"{origin.dtype.kind}8[ns]") if origin.chunks else origin.copy(data=widen(origin))
-        )
+        start = axis_start(origin)
+        origin = origin.astype(f"{origin.dtype.kind}8[ns]" if start is None else start.dtype)
     time = xr.apply_ufunc(
         chirps.clock.after,
         origin,

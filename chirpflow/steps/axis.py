@@ -54,16 +54,17 @@ class Clock:
     def between(self, start: Any, end: Any) -> np.ndarray:
         """From `start` to `end`, in `unit`."""
         if np.asarray(end).dtype.kind in "mM":
-            return np.asarray((end - start) / _SECOND)
+            # Whole seconds apart from their fractions, as nanoseconds overflow in 292 years.
+            first, last = (time.astype(f"{time.dtype.kind}8[s]") for time in (start, end))
+            return np.asarray((last - first) / _SECOND + ((end - last) - (start - first)) / _SECOND)
         # Integers are subtracted first, as counts of nanoseconds do not fit a float.
         return np.asarray(np.subtract(widen(end), widen(start)) * self.scale)
 
     def after(self, start: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
-        """The times `elapsed` after `start`. A date that its type cannot hold is NaT."""
+        """The times `elapsed` after `start`. A date has the type of `start`, or is NaT if out of range."""
         if start.dtype.kind not in "mM":
             return start + elapsed / self.scale
-        start = widen(start)
-        tick = np.timedelta64(1, np.datetime_data(start.dtype))
+        tick = _tick(start.dtype)
         ticks = np.rint(elapsed * (_SECOND / tick))
         held = (np.abs(ticks) < 2.0**63) & (np.abs(ticks + start.astype(np.int64)) < 2.0**63)
         return start + np.where(held, ticks, np.nan).astype(tick.dtype)
@@ -91,6 +92,11 @@ def widen(times: Any) -> np.ndarray:
     coarse = times.astype(f"{times.dtype.kind}8[us]")
     fits = np.isnat(coarse) | (np.abs(coarse.astype(np.int64)) < 2**63 // 1000)
     return times.astype(f"{times.dtype.kind}8[ns]") if fits.all() else coarse
+
+
+def _tick(dtype: np.dtype) -> np.ndarray:
+    """The resolution of a datetime64 or timedelta64."""
+    return np.ones((), dtype.str.replace("M8", "m8"))
 
 
 def read_times(ds: xr.Dataset, dim: str) -> xr.Variable:
@@ -133,7 +139,7 @@ def _check_even(dim: str, values: np.ndarray, elapsed: np.ndarray, interval: flo
     if values.dtype.kind == "f":
         rounding, most = 2 * float(np.spacing(np.abs(values[[0, -1]]).max())) * clock.scale, _FLOAT_JITTER
     elif values.dtype.kind in "mM":
-        rounding, most = float(np.timedelta64(1, np.datetime_data(values.dtype)) / _SECOND), _TICK_JITTER
+        rounding, most = float(_tick(values.dtype) / _SECOND), _TICK_JITTER
     else:
         rounding, most = clock.scale, _TICK_JITTER
     allowed = max(_JITTER * abs(interval), min(rounding, most * abs(interval)))

@@ -61,7 +61,7 @@ def checked(function: Function) -> Function:
             values = options(**given)
         except ValidationError as error:
             first = error.errors()[0]
-            name = first["loc"][0]
+            name = str(first["loc"][0])
             raise WorkflowError(f"{function.__name__}: {name}={given.get(name)!r}: {first['msg']}") from None
         return function(*args, **keywords, **dict(values))
 

@@ -1,7 +1,7 @@
 """`time_origin`: the time from which each trace's t is counted.
 
-Its attribute `axis_start` is where the axis began when it was set. That is how a trace's own start follows a
-later cut along the axis.
+Its attribute `axis_start`, in `axis_units`, is where the axis began when it was set. That is how a trace's
+own start follows a later cut along the axis.
 """
 
 import numpy as np
@@ -24,9 +24,15 @@ def axis_start(origin: xr.Variable) -> np.ndarray | None:
     start = origin.attrs.get("axis_start")
     if start is None:
         return None
-    if origin.dtype.kind == "M":
+    if origin.dtype.kind not in "mM":
+        return widen(start)
+    if isinstance(start, str):
         return widen(np.datetime64(start))
-    return widen(np.timedelta64(round(start * 1e9), "ns") if origin.dtype.kind == "m" else start)
+    # Seconds, or else a number in units that xarray decoded when it opened a stored result.
+    number = xr.Variable((), start, {"units": origin.attrs.get("axis_units", "s")})
+    if origin.dtype.kind == "M":
+        return widen(xr.coders.CFDatetimeCoder().decode(number).values)
+    return widen(np.timedelta64(round(start * Clock.of(number).scale * 1e9), "ns"))
 
 
 def same_kind(one: xr.Variable | np.ndarray, other: xr.Variable | np.ndarray) -> bool:
@@ -43,7 +49,7 @@ def with_origin(ds: xr.Dataset, axis: Axis, traces: tuple[str, ...]) -> xr.Datas
         "axis_start": stamp(axis.start.values),
     }
     if axis.start.dtype.kind not in "mM":
-        attrs.setdefault("units", "1")
+        attrs["axis_units"] = attrs.setdefault("units", "1")
     own = ds.variables.get("time_origin")
     if own is None or _repeats_axis(own):
         return ds.assign_coords(time_origin=xr.Variable((), axis.start.values, attrs))
@@ -60,7 +66,7 @@ def with_origin(ds: xr.Dataset, axis: Axis, traces: tuple[str, ...]) -> xr.Datas
     if began is not None and began != axis.start.values:
         own = own + xr.Variable((), axis.start.values - began)
     own = own.copy(deep=False)
-    own.attrs = {**attrs, **ds["time_origin"].attrs, "axis_start": attrs["axis_start"]}
+    own.attrs = {key: value for key, value in ds["time_origin"].attrs.items() if key != "axis_units"} | attrs
     return ds.drop_vars("time_origin").assign_coords(time_origin=own)
 
 

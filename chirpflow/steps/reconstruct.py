@@ -11,7 +11,7 @@ from chirpflow.kernels.result import Status
 from chirpflow.steps.axis import Clock, read_times, widen
 from chirpflow.steps.chirps import Chirps, read_chirps
 from chirpflow.steps.origin import axis_start, same_kind
-from chirpflow.steps.traces import map_traces
+from chirpflow.steps.traces import contiguous, map_traces
 
 # The axis is the one that was fitted if each of its times is within this many intervals of its sample.
 _SAME_SAMPLE = 0.4
@@ -30,11 +30,9 @@ def reconstruct(ds: xr.Dataset, time: Any = None) -> xr.DataArray:
     dim = source.dim
     if time is None:
         elapsed, offset = _own_samples(ds, chirps)
-        coords = {name: c.variable for name, c in ds.coords.items() if dim in c.dims}
     else:
         times = _read_time(time, chirps)
         elapsed, offset = _since_origin(times, chirps)
-        coords = {dim: times}
     status = ds.variables.get("fit_status", xr.Variable((), Status.LIMIT_REACHED.value))
     if "chirp" in status.dims:  # as after Dataset.where
         status = status.fillna(0).max("chirp")
@@ -47,14 +45,15 @@ def reconstruct(ds: xr.Dataset, time: Any = None) -> xr.DataArray:
     signal = ds.variables.get(source.variable)
     if signal is not None and set(signal.dims) == set(values.dims):
         values = values.transpose(*signal.dims)
-    coords |= {name: c.variable for name, c in ds.coords.items() if dim not in c.dims and name != dim}
-    coords = {name: c for name, c in coords.items() if set(c.dims) <= set(values.dims) and name != "chirp"}
     attrs = {"long_name": "sum of the chirps", "units": source.units}
+    replaced = {"chirp"} if time is None else {"chirp", dim}
+    dims = set(values.dims) - replaced
+    labels = {name for name, coord in ds.coords.items() if set(coord.dims) <= dims} - replaced
     result = xr.DataArray(values, name="reconstruction", attrs=attrs)
+    result = result.assign_coords(ds.drop_vars(set(ds.variables) - labels).coords)
     if time is None:
-        return result.assign_coords(ds.drop_vars(set(ds.variables) - set(coords)).coords)
-    labels = ds.drop_vars(set(ds.variables) - (set(coords) - {dim, "time_origin"})).coords
-    result = result.assign_coords(labels).assign_coords({dim: coords[dim]})
+        return result
+    result = result.assign_coords({dim: times})
     return result.squeeze(dim) if np.ndim(time) == 0 else result
 
 
@@ -125,6 +124,6 @@ def _reconstruct(*arrays: np.ndarray, elapsed: np.ndarray) -> list[np.ndarray]:
     from chirpflow.kernels.paper.waveform import synthesize
 
     *parameters, offset, status = arrays
-    signals = synthesize(np.stack(parameters, axis=-1), np.require(elapsed, np.float64, "CAW"), offset)
+    signals = synthesize(np.stack(parameters, axis=-1), contiguous(elapsed), offset)
     signals[~np.isin(status, _FITTED)] = np.nan
     return [signals]

@@ -77,7 +77,7 @@ def map_traces(
     labels = {dim: size for dim, size in first.sizes.items() if dim != own}
     variables = []
     for variable, dim in inputs:
-        wanted = {**labels, **({dim: variable.sizes[dim]} if dim else {})}
+        wanted = {**labels, dim: variable.sizes[dim]} if dim else labels
         variables.append(variable if dict(variable.sizes) == wanted else variable.set_dims(wanted))
     dims = [dim for _, dim in inputs]
     if any(variable.chunks is not None for variable in variables):
@@ -100,13 +100,18 @@ def map_traces(
     return results if isinstance(results, tuple) else (results,)
 
 
+def contiguous(array: np.ndarray) -> np.ndarray:
+    """The array in the one form that the kernels are compiled for, copied only if need be."""
+    return np.require(array, np.complex128 if np.iscomplexobj(array) else np.float64, ["C", "A", "W", "E"])
+
+
 @dataclass(frozen=True)
 class _Batched:
     """`function` for blocks with any number of leading axes."""
 
     function: Callable[..., Sequence[np.ndarray]]
     leading: int
-    tails: list[tuple[int, ...]]
+    tails: Sequence[tuple[int, ...]]
     dtypes: list[str]
 
     @property
@@ -117,13 +122,7 @@ class _Batched:
     def __call__(self, *blocks: np.ndarray) -> np.ndarray | tuple[np.ndarray, ...]:
         shape = np.shape(blocks[0])[: self.leading]
         count = math.prod(shape)
-        rows = (
-            # Numba would compile anew for a read-only array.
-            np.require(block, np.complex128 if np.iscomplexobj(block) else np.float64, "CAWE").reshape(
-                count, *np.shape(block)[self.leading :]
-            )
-            for block in blocks
-        )
+        rows = (contiguous(block).reshape(count, *np.shape(block)[self.leading :]) for block in blocks)
         results = self.function(*rows) if count else [np.empty(0)] * len(self.tails)
         shaped = tuple(
             result.astype(dtype, copy=False).reshape(shape + tail)

@@ -80,7 +80,7 @@ def pair(one: np.ndarray, other: np.ndarray, block: np.ndarray) -> None:
 
 
 @kernel
-def gram(gaussians: np.ndarray, modes: int) -> Matrix:
+def gram(gaussians: np.ndarray, modes: int | np.int64) -> Matrix:
     """The products of the first `modes` modes of all Gaussians, which must be in order of `upper_end`."""
     count = gaussians.shape[0]
     first, base = np.empty(count * modes, np.int64), np.empty(count * modes, np.int64)

@@ -21,8 +21,11 @@ _MOST_NARROWING = 1e20
 @entry
 def size_of(amplitude: np.ndarray, span: Span, l2: bool) -> float:
     """What the stopping rule measures: the norm for the L2 procedure, the peak for the pointwise one."""
-    if l2:
-        return np.sqrt(squared_norm(amplitude, span))
+    return np.sqrt(squared_norm(amplitude, span)) if l2 else _peak(amplitude)
+
+
+@kernel
+def _peak(amplitude: np.ndarray) -> float:
     peak = 0.0
     for i in range(amplitude.size):
         peak = abs(amplitude[i]) if abs(amplitude[i]) > peak else peak
@@ -32,7 +35,7 @@ def size_of(amplitude: np.ndarray, span: Span, l2: bool) -> float:
 @entry
 def residual_extrema(residual: np.ndarray, span: Span, most: int) -> np.ndarray:
     """The `most` strongest positive maxima and negative minima."""
-    least = _PROMINENCE * size_of(residual, span, np.bool_(False)) + _ROUNDING
+    least = _PROMINENCE * _peak(residual) + _ROUNDING
     table = np.empty((most, 3))
     return table[: locate(residual, Grid(span.first, 1.0), least, table)]
 
@@ -79,8 +82,11 @@ def _first_guesses(extrema: np.ndarray, span: Span) -> np.ndarray:
 
 
 @kernel
-def _in_order(table: np.ndarray, key: int, height: int) -> np.ndarray:
-    """The rows whose column `height` is not zero, in rising order of the column `key`."""
+def _in_order(table: np.ndarray, key: np.int64, height: np.int64) -> np.ndarray:
+    """The rows whose column `height` is not zero, in rising order of the column `key`.
+
+    The columns are np.int64 because numba compiles a function anew for each literal that it is given.
+    """
     rows = np.empty(table.shape)
     count = 0
     for k in range(table.shape[0]):
