@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 
-from chirpflow.kernels.refined.chirp import Limits
 from chirpflow.kernels.refined.effort import EFFORTS, rungs
-from chirpflow.kernels.refined.joint import COLUMNS, MEMORY, Model
-from chirpflow.kernels.refined.lanes import WIDTH
-from chirpflow.kernels.refined.level import Goal, Search
+from chirpflow.kernels.refined.goal import make_goal
+from chirpflow.kernels.refined.joint import empty_model
+from chirpflow.kernels.refined.level import empty_search
 from chirpflow.kernels.refined.pursuit import fit_traces
-from chirpflow.kernels.refined.scan import aligned, build_ladder, room_for_peaks
+from chirpflow.kernels.refined.scan import build_ladder
 from chirpflow.kernels.result import Fit
 
 
@@ -31,33 +30,35 @@ def fit_refined(
     """
     traces = np.require(traces, np.float64, ["C", "A", "W"])
     number, samples = traces.shape
+    low, high = (0.0, math.pi) if band is None else map(float, _rounded(np.array(band)))
+    # The spectrum of an odd number of samples ends half a bin short of Nyquist.
+    band = low, math.pi if high > math.pi * (1 - 1.01 / samples) else high
+    in_band = traces if band == (0.0, math.pi) else _in_band(traces, band)
+    guesses = np.zeros((number, 0, 6)) if starts is None else _rounded(starts)
+
     settings = EFFORTS[effort]
     room = max_chirps + int(settings.spare * max_chirps) + settings.least_spare
-    limits, in_band = Limits(samples, -math.inf, math.inf), traces
-    guesses = (
-        np.zeros((number, 0, 6)) if starts is None else starts.astype(np.float32).astype(np.float64, "C")
-    )
-    ladder = build_ladder(samples, rungs(effort, samples))
-    tries = max(int(settings.tries * room) + settings.least_tries, room)
-    search = Search(
-        ladder, room_for_peaks(ladder), np.zeros((tries, 8)), np.zeros((tries, 6)), np.zeros((6, 6))
-    )
-    length = WIDTH * (6 * room // WIDTH + 2)
-    model = Model(
-        signal=aligned(samples + 2 * WIDTH),
-        residual=aligned(samples + 2 * WIDTH),
-        chirps=np.zeros((room, COLUMNS)),
-        trial=np.zeros((room, COLUMNS)),
-        wave=aligned(2 * (samples + WIDTH)),
-        exact=np.zeros(samples),
-        matrices=np.zeros((room, 6, 6)),
-        vectors=aligned((2 * MEMORY + 3) * length).reshape(-1, length),
-        weights=np.zeros((2, MEMORY)),
-    )
-    share = 0.0 if target_snr is None else 10 ** (-target_snr / 10)
-    goal = Goal(max_chirps, share, 0.0 if false_alarm is None else 36.0, float(samples))
+    search = empty_search(build_ladder(samples, rungs(effort, samples)), settings, room)
+    goal = make_goal(samples, band, max_chirps, target_snr, 0.0 if false_alarm is None else 36.0)
     result = Fit.blank(number, max_chirps)
-    fit_traces(
-        traces, in_band, guesses, model, search, np.zeros((room, COLUMNS)), limits, settings, goal, result
-    )
+    fit_traces(traces, in_band, guesses, empty_model(samples, room), search, settings, goal, result)
     return result
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """Keep 20 bits. A greedy search magnifies the last bits, which a change of unit or scale alters."""
+    mantissa, exponent = np.frexp(np.asarray(values, np.float64))
+    return np.ascontiguousarray(np.ldexp(np.round(mantissa * 2**20), exponent - 20))
+
+
+def _in_band(traces: np.ndarray, band: tuple[float, float]) -> np.ndarray:
+    """Each trace with all outside the band removed; padded, so that its ends do not wrap."""
+    samples = traces.shape[1]
+    omega = np.linspace(0, math.pi, samples + 1)
+    slack = math.pi / samples / 2
+    inside = (band[0] - slack <= omega) & (omega <= band[1] + slack)
+    kept = np.zeros_like(traces)
+    for row, trace in zip(kept, traces, strict=True):
+        if np.isfinite(trace).all():
+            row[:] = np.fft.irfft(np.fft.rfft(trace, 2 * samples) * inside)[:samples]
+    return kept

@@ -10,7 +10,8 @@ from chirpflow.kernels.refined.lanes import inlined, inner
 SHORTEST = 0.35  # samples: at this duration a chirp is a single spike
 LONGEST = 300.0  # records: at this duration a chirp is a steady tone to 125 dB
 STEEPEST = 1.5  # rate times duration: any more, and a chirp sweeps all frequencies within one duration
-FURTHEST_DURATIONS, FURTHEST_RECORDS = 2.0, 0.25  # how far a centre may lie outside the record
+FURTHEST_DURATIONS, FURTHEST_RECORDS = 1.0, 0.25  # how far a centre may lie outside the record
+NEAR = 0.03  # share of a limit within which a chirp counts as standing at it
 
 
 class Chirp(NamedTuple):
@@ -77,51 +78,68 @@ def folded(chirp: Chirp) -> Chirp:
 
 
 @inlined
-def _margin(duration: float, limits: Limits) -> float:
-    return min(FURTHEST_DURATIONS * duration, FURTHEST_RECORDS * limits.samples)
+def _outside(time: float, limits: Limits) -> float:
+    return max(-time, time - (limits.samples - 1))
 
 
 @inner
-def moved(chirp: Chirp, step: Step, limits: Limits) -> Chirp:
-    """The chirp after a step, kept within the limits."""
-    x0, y0, x1, y1, x2, y2 = step
-    old = chirp.duration
-    stretch = 1 / (1 - 2 * clip(x2, -1.5, 0.4))  # of the squared duration, which must stay positive
-    duration = clip(old * math.sqrt(stretch), SHORTEST, LONGEST * limits.samples)
-    margin = _margin(duration, limits)
-    time = clip(chirp.time + old * x1 * stretch, -margin, limits.samples - 1 + margin)
-    shift, per = time - chirp.time, 1 / old
-    omega, rate = chirp.omega + y1 * per, chirp.rate + 2 * y2 * per * per
-    growth = clip(x0 + 0.5 * x1 * shift * per, -1.5, 1.5)
-    steepest = STEEPEST / duration
-    return Chirp(
-        chirp.amplitude * (2 + growth) / (2 - growth),  # exp(growth) to second order
-        chirp.phase + y0 + shift * (omega + 0.5 * rate * shift),
-        time,
-        duration,
-        clip(omega + rate * shift, limits.low, limits.high),
-        clip(rate, -steepest, steepest),
-    )
+def moved(chirp: Chirp, step: Step, limits: Limits) -> tuple[Chirp, float]:
+    """The chirp after as much of a step as the limits allow, and that share of the step.
 
-
-@inlined
-def _side(value: float, low: float, high: float) -> float:
-    slack = 1e-9 * abs(value)
-    return -1.0 if value <= low + slack else 1.0 if value >= high - slack else 0.0
+    The parts of a step make up for each other, so to cut only the part that crosses a limit would spoil it.
+    """
+    old, per, share = chirp.duration, 1 / chirp.duration, 1.0
+    while share > 1e-4:
+        x0, y0, x1, y1 = share * step[0], share * step[1], share * step[2], share * step[3]
+        x2, y2 = share * step[4], share * step[5]
+        if x2 < 0.42:  # at 0.5 the envelope would be flat
+            stretch = 1 / (1 - 2 * x2)
+            duration, shift = old * math.sqrt(stretch), old * x1 * stretch
+            omega, rate = chirp.omega + y1 * per, chirp.rate + 2 * y2 * per * per
+            growth = x0 + 0.5 * x1 * x1 * stretch
+            if (
+                abs(growth) < 1.2
+                and SHORTEST <= duration <= LONGEST * limits.samples
+                and abs(rate) * duration <= STEEPEST
+                and limits.low <= omega + rate * shift <= limits.high
+                and _outside(chirp.time + shift, limits)
+                <= min(FURTHEST_DURATIONS * duration, FURTHEST_RECORDS * limits.samples)
+            ):
+                amplitude = chirp.amplitude * (2 + growth) / (2 - growth)  # exp(growth) to second order
+                phase = chirp.phase + y0 + shift * (omega + 0.5 * rate * shift)
+                return Chirp(
+                    amplitude, phase, chirp.time + shift, duration, omega + rate * shift, rate
+                ), share
+        share *= 0.5
+    return chirp, 0.0
 
 
 @inner
 def walls(chirp: Chirp, limits: Limits) -> Step:
-    """For each part of a step, +1 or -1 if the chirp stands at a limit in that direction, else 0."""
-    margin = _margin(chirp.duration, limits)
+    """For each part of a step, +1 or -1 if the chirp is NEAR a limit in that direction, else 0."""
+    duration, outside = chirp.duration, _outside(chirp.time, limits)
+    tail = outside > (1 - NEAR) * FURTHEST_DURATIONS * duration
+    far = tail or outside > (1 - NEAR) * FURTHEST_RECORDS * limits.samples
+    steep = abs(chirp.rate) * duration > (1 - NEAR) * STEEPEST
+    short, long = (1 - NEAR) * duration < SHORTEST, duration > (1 - NEAR) * LONGEST * limits.samples
+    slack = NEAR / min(duration, limits.samples)
     return (
         0.0,
         0.0,
-        _side(chirp.time, -margin, limits.samples - 1 + margin),
-        _side(chirp.omega, limits.low, limits.high),
-        _side(chirp.duration, SHORTEST, LONGEST * limits.samples),
-        _side(chirp.rate * chirp.duration, -STEEPEST, STEEPEST),
+        math.copysign(1.0, chirp.time) if far else 0.0,
+        -1.0 if chirp.omega < limits.low + slack else 1.0 if chirp.omega > limits.high - slack else 0.0,
+        -1.0 if short or tail else 1.0 if long or steep else 0.0,
+        math.copysign(1.0, chirp.rate) if steep else 0.0,
     )
+
+
+@inner
+def confined(time: float, duration: float, omega: float, rate: float, limits: Limits) -> Chirp:
+    """The nearest chirp of unit amplitude that is within the limits and the record."""
+    duration = clip(duration, SHORTEST, limits.samples)
+    steepest = (1 - NEAR) * STEEPEST / duration
+    time, omega = clip(time, 0.0, limits.samples - 1.0), clip(omega, limits.low, limits.high)
+    return Chirp(1.0, 0.0, time, duration, omega, clip(rate, -steepest, steepest))
 
 
 @inlined
@@ -153,6 +171,4 @@ def to_paper(chirp: Chirp, scale: float) -> Step:
 def shape_of(omega: float, sigma: float, delay: float, kappa: float, limits: Limits) -> Chirp:
     """The chirp of unit amplitude within the limits that is nearest to these parameters of the paper."""
     spread = 1 + (kappa * sigma) * (kappa * sigma)
-    time = clip(delay, 0.0, limits.samples - 1.0)
-    chirp = Chirp(1.0, 0.0, time, math.sqrt(spread / sigma), omega, kappa * sigma * sigma / spread)
-    return moved(chirp, (0.0, 0.0, 0.0, 0.0, 0.0, 0.0), limits)
+    return confined(delay, math.sqrt(spread / sigma), omega, kappa * sigma * sigma / spread, limits)

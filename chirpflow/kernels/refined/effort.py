@@ -28,12 +28,12 @@ class Effort(NamedTuple):
     pace: float  # more follow while each takes this share of the residual
     spare: float  # share of max_chirps that is fitted beyond it, before the weakest are dropped
     least_spare: int
-    rounds: int  # times that this is done
+    by_trial: int  # with no more chirps than this, the one to drop is found by trying each
 
 
 EFFORTS = {
-    "thorough": Effort(0.35, 0.55, 0.4, 0.7, 8, 12, 2e-3, 6, 40, 0.01, 0.15, 2, 1),
-    "fast": Effort(0.25, 0.25, 0.1, 1.0, 1, 4, 2e-2, 0, 3, 0.1, 0.0, 0, 1),
+    "thorough": Effort(0.35, 0.55, 0.4, 0.7, 8, 12, 2e-3, 6, 40, 0.01, 0.15, 3, 12),
+    "fast": Effort(0.25, 0.25, 0.1, 1.0, 1, 4, 2e-2, 1, 3, 0.1, 0.0, 0, 0),
 }
 LADDER = {"thorough": (8, 2, 4, 4, 1.5), "fast": (16, 4, 4, 1, 1.5)}
 

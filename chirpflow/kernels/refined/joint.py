@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from chirpflow.kernels.refined.chirp import Limits, folded, moved, read, walls, write
-from chirpflow.kernels.refined.lanes import WIDTH, filled, inlined, inner, load, store
-from chirpflow.kernels.refined.newton import backward, by_diagonal, downhill, factorise, forward
+from chirpflow.kernels.refined.lanes import WIDTH, aligned, filled, inlined, inner, load, store
+from chirpflow.kernels.refined.newton import backward, by_diagonal, downhill, forward, solve
 from chirpflow.kernels.refined.wave import dot, draw, project, self_moments, subtract, subtract_exactly
 
 ENERGY, LEVEL, COLUMNS = 6, 7, 8  # a table of chirps: these follow the six parameters
@@ -20,6 +20,7 @@ REACH = 4.5  # durations: 2e-10 of a chirp's energy lies beyond
 EXACT_BELOW = 1e-6  # share of the signal's energy below which the residual is formed in float64
 FLOOR = 1e-14  # share of the signal's energy that is the rounding of its float32 copy
 MEMORY = 8  # steps that L-BFGS remembers
+MOST = 400  # iterations
 RENEW = 40  # iterations after which the chirps have moved too far for their normal matrices
 DAMPING = 0.01
 STRIDE = 0.5  # the most that one step changes a chirp, as a share of its norm
@@ -36,6 +37,8 @@ class Model(NamedTuple):
     residual: np.ndarray
     chirps: np.ndarray
     trial: np.ndarray
+    spares: np.ndarray  # three more tables of chirps
+    costs: np.ndarray
     wave: np.ndarray
     exact: np.ndarray
     matrices: np.ndarray
@@ -43,11 +46,34 @@ class Model(NamedTuple):
     weights: np.ndarray
 
 
+def empty_model(samples: int, room: int) -> Model:
+    """A model for up to `room` chirps."""
+    length = WIDTH * (6 * room // WIDTH + 2)
+    return Model(
+        signal=aligned(samples + 2 * WIDTH),
+        residual=aligned(samples + 2 * WIDTH),
+        chirps=np.zeros((room, COLUMNS)),
+        trial=np.zeros((room, COLUMNS)),
+        spares=np.zeros((3, room, COLUMNS)),
+        costs=np.zeros(room),
+        wave=aligned(2 * (samples + WIDTH)),
+        exact=np.zeros(samples),
+        matrices=np.zeros((room, 6, 6)),
+        vectors=aligned((_DIRECTION + 1) * length).reshape(-1, length),
+        weights=np.zeros((2, MEMORY)),
+    )
+
+
+@inlined
+def copy_row(source: np.ndarray, row: int, target: np.ndarray, place: int) -> None:
+    for column in range(COLUMNS):
+        target[place, column] = source[row, column]
+
+
 @inner
 def copy_rows(source: np.ndarray, target: np.ndarray, count: int) -> None:
     for row in range(count):
-        for column in range(COLUMNS):
-            target[row, column] = source[row, column]
+        copy_row(source, row, target, row)
 
 
 @inner
@@ -89,7 +115,7 @@ def _measure_slope(model: Model, count: int, limits: Limits, shrink: float, rene
         slope = downhill(sums, chirp.amplitude)
         if renew:
             power, square = self_moments(chirp, limits.samples, span, model.wave)
-            usable = factorise(matrix, power, square, DAMPING, slope, walls(chirp, limits))
+            usable = solve(matrix, power, square, DAMPING, slope, walls(chirp, limits))[1] < math.inf
             size = 0.5 * chirp.amplitude * chirp.amplitude
             matrix[0, 5] = STRIDE * math.sqrt(size * power[0].real)
             for i in range(6):
@@ -132,21 +158,20 @@ def _take_step(model: Model, count: int, limits: Limits, share: float) -> None:
         for i in range(at, at + 6):
             norm += float(direction[i]) * direction[i]
         cut = min(share, matrix[0, 5] / math.sqrt(norm))
-        for i in range(at, at + 6):
-            direction[i] *= cut
         d = direction[at:]
-        step = backward(matrix, by_diagonal(matrix, (d[0], d[1], d[2], d[3], d[4], d[5]), 1.0))
-        write(model.trial, row, moved(read(model.chirps, row), step, limits))
+        step = backward(matrix, by_diagonal(matrix, (d[0], d[1], d[2], d[3], d[4], d[5]), cut))
+        chirp, allowed = moved(read(model.chirps, row), step, limits)
+        for i in range(6):
+            d[i] *= cut * allowed
+        write(model.trial, row, chirp)
         model.trial[row, LEVEL] = model.chirps[row, LEVEL]
 
 
 @inner
-def polish(
-    model: Model, count: int, limits: Limits, energy: float, iterations: int, pace: float, most: int
-) -> float:
+def polish(model: Model, count: int, limits: Limits, energy: float, iterations: int, pace: float) -> float:
     """Adjust the first `count` chirps, and return the energy of the residual that they then leave.
 
-    Runs `iterations` times unless progress ends, and on, to `most`, while an iteration takes `pace` of the residual.
+    Runs `iterations` times unless progress ends, and on, to MOST, while an iteration takes `pace` of the residual.
     """
     vectors, weights, length = model.vectors, model.weights, 6 * count
     for row in range(len(vectors)):
@@ -154,7 +179,7 @@ def polish(
     left, excess = rebuild(model, model.chirps, count, energy)
     learnt = age = 0
     scale, progress = 1.0, 0.0
-    for iteration in range(most):
+    for iteration in range(MOST):
         if left < FLOOR * energy or (
             iteration > 0 and progress < (pace if iteration >= iterations else 1e-5)
         ):

@@ -9,6 +9,7 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -33,6 +34,12 @@ def inner(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """As `inner`, for a function so small that a call would cost more than its work."""
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def aligned(length: int) -> np.ndarray:
+    """float32 zeros that start on a cache line, so that no block straddles two."""
+    room = np.zeros(length + WIDTH, np.float32)
+    return room[-room.ctypes.data // 4 % WIDTH :][:length]
 
 
 class _LanesType(types.Type):

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chirpflow.kernels.refined.chirp import Limits, moved, overlap, read, scaled, shape_of, write
+from chirpflow.kernels.refined.chirp import Limits, confined, overlap, read, scaled, shape_of, write
 from chirpflow.kernels.refined.effort import Effort
+from chirpflow.kernels.refined.goal import Goal, is_noise
 from chirpflow.kernels.refined.joint import ENERGY, LEVEL, REACH, Model
-from chirpflow.kernels.refined.lanes import inlined, inner
+from chirpflow.kernels.refined.lanes import inner
 from chirpflow.kernels.refined.newton import adjust, best_amplitude
-from chirpflow.kernels.refined.scan import Ladder, Peaks, pop, scan
+from chirpflow.kernels.refined.scan import Ladder, Peaks, pop, room_for_peaks, scan
 from chirpflow.kernels.refined.wave import draw, project, self_moments, subtract
 from chirpflow.kernels.result import DELAY, KAPPA, OMEGA, SIGMA
 
@@ -29,24 +30,9 @@ class Search(NamedTuple):
     matrix: np.ndarray
 
 
-class Goal(NamedTuple):
-    """When to stop."""
-
-    max_chirps: int
-    share: float  # of the signal's energy that the residual may keep
-    threshold: float  # of `significance`; 0 if noise is to be fitted too
-    freedom: float  # the number of independent samples
-
-
-@inlined
-def is_noise(goal: Goal, count: int, before: float, after: float) -> bool:
-    """Whether a `count`th chirp that lowers the residual from `before` to `after` could come from white noise.
-
-    This is the likelihood ratio with the noise level unknown, so the residual itself stands for that level.
-    """
-    return (
-        goal.threshold > 0 and after * math.exp(goal.threshold / max(goal.freedom - 6 * count, 1.0)) >= before
-    )
+def empty_search(ladder: Ladder, effort: Effort, room: int) -> Search:
+    rows = max(int(effort.tries * room) + effort.least_tries, room)
+    return Search(ladder, room_for_peaks(ladder), np.zeros((rows, 8)), np.zeros((rows, 6)), np.zeros((6, 6)))
 
 
 @inner
@@ -66,7 +52,7 @@ def start_at_peaks(model: Model, search: Search, limits: Limits, effort: Effort,
                 break
         else:
             write(origins, found, start)
-            write(candidates, found, moved(start, (0.0, 0.0, 0.0, 0.0, 0.0, 0.0), limits))
+            write(candidates, found, confined(start.time, start.duration, start.omega, start.rate, limits))
             _refresh(model, search, limits, effort, found)
             found += 1
     return found
@@ -106,19 +92,17 @@ def _refresh(model: Model, search: Search, limits: Limits, effort: Effort, row: 
 def take_best(
     model: Model,
     search: Search,
-    limits: Limits,
     effort: Effort,
     goal: Goal,
     found: int,
     count: int,
-    room: int,
     level: int,
     left: float,
     enough: float,
 ) -> int:
-    """Move candidates into the model, best first, until there are `room` chirps. Return the new count."""
-    table, least = search.candidates, 0.0
-    while count < room and left > enough:
+    """Move candidates into the model, best first, until it is full or leaves `enough`. Return the new count."""
+    table, limits, least = search.candidates, goal.limits, 0.0
+    while count < len(model.chirps) and left > enough:
         best, gain = -1, least
         for row in range(found):
             if table[row, GAIN] > gain:

@@ -25,13 +25,8 @@ def best_amplitude(projection: complex, power: float, square: complex) -> tuple[
 
 
 @inner
-def factorise(
-    matrix: np.ndarray, power: Moments, bend: Moments, damping: float, slope: Step, wall: Step
-) -> bool:
-    """Write L and 1/D of L D L^T for the form (1 + damping) |s|^2 power + Re(s^2 bend), if it is positive.
-
-    s is a step's polynomial. A part of the step that `slope` pushes into a `wall` is held still.
-    """
+def _factorise(matrix: np.ndarray, power: Moments, bend: Moments, damping: float, held: int) -> bool:
+    """Write L and 1/D of the matrix's L D L^T, if it is positive, leaving out the parts with a bit in `held`."""
     for k in range(3):
         for m in range(k + 1):
             size, skew = (1 + damping) * power[k + m].real, bend[k + m]
@@ -39,10 +34,9 @@ def factorise(
             matrix[2 * k + 1, 2 * m] = matrix[2 * k, 2 * m + 1] = -skew.imag
     for i in range(6):
         pivot = matrix[i, i] * (1 + 1e-5)  # above the rounding of float32 sums
-        held = slope[i] * wall[i] > 0
-        if not (held or pivot > 0):
+        if not (held >> i & 1 or pivot > 0):
             return False
-        matrix[i, i] = inverse = 0.0 if held else 1 / pivot
+        matrix[i, i] = inverse = 0.0 if held >> i & 1 else 1 / pivot
         for row in range(5, i, -1):
             factor = matrix[row, i] * inverse
             for column in range(i + 1, row + 1):
@@ -97,6 +91,31 @@ def by_diagonal(matrix: np.ndarray, b: Step, factor: float) -> Step:
         b[4] * matrix[4, 4] * factor,
         b[5] * matrix[5, 5] * factor,
     )
+
+
+@inner
+def solve(
+    matrix: np.ndarray, power: Moments, bend: Moments, damping: float, slope: Step, wall: Step
+) -> tuple[Step, float]:
+    """The step for the Hessian (1 + damping) |s|^2 power + Re(s^2 bend), where s is a step's polynomial.
+
+    A part that would push into a wall is held still. Returns the step and its product with the slope, which is
+    infinite if the Hessian is not positive. The factors are left in `matrix`.
+    """
+    held, step = 0, slope
+    for attempt in range(6):
+        before = held
+        for i in range(2, 6):
+            held |= (step[i] * wall[i] > 0) << i
+        if attempt and held == before:
+            break
+        if not _factorise(matrix, power, bend, damping, held):
+            return step, math.inf
+        step = backward(matrix, by_diagonal(matrix, forward(matrix, slope), 1.0))
+    promise = 0.0
+    for i in range(6):
+        promise += slope[i] * step[i]
+    return step, promise
 
 
 @inlined
@@ -161,16 +180,11 @@ def adjust(
             break
         wall, promise, step = walls(best, limits), math.inf, slope
         while damping < MOST_DAMPING:
-            if factorise(matrix, power, bend, damping, slope, wall):
-                half = forward(matrix, slope)
-                step = by_diagonal(matrix, half, 1.0)
-                promise = 0.0
-                for i in range(6):
-                    promise += half[i] * step[i]
-                if promise < power[0].real:  # the step is not promised to double the gain
-                    break
+            step, promise = solve(matrix, power, bend, damping, slope, wall)
+            if promise < power[0].real:  # the step is not promised to double the gain
+                break
             damping = 2 * damping + 0.2
         if not tolerance * power[0].real < promise < power[0].real:
             break
-        trial = moved(best, backward(matrix, step), limits)
+        trial, _ = moved(best, step, limits)
     return folded(scaled(best, amplitude)), gain

@@ -13,7 +13,17 @@ import numpy as np
 from chirpflow.kernels.refined import fft
 from chirpflow.kernels.refined.chirp import Chirp, folded
 from chirpflow.kernels.refined.effort import Rung
-from chirpflow.kernels.refined.lanes import WIDTH, filled, if_greater, inlined, inner, largest, load, store
+from chirpflow.kernels.refined.lanes import (
+    WIDTH,
+    aligned,
+    filled,
+    if_greater,
+    inlined,
+    inner,
+    largest,
+    load,
+    store,
+)
 
 DURATIONS = 5.5  # in a window: it is cut where it has fallen to 2%
 BAND = 32  # bins that offer one peak between them
@@ -75,12 +85,6 @@ def room_for_peaks(ladder: Ladder) -> Peaks:
         aligned((hop * WIDTH * groups + size * rates).max() + WIDTH),
         aligned(2 * WIDTH * size.max()),
     )
-
-
-def aligned(length: int) -> np.ndarray:
-    """float32 zeros that start on a cache line, so that no block straddles two."""
-    room = np.zeros(length + WIDTH, np.float32)
-    return room[-room.ctypes.data // 4 % WIDTH :][:length]
 
 
 @inner
