@@ -56,7 +56,14 @@ def open_signals(
     for name in signals["signal"].dims[:-1]:
         signals = _indexed(signals, name)
     # A fresh token: the same path may hold other samples than when it was last opened.
-    return signals.chunk(_chunks(signals["signal"]), token=uuid4().hex)
+    chunked = signals.chunk(_chunks(signals["signal"]), token=uuid4().hex)
+    # xarray warns when it saves dask-backed text.
+    text = {
+        name: v
+        for name, v in signals.coords.variables.items()
+        if v.dtype == object and name not in signals.xindexes
+    }
+    return chunked.assign_coords(xr.Coordinates(text, indexes={}))
 
 
 def open_source(

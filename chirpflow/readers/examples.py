@@ -12,7 +12,7 @@ from chirpflow.errors import InputError
 
 PAPER_STEP = 0.2  # the paper's 0.02 cuts the signal off, and its FFT bins are wider than the bump
 PAPER_SAMPLES = 512
-PAPER_NOISE = 0.01  # standard deviation, as a share of the signal's peak: "slightly corrupted"
+PAPER_NOISE = 0.002  # standard deviation, as a share of the signal's peak: "slightly corrupted"
 
 
 def _earthquake() -> xr.Dataset:

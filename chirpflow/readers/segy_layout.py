@@ -84,7 +84,7 @@ def revision(head: bytes, order: str) -> int:
 
 
 def find_layout(location: Location, head: bytes, order: str) -> Layout:
-    """The first reading of the headers that fills the file with whole traces."""
+    """The reading of the headers that fills the file with whole traces."""
     code = field(head, BinField.Format, "H", order)
     if code == _FIXED_POINT_WITH_GAIN:
         raise location.error("its samples are in SEG-Y format 4, which is obsolete. Convert them to floats.")
@@ -94,7 +94,9 @@ def find_layout(location: Location, head: bytes, order: str) -> Layout:
     counted = [replace(claim, samples=_marks(location, claim, 0)[0]) for claim in claimed]
     # A size can divide by chance, so the trace headers must be found where the layout puts them.
     confirmed = (layout for layout in claimed + counted if layout.is_whole and lines_up(location, layout))
-    layout = next(confirmed, None) or next((claim for claim in claimed if claim.is_whole), None)
+    # If two fit, one of them steps over real trace headers.
+    layout = max(confirmed, key=lambda layout: layout.traces, default=None)
+    layout = layout or next((claim for claim in claimed if claim.is_whole), None)
     if layout is None:
         raise location.error(_why_not(location, claimed[0] if claimed[0].samples else counted[0]))
     promised = field(head, _TRACES, "Q", order) if revision(head, order) == 2 else 0

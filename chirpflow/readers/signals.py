@@ -97,7 +97,7 @@ def _choose_variable(
                 "this is a chirpflow result with no signal in it. Name the original recording, "
                 "or make the result with `keep: [signal]`."
             )
-    numeric = [name for name in data if variables[name].ndim and variables[name].dtype.kind in "iufcV"]
+    numeric = [name for name in data if variables[name].ndim and variables[name].dtype.kind in "iufcbV"]
     along = [name for name in numeric if _time_dims(variables[name].dims, dim)]
     candidates = along or numeric
     if len(candidates) == 1:
