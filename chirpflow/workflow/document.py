@@ -107,7 +107,7 @@ class Document:
         # `key:value` without a space reads as one key, and the value may be a secret.
         start, colon, _ = name.partition(":")
         advice = "Put a space after the colon." if colon else suggest(name, valid)
-        within = f" in {label}" if (label := self.label(keys[:-1])) else ""
+        within = f" in {self.label(keys[:-1])}" if kind == "key" else ""
         return WorkflowError(
             redact(f"{self.place(keys).name}: unknown {kind} {quote(start + colon)}{within}. {advice}")
         )

@@ -1,11 +1,11 @@
 """`--config` and `--set`, applied to a workflow's document before it is checked."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 from chirpflow.errors import WorkflowError
-from chirpflow.redaction import redact
 from chirpflow.steps.table import STEPS
 from chirpflow.workflow.document import Document, Place, suggest
 from chirpflow.workflow.steplist import option_keys, owner_of, spell_out_steps
@@ -37,8 +37,8 @@ def apply_config(document: Document, path: str | os.PathLike[str]) -> None:
 def apply_override(document: Document, override: str) -> None:
     """Apply one KEY=VALUE."""
     name, equals, text = (part.strip() for part in override.partition("="))
-    if not equals or not all(name.split(".")):
-        shown = redact(override.split()[0].partition(":")[0]) if override.strip() else ""
+    if not equals or not re.fullmatch(r"[\w-]+(\.[\w-]+)*", name):
+        shown = re.split(r"[^\w.-]", name)[0]
         raise WorkflowError(f"--set {shown}: write KEY=VALUE, such as --set fit.max_chirps=10.")
     # The value is left out of the place's name: it may be a secret.
     place = Place(f"--set {name}", Path.cwd())

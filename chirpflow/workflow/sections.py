@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import xarray as xr
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from chirpflow.readers import open_example, open_source
 from chirpflow.readers.examples import EXAMPLES
@@ -15,9 +15,19 @@ if TYPE_CHECKING:
 else:
     _Example = Literal[tuple(EXAMPLES)]
 
+
+def _keywords(options: dict[str, Any] | None) -> dict[str, Any] | None:
+    # `{secret:abc}` is a single key, which fsspec would quote in its complaint.
+    if not all(key.isidentifier() for key in options or {}):
+        raise ValueError("should have plain names as keys, with a space after each colon")
+    return options
+
+
 _Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00\n]*$")]
 _StorageOptions = Annotated[
-    dict[str, Any] | None, Field(description="Passed to fsspec for a URL. Never stored or shown.")
+    dict[str, Any] | None,
+    AfterValidator(_keywords),
+    Field(description="Passed to fsspec for a URL. Never stored or shown."),
 ]
 
 

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 from ruamel.yaml import YAML, events
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
+from ruamel.yaml.representer import SafeRepresenter
 
 from chirpflow.errors import WorkflowError
 
@@ -20,10 +21,15 @@ MAX_BYTES = 256 * 1024
 MAX_DEPTH = 20
 MAX_VALUES = 10_000  # an alias counts as all that it stands for
 
-_WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_NO_TAGS = "YAML tags (!...) are not allowed: a workflow is data. Quote text that starts with !."
+_WORDS = {
+    spell(word): value
+    for word, value in {"": None, "~": None, "null": None, "true": True, "false": False}.items()
+    for spell in (str.lower, str.title, str.upper)
+}
 _INTEGER = re.compile(r"[-+]?[0-9](_?[0-9]){0,99}")
 _FLOAT = re.compile(r"[-+]?([0-9](_?[0-9])*(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_NOT_FINITE = re.compile(r"[-+]?\.inf|\.nan", re.IGNORECASE)
+_NOT_FINITE = re.compile(r"[-+]?\.(inf|Inf|INF)|\.(nan|NaN|NAN)")
 _CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ufffe\uffff]")
 _QUOTED_OR_BLANK = re.compile(r"""(?<![^\s\[{,])("[^"]*"|'[^']*')|[\t\xa0]""")
 
@@ -48,8 +54,12 @@ def parse_yaml(text: str, name: str, *, numbered: bool = True) -> tuple[Any, dic
     builder = _Builder(name, numbered)
     try:
         return builder.document(text), builder.lines
+    except WorkflowError:
+        raise
     except MarkedYAMLError as error:
         line = (error.problem_mark or error.context_mark).line + 1
+        if "tag" in str(error.problem):
+            raise builder.error(line, _NO_TAGS) from None
         began = error.context_mark.line + 1 if error.context_mark else line
         context = f" ({error.context}, from line {began})" if began != line else ""
         remedy = "Check the indentation, brackets and quotes."
@@ -60,8 +70,8 @@ def parse_yaml(text: str, name: str, *, numbered: bool = True) -> tuple[Any, dic
 
 def plain_value(text: str) -> Any:
     """What an unquoted word means: null, true, false, a decimal number, or else itself."""
-    if text.lower() in _WORDS:
-        return _WORDS[text.lower()]
+    if text in _WORDS:
+        return _WORDS[text]
     if _INTEGER.fullmatch(text):
         return int(text)
     if _FLOAT.fullmatch(text):
@@ -72,6 +82,7 @@ def plain_value(text: str) -> Any:
 def dump_yaml(data: dict[str, Any]) -> str:
     """Plain data as YAML text that reads back the same, in its own order."""
     yaml = YAML(typ="safe", pure=True)
+    yaml.Representer = _Representer
     yaml.default_flow_style = False
     yaml.sort_base_mapping_type_on_output = False  # type: ignore[assignment]
     yaml.width = 4096
@@ -79,6 +90,16 @@ def dump_yaml(data: dict[str, Any]) -> str:
     text = io.StringIO()
     yaml.dump(json.loads(json.dumps(data)), text)  # through JSON: no tuples, and no anchors for repeats
     return text.getvalue()
+
+
+class _Representer(SafeRepresenter):
+    def text(self, text: str) -> Any:
+        """In quotes, unless it would read back the same without."""
+        plain = plain_value(text) == text and "\xa0" not in text
+        return self.represent_scalar("tag:yaml.org,2002:str", text, style=None if plain else '"')
+
+
+_Representer.add_representer(str, _Representer.text)
 
 
 class _Builder:
@@ -115,6 +136,8 @@ class _Builder:
             raise self.error(number, "a control character: this is not YAML text. Is it the right file?")
         if not content or content.startswith("#"):
             return ""
+        if line.startswith("```"):
+            raise self.error(number, "a Markdown code fence, which is not YAML. Remove the ``` lines.")
         if "\t" in line[: -len(content)]:
             raise self.error(number, "indented with a tab, which YAML forbids. Use spaces.")
         # Elsewhere a tab, or the no-break space of text copied from a web page, only separates.
@@ -174,8 +197,7 @@ class _Builder:
 
     def _refuse_tag(self, event: Any) -> None:
         if event.tag is not None:
-            cause = "YAML tags (!...) are not allowed: a workflow is data. Quote text that starts with !."
-            raise self.error(event.start_mark.line + 1, cause)
+            raise self.error(event.start_mark.line + 1, _NO_TAGS)
 
     def _count(self, value: Any, depth: int, line: int) -> None:
         self.count += 1
