@@ -1,11 +1,11 @@
 # yaml-language-server: $schema=../configs/workflow.schema.json
-# Greenberg and Gosse, section 5.1: the sinusoidal case in white noise of 1% of its peak.
+# Greenberg and Gosse, section 5.1: the sinusoidal case in white noise of 0.2% of its peak.
 # The input is built in. The noise is seeded.
 input:
   example: paper_noisy
 
 steps:
-  - spectrum: {pad: 32}  # a fine grid, because the curvature and the phase come from differences
+  - spectrum: {pad: 4}
   - extrema: {count: 1}
   - fit: {method: pointwise, max_chirps: 1}
   - attributes

@@ -5,7 +5,7 @@ input:
   example: paper_sinusoidal
 
 steps:
-  - spectrum: {pad: 32}  # a fine grid, because the curvature and the phase come from differences
+  - spectrum: {pad: 4}
   - extrema: {count: 1}
   - fit: {method: pointwise, max_chirps: 1}
   - attributes
