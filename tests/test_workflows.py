@@ -68,6 +68,19 @@ def test_the_quickstart_fits_the_earthquake_and_a_second_run_says_so(run, tmp_pa
     assert "Already complete" in "".join(capfd.readouterr())
 
 
+def test_a_result_that_kept_its_signal_is_an_input(run, tmp_path):
+    first = run("quickstart")
+    source = {"path": tmp_path / "quickstart.chirps.zarr"}
+    workflow = {
+        "input": source,
+        "steps": [{"fit": {"max_chirps": 40}}, "attributes"],
+        "output": {"path": tmp_path / "b.nc"},
+    }
+    with chirpflow.run(workflow, progress=False) as second:
+        assert second.channel.values.tolist() == ["EHZ", "EHN", "EHE"]
+        np.testing.assert_array_equal(second.chirp_time, first.chirp_time)
+
+
 def about_zero(result):
     """The chirp's alpha, omega, sigma, gamma, t_k and kappa, with t counted from 0 as in the paper."""
     chirp, origin = result.isel(chirp=0), result.time_origin

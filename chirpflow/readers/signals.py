@@ -17,7 +17,8 @@ from chirpflow.readers.location import Location
 from chirpflow.readers.time_axis import time_axis
 from chirpflow.variables import VARIABLES
 
-_TIME_NAMES = ("time", "times", "t", "twt", "twtt", "sample", "samples")
+_CLOCK_NAMES = ("time", "times", "t", "twt", "twtt")
+_COUNTER_NAMES = ("sample", "samples")
 _LONGEST_LISTING = 40
 _BOOKKEEPING = "_chirpflow/"  # the group in which a run keeps its records
 # pandas takes the unsigned offset in "since 2020-02-05 10:08:25 0:00" for the time of day.
@@ -45,13 +46,15 @@ def signals_of(
         is_text = coordinate.dtype == "S1" and bool(set(coordinate.dims[-1:]) - set(stored.dims))
         if label != name and set(coordinate.dims[: -1 if is_text else None]) <= set(stored.dims):
             coords[label] = _decode(label, coordinate, times=True, join_characters=is_text)
-    axis = coords.pop(dim) if dim in coords and coords[dim].dims == (dim,) else None
-    time = time_axis(location, axis, contents.variables.get(dim), stored.sizes[dim], sample_interval)
+    clock = _clock(coords, dim)
+    axis = coords.pop(clock, None)
+    time = time_axis(location, axis, contents.variables.get(clock), stored.sizes[dim], sample_interval)
     if dim != "time" and "time" in stored.dims:
         coords.pop("time_origin", None)  # it describes the other axis
 
     # With `dim: range`, a radar file's own `time` has to make way.
-    names: dict[Hashable, str] = {"time": "trace_time", "signal": "source_signal", dim: "time"}
+    aside: dict[Hashable, str] = {"time": "trace_time", "signal": "source_signal"}
+    names = {**aside, dim: "time"}
     view = partial(_view, location, dim=dim, names=names)
     signal = view(samples, np.result_type(samples.dtype, np.float32))
     signal.attrs.pop("coordinates", None)
@@ -63,7 +66,11 @@ def signals_of(
         "source_dims": {names.get(d, d): d for d in stored.dims},
         "preferred_chunks": {names.get(d, d): size for d, size in chunks.items()},
     }
-    renamed = {names.get(label, label): view(v, v.dtype) for label, v in coords.items()}
+    renamed = {
+        # Text from zarr 3 has NumPy's StringDType, which netCDF cannot store.
+        aside.get(label, label): view(v, np.dtype(object) if v.dtype.kind == "T" else v.dtype)
+        for label, v in coords.items()
+    }
     # What a result says of its own run would be false of the next one.
     attrs = {k: v for k, v in contents.attrs.items() if k != "coordinates" and not k.startswith("chirpflow_")}
     return xr.Dataset({"signal": signal}, xr.Coordinates({**renamed, "time": time}, indexes={}), attrs)
@@ -72,7 +79,20 @@ def signals_of(
 def _coordinate_names(contents: Contents) -> list[str]:
     holders = [contents.attrs, *(variable.attrs for variable in contents.variables.values())]
     listed = {name for attrs in holders for name in str(attrs.get("coordinates", "")).split()}
-    return [name for name, v in contents.variables.items() if name in listed or name in v.dims]
+    return [
+        name
+        for name, variable in contents.variables.items()
+        if name in listed or name in variable.dims or (name.lower() in _CLOCK_NAMES and variable.ndim == 1)
+    ]
+
+
+def _clock(coords: dict[str, xr.Variable], dim: str) -> str:
+    """The coordinate that holds the times, or "". `sample` only counts, so a `time` beside it wins."""
+    along = [name for name, coordinate in coords.items() if coordinate.dims == (dim,)]
+    times = [name for name in along if name.lower() in _CLOCK_NAMES]
+    if len(times) == 1 and (dim not in along or dim.lower() in _COUNTER_NAMES):
+        return times[0]
+    return dim if dim in along else ""
 
 
 def _choose_variable(
@@ -114,7 +134,7 @@ def _choose_variable(
 def _time_dims(dims: Sequence[Hashable], wanted: str | None) -> list[str]:
     if wanted is not None or "time" in dims:
         return [str(dim) for dim in dims if dim == (wanted or "time")]
-    return [str(dim) for dim in dims if str(dim).lower() in _TIME_NAMES]
+    return [str(dim) for dim in dims if str(dim).lower() in _CLOCK_NAMES + _COUNTER_NAMES]
 
 
 def _choose_dim(location: Location, name: str, stored: xr.Variable, wanted: str | None) -> str:

@@ -11,6 +11,12 @@ from chirpflow.readers.location import Location
 # A longer coordinate stays on disk until it is needed: this many values take 32 MiB.
 LONGEST_LOADED = 2**22
 
+# Rounding, in sampling intervals. Below the first, times are left as the file has them. The others are the
+# most that is put down to the stored type: well under the half interval that a lost sample makes.
+_HARMLESS_JITTER = 0.005
+_FLOAT_JITTER = 0.25
+_INTEGER_JITTER = 0.125
+
 _SECONDS = {
     name: seconds
     for seconds, names in {
@@ -53,8 +59,8 @@ def time_axis(
             first, attrs["units"] = first * sample_interval, "s"
         return regular_axis(np.float64(first), step / (seconds or 1), length, attrs)
 
-    # Once floats have become dates, nothing shows how coarse they were.
-    if axis.dtype.kind in "mM" and stored.dtype.kind == "f" and _is_regular(stored):
+    # Once numbers have become dates, nothing shows how coarse they were.
+    if axis.dtype.kind in "mM" and _is_coarse_but_regular(stored):
         step = (last - first) / np.timedelta64(1, "ns") / (length - 1)
         return regular_axis(first, step, length, attrs)
     return lazy_variable(["time"], [length], axis.dtype, partial(_read, axis), attrs)
@@ -76,16 +82,23 @@ def _read(axis: xr.Variable, key: Key) -> np.ndarray:
     return axis[key].values
 
 
-def _is_regular(stored: xr.Variable) -> bool:
-    """Whether the values are evenly spaced to within their own rounding."""
-    if stored.size < 3:
+def _is_coarse_but_regular(stored: xr.Variable) -> bool:
+    """Whether the values are rounded enough to matter, and evenly spaced to within that rounding."""
+    if stored.size < 3 or stored.dtype.kind not in "iuf":
         return False
-    first, last = stored[0].values[()], stored[-1].values[()]
-    step = (float(last) - float(first)) / (stored.size - 1)
-    # Two roundings in the value and in the line through the ends, but never enough to hide a lost sample.
-    tolerance = min(2 * float(np.spacing(max(abs(first), abs(last)))), abs(step) / 4)
+    first, last = stored[0].values.item(), stored[-1].values.item()
+    step = (last - first) / (stored.size - 1)
+    if stored.dtype.kind == "f":  # in the value, and in the line through the ends
+        rounding, most = 2 * float(np.spacing(stored.dtype.type(max(abs(first), abs(last))))), _FLOAT_JITTER
+    else:
+        rounding, most = float(step % 1 != 0), _INTEGER_JITTER
+    if not rounding > _HARMLESS_JITTER * abs(step) > 0:
+        return False
     for start in range(0, stored.size, LONGEST_LOADED):
-        values = stored[start : start + LONGEST_LOADED].values.astype(float) - float(first)
-        if not np.all(np.abs(values - step * np.arange(start, start + values.size)) <= tolerance):
+        values = stored[start : start + LONGEST_LOADED].values.astype(
+            stored.dtype.kind.replace("u", "i") + "8"
+        )
+        error = values - first - step * np.arange(start, start + values.size)
+        if not np.all(np.abs(error) <= min(rounding, most * abs(step))):
             return False
-    return step != 0
+    return True

@@ -98,7 +98,8 @@ class Document:
 
     def error(self, keys: Keys, cause: str) -> WorkflowError:
         """An error that starts with the value's place and name."""
-        parts = (self.place(keys).name, self.label(keys), cause)
+        place, label = self.place(keys).name, self.label(keys)
+        parts = (place, "" if place == f"--set {label}" else label, cause)
         return WorkflowError(redact(": ".join(part for part in parts if part)))
 
     def unknown(self, keys: Keys, kind: str, valid: Iterable[str]) -> WorkflowError:

@@ -18,6 +18,7 @@ def test_samples_coordinates_and_attributes_carry_over(save, survey):
         ds.compute().drop_vars("station"), survey.rename(amplitude="signal").drop_vars("station")
     )
     assert ds.station.values.tolist() == ["a", "bb", "c", "d", "é"]
+    assert ds.station.dtype == object
     assert ds.signal.sel(shot=20, time=0.5) == 9
 
 
@@ -104,6 +105,7 @@ def interval(ds):
         (1.7e9 + np.arange(64) / 200_000, "seconds since 1970-01-01", 5e-6),
         (19_000 + np.arange(64) / 86400 / 100, "days since 1970-01-01", 0.01),
         (1.7e9 + np.arange(64) / 100, "s", 0.01),
+        (np.rint(np.arange(64) / 0.12).astype("i4"), "milliseconds since 2020-01-01", 1 / 120),
         ((1000 + np.arange(64) / 120).astype("f4"), "seconds since 2020-01-01", 1 / 120),
         (np.arange(64, dtype="i4") * 4, "ms", 0.004),
         (np.arange(64, dtype="i4") * 4, "milliseconds", 0.004),
@@ -122,6 +124,18 @@ def test_a_descending_axis_gives_the_same_chirp(save):
     backwards = open_signals(save(ds.isel(time=slice(None, None, -1))))
     result = chirpflow.attributes(chirpflow.fit(backwards, method="pointwise", max_chirps=1))
     assert result.chirp_time.values[0] == pytest.approx(0.7, abs=1e-4)
+
+
+@pytest.mark.parametrize("counter", [{}, {"sample": np.arange(8)}])
+def test_times_along_a_sample_dim_are_the_axis(save, counter):
+    times = ("sample", 4.0 * np.arange(8), {"units": "ms"})
+    ds = xr.Dataset({"x": (("shot", "sample"), np.ones((2, 8))), "time": times}, counter)
+    assert interval(open_signals(save(ds))) == pytest.approx(0.004)
+
+
+def test_dates_that_are_fine_enough_are_left_as_the_file_has_them(save, survey):
+    survey["time"] = ("time", 1.7e9 + np.arange(8) / 100, {"units": "seconds since 1970-01-01"})
+    np.testing.assert_array_equal(open_signals(save(survey)).time, xr.decode_cf(survey).time)
 
 
 def test_durations_stay_durations(save, survey):

@@ -220,7 +220,7 @@ def test_a_glob_a_list_and_a_file_url_become_the_one_plain_path(load):
 @pytest.mark.parametrize(
     ("override", "message"),
     [
-        ("fit.max_chirps=lots", "--set fit.max_chirps: fit.max_chirps: should be an integer, not 'lots'."),
+        ("fit.max_chirps=lots", "--set fit.max_chirps: should be an integer, not 'lots'."),
         (
             "fit.max_chirp=1",
             "--set fit.max_chirp: unknown key 'max_chirp' in fit. Did you mean 'max_chirps'?",
