@@ -42,7 +42,8 @@ def test_the_l2_hierarchy_has_the_papers_counts(samples):
     assert counts[:3].tolist() == [1, 5, 16]
     assert abs(counts[3] - 47) <= 3
     errors = [np.abs(up_to(out, level) - A).max() for level in (1, 2, 3, 4)]
-    np.testing.assert_allclose(errors, [1.94, 0.14, 0.012, 0.0008], rtol=0.1)
+    np.testing.assert_allclose(errors[:3], [1.94, 0.14, 0.012], rtol=0.05)
+    assert errors[3] < 0.001  # the last level, like its count, depends on the optimiser
     second = table(out)[out.chirp_level == 2]
     assert second[0, 1] == 0
     assert set(np.sign(second[:, 0])) == {-1, 1}

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from chirpflow import extrema, fit, spectrum
+from chirpflow import detrend, extrema, fit, spectrum
 from chirpflow.kernels.result import Status
 from tests.steps.signals import CHIRPS, TIME, formula, parameters, record, snr, survey
 
@@ -95,3 +95,28 @@ def test_real_traces_give_finite_chirps_and_an_honest_snr(recordings, method, ma
             models = np.array([formula(one, np.arange(traces.shape[1])) for one in chirps])
             np.testing.assert_allclose(out.fit_snr, snr(traces, models), atol=1e-6)
             assert np.isin(out.fit_status, [Status.LIMIT_REACHED, Status.DID_NOT_CONVERGE]).all()
+
+
+@both
+def test_real_traces_give_the_same_chirps_in_any_units(recordings, method):
+    with np.load(recordings / "scorecard.npz") as cases:
+        for name in ("radar_50mhz", "das"):
+            traces = cases[name]
+            one = fit(record(traces, None), method=method)
+            other = fit(record(traces * 1e-21, np.arange(traces.shape[1]) * 0.004), method=method)
+            scaled = parameters(other) / [4e-24, 250, 250**2, 1, 0.004, 0.004**2]
+            np.testing.assert_allclose(scaled, parameters(one), rtol=1e-6, atol=1e-9)
+
+
+@both
+def test_what_rounding_leaves_of_a_removed_mean_does_not_set_the_phase(method):
+    ds = detrend(record(np.random.default_rng(0).standard_normal((8, 512)).cumsum(axis=1)), degree=0)
+    one, other = (parameters(fit(ds + mean, method=method)) for mean in (1e-13, -1e-13))
+    assert (one[..., 1] == 0).any()
+    np.testing.assert_allclose(one, other, rtol=1e-5, atol=1e-8)
+
+
+def test_l2_makes_no_large_pairs_that_cancel():
+    noise = np.random.default_rng(0).standard_normal((20, 17))
+    out = fit(spectrum(record(noise, None), pad=2), method="l2", max_chirps=40)
+    assert (abs(out.chirp_alpha).max("chirp") < 10 * abs(out.spectrum).max("omega")).all()

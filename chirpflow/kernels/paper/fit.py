@@ -20,6 +20,8 @@ _NOTHING_LEFT = Status.NOTHING_ABOVE_NOISE.value
 _DID_NOT_CONVERGE = Status.DID_NOT_CONVERGE.value
 # The least residual that float64 can show, as a fraction of the energy. It keeps the SNR finite.
 _LEAST_RESIDUAL = 1e-32
+# Far above the rounding of an amplitude whose peak is 1, and far below anything that a fit can use.
+_QUANTUM = 2.0**-30
 
 
 def fit_paper(
@@ -82,6 +84,8 @@ def _fit_trace(
     for i in range(trace.size):
         time[i], model[i] = i, 0.0
     extrema = _in_bins(given, grid, spectrum.size, peak)[: chirps.shape[0]]
+    if l2:
+        _round(residual, extrema)
     used, snr, converged, status = 0, 0.0, True, _NOTHING_LEFT
     for level in range(1, levels + 1):
         if extrema.shape[0] == 0:
@@ -121,6 +125,16 @@ def _in_bins(extrema: np.ndarray, grid: Grid, bins: int, peak: float) -> np.ndar
             table[count, CURVATURE] = extrema[k, CURVATURE] / peak * grid.step * grid.step
             count += 1
     return table[:count]
+
+
+@kernel
+def _round(amplitude: np.ndarray, extrema: np.ndarray) -> None:
+    """Drop the last bits, which depend on the signal's units: a long climb of Q would magnify them."""
+    for i in range(amplitude.size):
+        amplitude[i] = np.rint(amplitude[i] / _QUANTUM) * _QUANTUM
+    for k in range(extrema.shape[0]):
+        for column in range(extrema.shape[1]):
+            extrema[k, column] = np.float32(extrema[k, column])
 
 
 @kernel

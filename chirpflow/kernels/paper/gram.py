@@ -80,8 +80,11 @@ def pair(one: np.ndarray, other: np.ndarray, block: np.ndarray) -> None:
 
 
 @kernel
-def gram(gaussians: np.ndarray, modes: int | np.int64) -> Matrix:
-    """The products of the first `modes` modes of all Gaussians, which must be in order of `upper_end`."""
+def gram(gaussians: np.ndarray, modes: int | np.int64, ridge: float) -> Matrix:
+    """The products of the first `modes` modes of all Gaussians, which must be in order of `upper_end`.
+
+    The products of a Gaussian with itself are raised by the fraction `ridge`.
+    """
     count = gaussians.shape[0]
     first, base = np.empty(count * modes, np.int64), np.empty(count * modes, np.int64)
     size = 0
@@ -92,14 +95,15 @@ def gram(gaussians: np.ndarray, modes: int | np.int64) -> Matrix:
             j -= 1
         for row in range(k * modes, (k + 1) * modes):
             first[row], base[row] = j * modes, size - j * modes
-            size += (k + 1 - j) * modes
+            size += int((k + 1 - j) * modes)
     values, block = np.empty(size), np.empty((MODES, MODES))
     for k in range(count):
         for j in range(first[k * modes] // modes, k + 1):
             pair(gaussians[k], gaussians[j], block)
+            weight = 1 + ridge if j == k else 1.0
             for p in range(modes):
                 for q in range(modes):
-                    values[base[k * modes + p] + j * modes + q] = block[p, q]
+                    values[base[k * modes + p] + j * modes + q] = block[p, q] * weight
     return Matrix(values, base, first)
 
 

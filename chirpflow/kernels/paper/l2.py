@@ -16,6 +16,11 @@ _SETTLED = 1e-13
 _CONVERGED = 1e-5
 # Added to the diagonal of G, in proportion, so that two Gaussians that meet do not make it singular.
 _RIDGE = 1e-10
+# With both signs, Q can rise for ever as two Gaussians merge and grow, each cancelling the other. Their
+# chirps would not cancel. This larger ridge gives Q a top.
+_SIGNED_RIDGE = 1e-4
+# A centre this close to zero, in standard deviations, only widens the Gaussian there, so it is put at zero.
+_MERGED = 0.25
 # Levenberg-Marquardt damping: where it starts, and the range beyond which it has no more effect.
 _DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1.0, 1e-9, 1e9
 # A step moves a centre by at most this many standard deviations, and log(sigma) by as much.
@@ -30,14 +35,18 @@ def select_l2(amplitude: np.ndarray, span: Span, gaussians: np.ndarray) -> bool:
     """
     trial = np.empty(gaussians.shape)
     products, trial_products = np.empty(gaussians.shape), np.empty(gaussians.shape)
-    q, count = least_squares(amplitude, span, gaussians, products)
+    ridge = _RIDGE
+    for k in range(gaussians.shape[0]):
+        ridge = _SIGNED_RIDGE if gaussians[k, ALPHA] * gaussians[0, ALPHA] < 0 else ridge
+    q, count = least_squares(amplitude, span, ridge, gaussians, products)
     damping, gain = _DAMPING, 0.0
     for _ in range(_MOST_STEPS):
         if count == 0 or damping > _MOST_DAMPING:
             return True
         trial_q, trial_count = 0.0, 0
-        if _step(gaussians[:count], products, span, damping, trial):
-            trial_q, trial_count = least_squares(amplitude, span, trial[:count], trial_products)
+        promised = _step(gaussians[:count], products, span, ridge, damping, trial)
+        if promised >= 0:
+            trial_q, trial_count = least_squares(amplitude, span, ridge, trial[:count], trial_products)
         if abs(trial_q - q) <= _SETTLED * q:
             return True
         if trial_q > q:
@@ -45,7 +54,11 @@ def select_l2(amplitude: np.ndarray, span: Span, gaussians: np.ndarray) -> bool:
                 copy_row(trial[k], gaussians[k])
                 copy_row(trial_products[k], products[k])
             q, count, gain = trial_q, trial_count, trial_q - q
-            damping = damping / 3 if damping > _LEAST_DAMPING else damping
+            # A step that gains little of what it promised has overshot the top.
+            if gain < promised / 2:
+                damping *= 2
+            elif damping > _LEAST_DAMPING:
+                damping /= 3
         else:
             damping *= 4
     return gain <= _CONVERGED * q
@@ -53,7 +66,7 @@ def select_l2(amplitude: np.ndarray, span: Span, gaussians: np.ndarray) -> bool:
 
 @kernel
 def least_squares(
-    amplitude: np.ndarray, span: Span, gaussians: np.ndarray, products: np.ndarray
+    amplitude: np.ndarray, span: Span, ridge: float, gaussians: np.ndarray, products: np.ndarray
 ) -> tuple[float, int]:
     """Solve G alpha = f, and return Q and the number of Gaussians kept, which are sorted and come first.
 
@@ -65,9 +78,8 @@ def least_squares(
     for k in range(count):
         project(amplitude, span, gaussians[k], products[k])
     while True:
-        matrix, alpha = gram(gaussians[:count], np.int64(1)), np.empty(count)
+        matrix, alpha = gram(gaussians[:count], np.int64(1), ridge), np.empty(count)
         for k in range(count):
-            matrix.values[matrix.base[k] + k] *= 1 + _RIDGE
             alpha[k] = products[k, 0]
         solved = solve(matrix, alpha)
         kept = 0
@@ -109,9 +121,14 @@ def residual_products(gaussians: np.ndarray, products: np.ndarray, matrix: Matri
 
 
 @kernel
-def _step(gaussians: np.ndarray, products: np.ndarray, span: Span, damping: float, moved: np.ndarray) -> bool:
-    """Move along the gradient of Q, scaled by the inverse of the damped Gauss-Newton matrix."""
-    matrix = gram(gaussians, np.int64(MODES))
+def _step(
+    gaussians: np.ndarray, products: np.ndarray, span: Span, ridge: float, damping: float, moved: np.ndarray
+) -> float:
+    """Move along the gradient of Q, scaled by the inverse of the damped Gauss-Newton matrix.
+
+    Returns the rise in Q that the matrix promises, or -1 if it is singular.
+    """
+    matrix = gram(gaussians, np.int64(MODES), ridge)
     step = residual_products(gaussians, products, matrix)
     for k in range(gaussians.shape[0]):
         i, omega, sigma = MODES * k, gaussians[k, OMEGA], gaussians[k, SIGMA]
@@ -119,19 +136,25 @@ def _step(gaussians: np.ndarray, products: np.ndarray, span: Span, damping: floa
         up, wider = step[i + 1] * gaussians[k, ALPHA] > 0, step[i + 2] * gaussians[k, ALPHA] > 0
         # A parameter that presses on its bound is held there, and so is the centre at zero frequency.
         held = omega == 0 or omega == (span.last if up else span.first)
-        matrix.values[matrix.base[i] + i] += own * _RIDGE
         matrix.values[matrix.base[i + 1] + i + 1] += np.inf if held else own * damping
         held = sigma == (span.last * span.last if wider else NARROWEST)
         matrix.values[matrix.base[i + 2] + i + 2] += np.inf if held else own * damping
+    gradient = np.empty(step.size)
+    copy_row(step, gradient)
     if not solve(matrix, step):
-        return False
+        return -1.0
+    promised = 0.0
+    for i in range(step.size):
+        promised += step[i] * gradient[i]
     for k in range(gaussians.shape[0]):
         alpha, sigma = gaussians[k, ALPHA], gaussians[k, SIGMA]
         moved[k, ALPHA] = alpha
         moved[k, OMEGA] = gaussians[k, OMEGA] + np.sqrt(sigma) * _shorten(step[MODES * k + 1] / alpha)
         moved[k, SIGMA] = sigma * math.exp(_shorten(2 * step[MODES * k + 2] / alpha))
+        if moved[k, OMEGA] * moved[k, OMEGA] < _MERGED * _MERGED * moved[k, SIGMA]:
+            moved[k, OMEGA] = 0.0
         confine(moved[k], span)
-    return True
+    return abs(promised)
 
 
 @kernel

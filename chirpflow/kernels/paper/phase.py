@@ -10,6 +10,10 @@ from chirpflow.kernels.paper.spectrum import FEWEST_BINS, Grid
 from chirpflow.kernels.paper.stencil import quartic
 from chirpflow.kernels.result import ALPHA, DELAY, GAMMA, KAPPA, OMEGA, PARAMETERS, SIGMA
 
+# Below this fraction of the next bin, H(0) is what rounding left of a removed mean. Its phase then means
+# nothing, and psi jumps there, so it is read from the bins above.
+_NO_MEAN = 1e-3
+
 
 def first_guesses(spectra: np.ndarray, grid: Grid, samples: int, extrema: np.ndarray) -> np.ndarray:
     """(trace, extremum, 6): the chirp with the value, curvature and phase of each extremum (section 3.1)."""
@@ -47,11 +51,13 @@ def is_usable(extremum: np.ndarray, grid: Grid, bins: int) -> bool:
 def read_phase(spectrum: np.ndarray, grid: Grid, samples: int, chirp: np.ndarray) -> None:
     """Set the gamma, delay and kappa of `chirp` to psi and its first two derivatives at its omega."""
     place = chirp[OMEGA] / grid.step - grid.first
-    i = int(place + 0.5)
+    i, mirrored = int(place + 0.5), grid.first == 0
+    if i < 3 and mirrored and abs(spectrum[0]) < _NO_MEAN * abs(spectrum[1]):
+        i, mirrored = 3, False
+    if i < 2 and not mirrored:
+        i = 2
     if i > spectrum.size - 3:
         i = spectrum.size - 3
-    if i < 2 and grid.first != 0:
-        i = 2
     # Less the turn that an event in the middle of the record makes, no event turns by over pi in a bin.
     turn = grid.step * (samples - 1) / 2
     a, b, c = _psi(spectrum, i - 2), _psi(spectrum, i - 1), _psi(spectrum, i)
@@ -62,6 +68,8 @@ def read_phase(spectrum: np.ndarray, grid: Grid, samples: int, chirp: np.ndarray
     chirp[GAMMA] = wrap(c + value + turn * (place - i))
     chirp[DELAY] = (slope + turn) / grid.step
     chirp[KAPPA] = 0.0 if chirp[OMEGA] == 0 else curvature / (grid.step * grid.step)
+    if chirp[OMEGA] == 0 and mirrored:
+        chirp[GAMMA] = np.pi if spectrum[0].real < 0 else 0.0
 
 
 @kernel

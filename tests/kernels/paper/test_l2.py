@@ -25,16 +25,16 @@ def dense(matrix):
 
 def test_the_closed_form_products_equal_the_integrals():
     expected = (modes(GAUSSIANS) * WEIGHTS) @ modes(GAUSSIANS).T
-    np.testing.assert_allclose(dense(gram(GAUSSIANS, 3)), expected, atol=1e-10)
+    np.testing.assert_allclose(dense(gram(GAUSSIANS, 3, 0.0)), expected, atol=1e-10)
 
 
 def test_gaussians_apart_take_no_room():
     apart = np.array([[1.0, 50 + 100 * k, 4] for k in range(1000)])
-    assert gram(apart, 1).values.size == 1000
+    assert gram(apart, 1, 0.0).values.size == 1000
 
 
 def test_the_solver_agrees_with_numpy():
-    matrix, vector = gram(GAUSSIANS, 3), np.arange(12.0)
+    matrix, vector = gram(GAUSSIANS, 3, 0.0), np.arange(12.0)
     expected = np.linalg.solve(dense(matrix), vector)
     assert solve(matrix, vector)
     np.testing.assert_allclose(vector, expected, rtol=1e-8)
@@ -49,10 +49,10 @@ def test_the_analytic_gradient_of_q_equals_its_differences():
         return f @ np.linalg.solve((basis * WEIGHTS) @ basis.T, f)
 
     gaussians, products = GAUSSIANS.copy(), np.empty((4, 3))
-    value, count = least_squares(amplitude, SPAN, gaussians, products)
+    value, count = least_squares(amplitude, SPAN, 0.0, gaussians, products)
     np.testing.assert_allclose([value, count], [q(GAUSSIANS), 4])
     alpha, _, sigma = gaussians.T
-    rest = residual_products(gaussians, products, gram(gaussians, 3)).reshape(4, 3)
+    rest = residual_products(gaussians, products, gram(gaussians, 3, 0.0)).reshape(4, 3)
     analytic = {1: 2 * alpha / np.sqrt(sigma) * rest[:, 1], 2: alpha / sigma * rest[:, 2]}
     for k, column in np.ndindex(4, 2):
         step = np.zeros((4, 3))
@@ -63,5 +63,5 @@ def test_the_analytic_gradient_of_q_equals_its_differences():
 
 def test_two_gaussians_in_one_place_share_the_height():
     twins = np.array([[1.0, 100, 50], [1.0, 100, 50]])
-    least_squares(3 * modes(twins)[0], SPAN, twins, np.empty((2, 3)))
+    least_squares(3 * modes(twins)[0], SPAN, 1e-10, twins, np.empty((2, 3)))
     np.testing.assert_allclose(twins[:, 0], 1.5, rtol=1e-4)
