@@ -1,0 +1,21 @@
+import re
+from pathlib import Path
+
+import numpy as np
+
+from chirpflow import detrend, fit
+from chirpflow.readers import open_example
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def test_the_python_example_prints_what_it_says(capsys):
+    (code,) = re.findall(r"```python\n(.*?)```", (DOCS / "python.md").read_text("utf-8"), re.DOTALL)
+    exec(code, {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"^# (.*)", code, re.MULTILINE)
+
+
+def test_the_papers_procedures_reach_the_stated_snr_on_the_earthquake():
+    ds = detrend(open_example("earthquake"), degree=0)
+    one, other = (np.median(fit(ds, method=method, max_chirps=40).fit_snr) for method in ("pointwise", "l2"))
+    assert f"{one:.0f} dB and {other:.0f} dB" in (DOCS / "method.md").read_text("utf-8")
