@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import sys
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,6 +15,9 @@ from typer import Argument, Option
 import chirpflow
 from chirpflow.errors import ChirpflowError, RunError, WorkflowError
 from chirpflow.workflow.progress import counted, reporting
+from chirpflow.workflow.resources import tune_process
+
+_CLOSING_SECONDS = 20
 
 app = typer.Typer(
     add_completion=False,
@@ -155,7 +159,7 @@ def check(workflow: Workflow, config: Config = None, overrides: Overrides = None
 
     runs = runs_of(_plan(workflow, config, overrides), dry=True)
     for each in runs:
-        each.check(overwrite=True)
+        each.check_workflow()
     source, steps = runs[0].source, ", ".join(step.name for step in runs[0].plan.steps)
     sweep = f", in {counted(len(runs), 'combination')}" if runs[0].swept else ""
     traces = counted(runs[0].layout().traces, "trace")
@@ -216,12 +220,7 @@ def status(store: Result, as_json: Annotated[bool, Option("--json", help="Print 
     """Say how far a run is."""
     from chirpflow.workflow import audit
 
-    outputs, _, swept = audit.outputs_of(store)
-    found = [audit.status(output) for output in outputs]
-    if as_json:
-        print(json.dumps(found if swept else found[0], indent=2))
-    else:
-        print("\n".join(map(audit.describe_status, found)))
+    print(audit.status(store, as_json=as_json))
 
 
 @app.command()
@@ -233,15 +232,7 @@ def verify(
     """Check that a result is complete and unaltered."""
     from chirpflow.workflow import audit
 
-    outputs, plan, _ = audit.outputs_of(store)
-    faults = []
-    for output in outputs:
-        try:
-            print(audit.verify(output, refit=refit, repair=repair, plan=plan))
-        except RunError as error:
-            faults.append(str(error))
-    if faults:
-        raise RunError("\n".join(faults))
+    print(audit.verify(store, refit=refit, repair=repair))
 
 
 @app.command("workflow")
@@ -280,14 +271,16 @@ class _Stopped(BaseException):
 def _stop(number: int, frame: Any) -> None:
     # A second signal ends the process at once, which is safe too.
     signal.signal(number, signal.SIG_DFL)
+    # If a library swallows the exception, or a cluster does not close, the process ends anyway.
+    watchdog = threading.Timer(_CLOSING_SECONDS, os._exit, [1])
+    watchdog.daemon = True
+    watchdog.start()
     raise _Stopped(signal.Signals(number).name)
 
 
 def main() -> None:
     """The `chirpflow` command."""
-    # Each worker is one core. These must be set before the libraries load.
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"):
-        os.environ.setdefault(name, "1")
+    tune_process()
     try:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, _stop)
@@ -298,7 +291,7 @@ def main() -> None:
         sys.exit(1 if isinstance(error, RunError) else 2)
     except _Stopped as stopped:
         print(
-            f"Stopped by {stopped}. Finished partitions are kept: run again to resume.",
+            f"Stopped by {stopped}. A run keeps its finished partitions: run again to resume.",
             file=sys.stderr,
             flush=True,
         )

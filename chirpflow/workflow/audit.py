@@ -1,6 +1,8 @@
 """Questions put to a result: how far is it, is it intact, and how was it made?"""
 
-from dataclasses import replace
+import copy
+import json
+from dataclasses import dataclass, replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -11,42 +13,58 @@ from chirpflow.readers.location import absolute
 from chirpflow.workflow import metadata, summary, sweep
 from chirpflow.workflow.checks import damaged
 from chirpflow.workflow.encoding import digest
+from chirpflow.workflow.folder import local_path
 from chirpflow.workflow.job import Job
 from chirpflow.workflow.layout import count, describe, ranges, select, spread
-from chirpflow.workflow.manifest import Summary, input_differences
+from chirpflow.workflow.manifest import Manifest, Summary, input_differences
 from chirpflow.workflow.output import Output, Result
 from chirpflow.workflow.plan import Plan, dump_yaml, load_plan
 from chirpflow.workflow.progress import counted, meter
 from chirpflow.workflow.source import Source
-from chirpflow.workflow.store import Store
+from chirpflow.workflow.store import DamagedError, Store
 
 _FAULTS_SHOWN = 10
 
 
-def outputs_of(target: str) -> tuple[list[Output], Plan | None, bool]:
-    """The results that a store, a sweep's folder or a workflow names; the workflow; and if it is a sweep."""
-    if target.lower().endswith((".yaml", ".yml")):
-        plan = load_plan(target)
-        plans = [sweep.placed(each, swept) if swept else each for swept, each in plan.combinations()]
-        return (
-            [Output(each.output.path, each.output.storage_options) for each in plans],
-            plan,
-            bool(plan.sweep),
-        )
-    output = Output(path := absolute(target))
-    folder = Output(sweep.folder_of(path))
-    with output.blamed("cannot be read", InputError):
-        if output.name == folder.name or not (
-            output.folder.names() or (output.local and output.local.exists())
-        ):
-            names = {name.removesuffix(".partial") for name in folder.folder.names() if "=" in name}
+@dataclass(frozen=True)
+class Target:
+    """The results that a command's argument names: a store, a sweep's folder, or the workflow of either."""
+
+    outputs: list[Output]
+    plan: Plan | None = None
+    sweep: Output | None = None
+
+    @classmethod
+    def of(cls, name: str) -> "Target":
+        if name.lower().endswith((".yaml", ".yml")):
+            plan = load_plan(name)
+            places = [
+                (sweep.placed(each, swept) if swept else each).output for swept, each in plan.combinations()
+            ]
+            outputs = [Output(place.path, place.storage_options) for place in places]
+            return cls(outputs, plan, sweep.folder(plan) if plan.sweep else None)
+        path = absolute(name)
+        output, folder = Output(path), Output(sweep.folder_of(path))
+        if (output.name == folder.name or not output.exists()) and folder.exists():
+            names = sorted({name.removesuffix(".partial") for name in folder.folder.names() if "=" in name})
             if names:
-                return [Output(f"{sweep.folder_of(path)}/{name}") for name in sorted(names)], None, True
-    return [output], None, False
+                return cls([Output(f"{sweep.folder_of(path)}/{name}") for name in names], None, folder)
+        return cls([output])
 
 
-def status(output: Output) -> dict[str, Any]:
-    """In the types of JSON."""
+def status(name: str, *, as_json: bool) -> str:
+    """How far each result is."""
+    target = Target.of(name)
+    found = [
+        _status(output) if not target.sweep or output.exists() else {"path": output.name, "complete": False}
+        for output in target.outputs
+    ]
+    if as_json:
+        return json.dumps(found if target.sweep else found[0], indent=2)
+    return "\n".join(map(_describe_status, found))
+
+
+def _status(output: Output) -> dict[str, Any]:
     result = output.open()
     layout = result.manifest.layout
     with output.blamed("cannot be read"):
@@ -64,10 +82,11 @@ def status(output: Output) -> dict[str, Any]:
     }
 
 
-def describe_status(found: dict[str, Any]) -> str:
-    """What `status` gave, for people."""
+def _describe_status(found: dict[str, Any]) -> str:
     if found["complete"]:
         return f"{found['path']} is complete.\n{summary.describe(Summary(**found['summary']))}"
+    if "partitions" not in found:
+        return f"{found['path']} is not begun."
     missing = found["missing"].split(", ")
     rest = f"Missing: {', '.join(missing[:_FAULTS_SHOWN])}{', ...' * (len(missing) > _FAULTS_SHOWN)}"
     return (
@@ -79,19 +98,50 @@ def describe_status(found: dict[str, Any]) -> str:
     )
 
 
-def recorded_workflow(target: str) -> str:
-    """The YAML that a result was made from."""
-    outputs, _, swept = outputs_of(target)
-    if swept:
-        raise InputError(f"{target} is a sweep. Name one of its results, such as {outputs[0].name}.")
-    manifest = outputs[0].open().manifest
+def recorded_workflow(name: str) -> str:
+    """The YAML that a result was made from, with the paths that it and its input have now."""
+    target = Target.of(name)
+    output = target.outputs[0]
+    if target.sweep:
+        raise InputError(f"{name} is a sweep. Name one of its results, such as {output.name}.")
+    manifest = output.open().manifest
     if manifest.kind == "ingest":
-        raise InputError(f"{outputs[0].name} has no workflow: it is a copy of {manifest.input['path']}.")
-    return dump_yaml(manifest.workflow)
+        raise InputError(f"{output.name} has no workflow: it is a copy of {manifest.input['path']}.")
+    return dump_yaml(_followed(output, manifest))
 
 
-def verify(output: Output, *, refit: int = 0, repair: bool = False, plan: Plan | None = None) -> str:
-    """Raises RunError unless the result is complete and every value is as it was written."""
+def _followed(output: Output, manifest: Manifest) -> dict[str, Any]:
+    """The recorded workflow. If the result has moved, its input is looked for at the same place beside it."""
+    workflow = copy.deepcopy(manifest.workflow)
+    if output.local and output.local != local_path(workflow["output"]["path"]):
+        workflow["output"]["path"] = output.name
+        if (
+            manifest.input["relative"]
+            and (beside := (output.local / manifest.input["relative"]).resolve()).exists()
+        ):
+            workflow["input"]["path"] = str(beside)
+    return workflow
+
+
+def verify(name: str, *, refit: int, repair: bool) -> str:
+    """Raises RunError unless every result is complete and every value is as it was written."""
+    target, lines, sound = Target.of(name), [], True
+    for output in target.outputs:
+        try:
+            if target.sweep and not output.exists():
+                raise RunError(f"{output.name} is not begun.")
+            lines.append(_verify(output, refit, repair, target.plan))
+        except (RunError, DamagedError) as error:
+            lines.append(str(error))
+            sound = False
+    if sound and target.sweep and not target.sweep.folder.read(sweep.TABLE):
+        raise RunError(f"{target.sweep.name} is incomplete: it has no {sweep.TABLE}. Run the workflow again.")
+    if not sound:
+        raise RunError("\n".join(lines))
+    return "\n".join(lines)
+
+
+def _verify(output: Output, refit: int, repair: bool, plan: Plan | None) -> str:
     result = output.open()
     layout = result.manifest.layout
     with output.blamed("cannot be read"):
@@ -137,18 +187,6 @@ def verify(output: Output, *, refit: int = 0, repair: bool = False, plan: Plan |
     return f"{text} {_refit(output, result, refit, plan)}" if refit else text
 
 
-def recorded_plan(output: Output, result: Result, given: Plan | None = None) -> Plan:
-    """The result's own workflow, with the credentials of `given`, and its input found again after a move."""
-    recorded, ingested = result.manifest.input, result.manifest.kind == "ingest"
-    workflow = result.manifest.workflow
-    plan = load_plan({**workflow, "steps": ["fit"]} if ingested else workflow)
-    section = given.input if given else plan.input
-    if not given and output.local and recorded["relative"]:
-        beside = (output.local / recorded["relative"]).resolve()
-        section = section.model_copy(update={"path": str(beside)}) if beside.exists() else section
-    return replace(plan, input=section, steps=() if ingested else plan.steps)
-
-
 def _metadata_faults(store: Store) -> list[str]:
     if not store.is_built():
         return []
@@ -168,7 +206,10 @@ def _metadata_faults(store: Store) -> list[str]:
 
 def _refit(output: Output, result: Result, traces: int, given: Plan | None) -> str:
     manifest, layout = result.manifest, result.manifest.layout
-    plan = recorded_plan(output, result, given)
+    workflow = _followed(output, manifest)
+    plan = load_plan({**workflow, "steps": workflow["steps"] or ["fit"]})
+    # Only a workflow file has the input's credentials. What `ingest` made has no steps.
+    plan = replace(plan, input=(given or plan).input, steps=plan.steps if workflow["steps"] else ())
     source = Source(plan)
     if changes := input_differences(manifest.input, source.describe()):
         raise RunError(f"{output.name} does not match {source.name}: {changes[0]}.")

@@ -15,10 +15,10 @@ from threadpoolctl import threadpool_limits
 
 from chirpflow.errors import ChirpflowError, RunError, WorkflowError
 from chirpflow.workflow.execution import Execution
+from chirpflow.workflow.resources import THREAD_LIMITS
 
 log = logging.getLogger(__name__)
 
-THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 _GIGABYTES_A_CORE = 2
 _CONNECT_SECONDS = 10
 # Batch systems ask not to be polled often.

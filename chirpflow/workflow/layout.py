@@ -12,7 +12,7 @@ Region = dict[str, slice]
 # A worker holds one partition's samples and results at a time.
 PARTITION_BYTES = 32 * 2**20
 # So that a kill costs a worker seconds, however short the traces are.
-_MOST_TRACES = 8192
+_MOST_TRACES = 4096
 # With fewer samples than this, writing a partition takes longer than fitting it.
 _FEWEST_SAMPLES = 2**14
 # Traces differ in cost; with several partitions each, workers finish at about the same time.

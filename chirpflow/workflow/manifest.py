@@ -4,9 +4,9 @@ import os
 import platform
 from datetime import UTC, datetime
 from importlib.metadata import version
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 import chirpflow
 from chirpflow.workflow.folder import local_path
@@ -24,6 +24,10 @@ _LIBRARIES = ("numpy", "scipy", "numba", "xarray", "zarr", "dask")
 ARITHMETIC = _LIBRARIES[:3]
 
 
+# These become paths that are removed, so a damaged manifest must not lead out of the store.
+_Name = Annotated[str, Field(pattern=r"^\.*[^./\\][^/\\]*$")]
+
+
 class Stored(BaseModel):
     model_config = ConfigDict(frozen=True)
 
@@ -38,18 +42,18 @@ class Manifest(Stored):
 
     format: int = FORMAT
     kind: Kind
-    id: str
+    id: _Name
     created: str
     versions: dict[str, str]
     workflow: dict[str, Any]
     input: dict[str, Any]
     layout: Layout
-    whole: dict[str, str]  # the checksum of each variable that is written once
-    parts: dict[str, Part]
+    whole: dict[_Name, str]  # the checksum of each variable that is written once
+    parts: dict[_Name, Part]
     in_place: bool
     zarr_format: Literal[2, 3]
     replaces: str | None  # the id of the netCDF file that this run may replace
-    stale: list[str]  # variables of the overwritten run, which may still be there
+    stale: list[_Name]  # variables of the overwritten run, which may still be there
 
     @property
     def variables(self) -> list[str]:

@@ -53,6 +53,15 @@ class Published:
             return sorted({*root.variables, *root.groups} - {*self.manifest.variables, LEDGER})
 
 
+def is_broken(path: Path) -> bool:
+    """Whether this begins as our files do, and yet cannot be opened."""
+    with suppress(OSError, RuntimeError), _opened(path):
+        return False
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(4) == b"\x89HDF"
+    return False
+
+
 def publish(store: Store, summary: Summary, attributes: Mapping[str, Any], path: Path) -> None:
     """Copy a store to `path`, a chunk at a time. The file appears whole or not at all."""
     assert store.folder.local

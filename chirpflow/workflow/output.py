@@ -11,9 +11,9 @@ from chirpflow.redaction import redact
 from chirpflow.workflow import metadata
 from chirpflow.workflow.folder import Folder, local_path
 from chirpflow.workflow.manifest import KINDS, LEDGER, Kind
-from chirpflow.workflow.netcdf import Published
+from chirpflow.workflow.netcdf import Published, is_broken
 from chirpflow.workflow.source import Source
-from chirpflow.workflow.store import Store, manifest_key
+from chirpflow.workflow.store import DamagedError, Store, manifest_key
 from chirpflow.workflow.template import Template
 
 Result = Store | Published
@@ -50,11 +50,15 @@ class Output:
             for kind in KINDS:
                 if found := self.find(kind):
                     return found
-            if not (self.local.exists() if self.local else self.folder.names()):
-                raise InputError(
-                    f"{self.name} does not exist. `chirpflow run` or `chirpflow prepare` makes it."
-                )
-        raise InputError(f"{self.name} is not a chirpflow result, or is damaged: it has no record of a run.")
+            if self.folder.names(LEDGER) or (self.netcdf and is_broken(self.netcdf)):
+                raise DamagedError(f"{self.name} is damaged, or barely begun: it has no record of its run.")
+            if not self.exists():
+                raise InputError(f"{self.name} does not exist. `chirpflow run` makes it.")
+        raise InputError(f"{self.name} is not a chirpflow result: it has no record of a run.")
+
+    def exists(self) -> bool:
+        with self.blamed("cannot be read", InputError):
+            return bool((self.local and self.local.exists()) or self.folder.names())
 
     @contextmanager
     def blamed(self, action: str, kind: type[ChirpflowError] = RunError, remedy: str = "") -> Iterator[None]:

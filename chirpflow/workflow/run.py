@@ -9,8 +9,10 @@ from typing import Any
 import xarray as xr
 
 from chirpflow.errors import InputError, RunError
+from chirpflow.readers import NETCDF_LOCK
 from chirpflow.workflow import sweep
-from chirpflow.workflow.output import Output
+from chirpflow.workflow.manifest import Summary
+from chirpflow.workflow.output import Output, Result
 from chirpflow.workflow.plan import Plan, load_plan
 from chirpflow.workflow.progress import counted, reporting
 from chirpflow.workflow.source import Source
@@ -74,17 +76,12 @@ def runs_of(plan: Plan, *, dry: bool = False) -> list[Run]:
 
 def execute(plan: Plan, runs: list[Run], *, overwrite: bool = False, task: Task | None = None) -> str:
     """Prepare, work and, unless this is one task of an array, finalize. Returns the closing lines."""
-    check(plan, runs, overwrite)
-    if overwrite and plan.sweep:
-        # All at once: if the sweep is then killed, resuming it keeps no result from before.
-        prepare(plan, runs, overwrite=True)
-        overwrite = False
+    results = _prepare(plan, runs, overwrite, task)
     failures, finished_before, summaries = [], True, []
-    for number, each in enumerate(runs, 1):
+    for number, (each, result) in enumerate(zip(runs, results, strict=True), 1):
         if plan.sweep:
             log.info("Combination %d of %d: %s", number, len(runs), sweep.label(each.swept))
         try:
-            result = each.prepare(overwrite, task)
             with each.output.writing():
                 finished_before &= result.summary() is not None
             each.work(result, task)
@@ -100,24 +97,25 @@ def execute(plan: Plan, runs: list[Run], *, overwrite: bool = False, task: Task 
     return already.strip() if task else already + _closing(plan, runs, summaries)
 
 
-def check(plan: Plan, runs: list[Run], overwrite: bool) -> None:
-    """Refuse a sweep as a whole, before any part of it is written."""
-    if plan.sweep:
-        sweep.check_table(plan)
-        for each in runs:
-            each.check(overwrite)
-
-
 def prepare(plan: Plan, runs: list[Run], *, overwrite: bool = False) -> str:
     """Make the empty stores that the tasks of an array will fill."""
-    check(plan, runs, overwrite)
     lines = []
-    for each in runs:
-        result = each.prepare(overwrite)
+    for each, result in zip(runs, _prepare(plan, runs, overwrite, None), strict=True):
         with each.output.writing():
             partitions, done = len(result.manifest.layout), len(result.done())
         lines.append(f"{each.output.name} is ready: {counted(partitions, 'partition')}, {done:,} done.")
     return "\n".join(lines)
+
+
+def _prepare(plan: Plan, runs: list[Run], overwrite: bool, task: Task | None) -> list[Result]:
+    """A sweep is refused as a whole or begun as a whole, so that one that is killed shows what it lacks."""
+    if plan.sweep:
+        sweep.check_table(plan)
+        for each in runs:
+            each.check(overwrite)
+        if overwrite:
+            sweep.remove_table(plan)
+    return [each.prepare(overwrite, task) for each in runs]
 
 
 def finalize(plan: Plan, runs: list[Run]) -> str:
@@ -136,7 +134,7 @@ def ingest(plan: Plan, *, overwrite: bool = False) -> str:
     return execute(plan, [Run(plan, kind="ingest")], overwrite=overwrite)
 
 
-def _closing(plan: Plan, runs: list[Run], summaries: list[Any]) -> str:
+def _closing(plan: Plan, runs: list[Run], summaries: list[Summary]) -> str:
     if plan.sweep:
         return sweep.write_table(plan, [each.swept for each in runs], summaries)
     return f"{describe(summaries[0])}\nResult: {runs[0].output.name}"
@@ -144,8 +142,6 @@ def _closing(plan: Plan, runs: list[Run], summaries: list[Any]) -> str:
 
 def _open(output: Output) -> xr.Dataset:
     if output.netcdf:
-        from chirpflow.readers import NETCDF_LOCK
-
         with NETCDF_LOCK:
             return xr.open_dataset(output.netcdf, engine="netcdf4", chunks="auto", auto_complex=True)
     return xr.open_zarr(output.folder.zarr_store(), consolidated=None if _consolidated(output) else False)

@@ -100,13 +100,17 @@ class Run:
     def check(self, overwrite: bool = False) -> Result | None:
         """As `look`, and make sure that the steps suit the input before anything is written or removed."""
         found = self.look(overwrite)
-        if not (found or self.in_place or self.output.name.lower().endswith((".zarr", ".nc"))):
-            raise WorkflowError(f"{self.output.name}: the output's name must end in .zarr or .nc.")
         if overwrite or not (found and found.summary()):
-            _ = self.template
+            self.check_workflow()
         if found and overwrite and not self.dry:
             self._try_reading()
         return found
+
+    def check_workflow(self) -> None:
+        """What holds whatever is at the output now."""
+        if not (self.in_place or self.output.name.lower().endswith((".zarr", ".nc"))):
+            raise WorkflowError(f"{self.output.name}: the output's name must end in .zarr or .nc.")
+        _ = self.template
 
     def prepare(self, overwrite: bool = False, task: Task | None = None) -> Result:
         """Make the store, or find that the one there was made for this run and this input."""

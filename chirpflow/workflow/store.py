@@ -15,12 +15,17 @@ import zarr
 from pydantic import ValidationError
 
 from chirpflow.errors import InputError, RunError
+from chirpflow.redaction import redact
 from chirpflow.workflow import metadata
 from chirpflow.workflow.encoding import encode, encode_attributes
 from chirpflow.workflow.folder import Folder
 from chirpflow.workflow.layout import select
 from chirpflow.workflow.manifest import FORMAT, LEDGER, Kind, Manifest, Record, Summary
 from chirpflow.workflow.template import Template
+
+
+class DamagedError(InputError):
+    """The record of a run cannot be read."""
 
 
 class SupersededError(RunError):
@@ -33,7 +38,7 @@ def parse_manifest(text: bytes | str, location: str) -> Manifest:
             raise InputError(f"{location} has format {found}, and this chirpflow knows {FORMAT}. Upgrade it.")
         return Manifest.model_validate_json(text)
     except (json.JSONDecodeError, UnicodeError, ValidationError, KeyError, TypeError):
-        raise InputError(
+        raise DamagedError(
             f"{location}: the record of its run, in {LEDGER}, is damaged. Choose another output."
         ) from None
 
@@ -64,10 +69,11 @@ class Store:
     @classmethod
     def find(cls, folder: Folder, kind: Kind) -> "Store | None":
         text = folder.read(manifest_key(kind))
-        return None if text is None else cls(folder, parse_manifest(text, folder.location))
+        return None if text is None else cls(folder, parse_manifest(text, redact(folder.location)))
 
     def is_built(self) -> bool:
-        return self.folder.read(f"{self._run}/built") is not None
+        # A copy may have dropped the empty file, and building again would wipe what is done.
+        return self.folder.read(f"{self._run}/built") is not None or bool(self.done())
 
     def done(self) -> set[int]:
         names = (name.removesuffix(".json") for name in self.folder.names(f"{self._run}/done"))
@@ -152,8 +158,6 @@ class Store:
             listed = " ".join(name for name, dims in template.coordinates.items() if dims != (name,))
             metadata.new_root(folder, {**attributes, **({"coordinates": listed} if listed else {})}, arrays)
         folder.write(f"{self._run}/built", b"")
-        if folder.local:
-            (folder.local / self._run / "done").mkdir(exist_ok=True)
 
     @contextmanager
     def writing(self, *, alone: bool = False) -> Iterator[bool]:
@@ -202,7 +206,7 @@ class Store:
     def _check_manifest(self) -> None:
         if (self.folder.read_json(manifest_key(self.manifest.kind)) or {}).get("id") != self.manifest.id:
             raise SupersededError(
-                f"{self.folder.location} was overwritten or removed during this run, which has stopped."
+                f"{redact(self.folder.location)} was overwritten or removed while this run was writing it."
             )
 
     def _record_key(self, index: int) -> str:

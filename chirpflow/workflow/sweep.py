@@ -46,11 +46,17 @@ def placed(plan: Plan, swept: Mapping[str, Any]) -> Plan:
 
 def check_table(plan: Plan) -> None:
     """Refuse to replace a file that only has the table's name."""
-    output = _folder(plan)
+    output = folder(plan)
     with output.blamed("cannot be reached", WorkflowError):
         table = output.folder.read(TABLE)
     if table is not None and not table.partition(b"\n")[0].endswith(",".join(_FIGURES).encode()):
         raise WorkflowError(f"{output.name}/{TABLE} is not a table that chirpflow wrote. Move it away.")
+
+
+def remove_table(plan: Plan) -> None:
+    output = folder(plan)
+    with output.writing():
+        output.folder.remove(TABLE)
 
 
 def write_table(plan: Plan, swept: Sequence[Mapping[str, Any]], summaries: Sequence[Summary]) -> str:
@@ -70,7 +76,7 @@ def write_table(plan: Plan, swept: Sequence[Mapping[str, Any]], summaries: Seque
         )
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
-    output = _folder(plan)
+    output = folder(plan)
     with output.writing():
         output.folder.write(TABLE, text.getvalue().encode())
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)][:-1]
@@ -82,5 +88,5 @@ def _name(plan: Plan, swept: Mapping[str, Any]) -> str:
     return label(swept) + (".nc" if plan.output.path.lower().endswith(".nc") else ".zarr")
 
 
-def _folder(plan: Plan) -> Output:
+def folder(plan: Plan) -> Output:
     return Output(folder_of(plan.output.path), plan.output.storage_options)

@@ -1,0 +1,152 @@
+import json
+import os
+import pty
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zarr
+
+import chirpflow
+from tests.workflow.running import (
+    FIT,
+    Command,
+    assert_same_bits,
+    cli,
+    load,
+    records,
+    save,
+    signals,
+    snapshot,
+    wait_until,
+    workflow,
+    written,
+)
+
+
+@pytest.fixture(autouse=True)
+def _in_tmp(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def imported(*arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "chirpflow", *arguments]
+    ended = subprocess.run(command, capture_output=True, text=True, check=True)
+    return ended.stdout, set(re.findall(r"\| +([\w.]+)$", ended.stderr, re.MULTILINE))
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["run", "--help"], ["--version"]])
+def test_help_loads_no_numerics(arguments):
+    text, modules = imported(*arguments)
+    assert ("Usage: chirpflow" if "--help" in arguments else chirpflow.__version__) in text
+    assert "typer" in modules
+    assert not modules & {"numpy", "xarray", "numba"}
+
+
+def test_init_writes_a_workflow_that_runs_and_loads_only_what_it_uses():
+    cli("init")
+    assert "exists" in cli("init", status=2).err
+    assert "3 traces" in cli("check", "workflow.yaml").out
+    text, modules = imported("run", "workflow.yaml")
+    assert "3 traces" in text
+    assert "xarray" in modules
+    assert not modules & {"distributed", "matplotlib", "netCDF4", "s3fs"}
+
+
+def test_schema_is_json():
+    assert "steps" in json.loads(cli("schema").out)["properties"]
+
+
+def test_fit_is_a_run_without_a_file():
+    save(signals(), "in.zarr")
+    flags = [
+        "--max-chirps",
+        3,
+        "--effort",
+        "fast",
+        "--target-snr",
+        "none",
+        "--detrend",
+        0,
+        "--keep",
+        "signal",
+    ]
+    cli("fit", "in.zarr", "out.nc", *flags)
+    conditioned = chirpflow.detrend(signals(), degree=0)
+    assert_same_bits(load("out.nc"), chirpflow.attributes(chirpflow.fit(conditioned, **FIT, target_snr=None)))
+    np.testing.assert_array_equal(load("out.nc").signal, conditioned.signal)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "told"),
+    [
+        (["run", "none.yaml"], "none.yaml"),
+        (["run", "w.yaml", "--set", "fit.max_chirp=1"], "max_chirps"),
+        (["run", "w.yaml", "--config", "none.yaml"], "none.yaml"),
+        (["run", "w.yaml", "--set", "execution.scheduler=thread"], "threads"),
+        (["run", "w.yaml", "--task", "2/2"], "from 0"),
+        (["run", "w.yaml", "--task", "1"], "I/N"),
+        (["run", "w.yaml", "--task", "0/2", "--overwrite"], "prepare"),
+        (["check", "w.yaml", "--set", "input.variable=sig"], "signal"),
+        (["fit", "none.sgy", "out.zarr"], "none.sgy"),
+        (["fit", "in.zarr", "out.zarr", "--method", "l3"], "l2"),
+        (["fit", "in.zarr", "out.zarr", "--max-chirps", "many"], "--max-chirps"),
+        (["ingest", "in.zarr", "w.yaml", "out.zarr"], "2 files"),
+        (["status", "none.zarr"], "does not exist"),
+        (["verify", "in.zarr"], "not a chirpflow result"),
+        (["workflow", "w.yaml"], "does not exist"),
+    ],
+)
+def test_a_mistake_gets_a_few_lines_and_status_2(arguments, told):
+    written(workflow(save(signals(4), "in.zarr"), "out.zarr"), "w.yaml")
+    before = sorted(Path.cwd().iterdir())
+    ended = cli(*arguments, status=2)
+    assert told in ended.err
+    assert len(ended.err.splitlines()) <= 4
+    assert (ended.out, sorted(Path.cwd().iterdir())) == ("", before)
+
+
+def test_a_dry_run_says_what_the_run_takes_and_writes_nothing(tmp_path):
+    path = written(workflow(save(signals(), "in.zarr"), "out.zarr"), "w.yaml")
+    before = snapshot(tmp_path)
+    text = cli("run", path, "--dry-run").out
+    assert snapshot(tmp_path) == before
+    assert re.search(r"Partitions: +6 of up to 4 traces", text)
+    assert re.search(r"Memory a worker: +about", text)
+    assert "ms a trace" in text
+    cli("run", path, "--task", "0/3")
+    assert f"{load('out.zarr').nbytes / 1024:.1f} KiB" in text
+    assert "2 partitions done already" in cli("run", path, "--dry-run").out
+
+
+def test_a_terabyte_store_is_planned_and_begun_without_being_read():
+    root = zarr.open_group("in.zarr")
+    root.create_array("time", data=np.arange(512.0), dimension_names=["time"])
+    root.create_array("trace", shape=(2**29,), chunks=(2**16,), dtype="i8", dimension_names=["trace"])
+    root.create_array(
+        "signal", shape=(2**29, 512), chunks=(256, 512), dtype="f4", dimension_names=["trace", "time"]
+    )
+    text = cli("fit", "in.zarr", "out.zarr", "--dry-run").out
+    assert "536,870,912 traces of 512 samples, 1.0 TiB" in text
+    assert "no samples to try" in text
+    command = Command("fit", "in.zarr", "out.zarr", "--effort", "fast")
+    wait_until(lambda: records("out.zarr") or not command.process.is_alive())
+    command.process.terminate()
+    assert "Stopped by SIGTERM" in command.wait().err
+    assert json.loads(cli("status", "out.zarr", "--json").out)["traces_done"] > 0
+
+
+def test_a_terminal_gets_a_progress_bar(monkeypatch, capsys):
+    reader, writer = pty.openpty()
+    monkeypatch.setenv("TERM", "xterm")
+    with open(writer, "w") as terminal, open(reader, "rb", buffering=0) as screen:  # noqa: PTH123
+        monkeypatch.setattr(sys, "stderr", terminal)
+        chirpflow.run(workflow(save(signals(8), "in.zarr"), "out.zarr"))
+        monkeypatch.undo()
+        os.set_blocking(reader, False)
+        shown = b"".join(iter(lambda: screen.read(4096), None))
+    assert b"8/8" in shown
+    assert b"median SNR" in shown

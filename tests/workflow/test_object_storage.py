@@ -1,0 +1,133 @@
+"""Input and output by URL, against an S3 server on loopback."""
+
+import json
+import signal
+import uuid
+from functools import partial
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import chirpflow
+from tests.workflow import faults
+from tests.workflow.running import (
+    FIT,
+    Command,
+    assert_same_bits,
+    cli,
+    run,
+    save,
+    signals,
+    wait_until,
+    workflow,
+    written,
+)
+
+KEY, SECRET = "dummy-key-id", "dummy-s3cr3t-value"
+
+
+@pytest.fixture(scope="module")
+def endpoint():
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
+    server.start()
+    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    server.stop()
+
+
+@pytest.fixture
+def options(endpoint, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    environment = {
+        "AWS_ENDPOINT_URL": endpoint,
+        "AWS_ACCESS_KEY_ID": KEY,
+        "AWS_SECRET_ACCESS_KEY": SECRET,
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_CONFIG_FILE": str(tmp_path / "none"),
+        "AWS_SHARED_CREDENTIALS_FILE": str(tmp_path / "none"),
+        "NO_PROXY": "127.0.0.1",
+    }
+    for name, value in environment.items():
+        monkeypatch.setenv(name, value)
+    return {"endpoint_url": endpoint, "key": KEY, "secret": SECRET}
+
+
+@pytest.fixture
+def s3(options):
+    import s3fs
+
+    return s3fs.S3FileSystem(use_listings_cache=False, **options)
+
+
+@pytest.fixture
+def bucket(s3):
+    name = f"s3://b{uuid.uuid4().hex}"
+    s3.mkdir(name)
+    s3.put(save(signals(12), "in.zarr"), f"{name}/in.zarr", recursive=True)
+    return name
+
+
+def remote(source, output, options):
+    document = workflow(source, output)
+    for section in ("input", "output"):
+        document[section]["storage_options"] = options
+    return document
+
+
+def test_a_killed_run_resumes_and_no_secret_is_stored_or_shown(bucket, options, s3):
+    output = f"{bucket}/out.zarr"
+    path = written(remote(f"{bucket}/in.zarr", output, options), "w.yaml")
+    command = Command(
+        "run", path, "--set", "execution.workers=1", before=partial(faults.hold_reading, 4, "gate")
+    )
+    wait_until(lambda: Path("gate").exists() or not command.process.is_alive())
+    command.process.kill()
+    ended = [command.wait(), cli("run", path, "--dry-run"), cli("status", output, "--json"), cli("run", path)]
+    assert ended[0].status == -signal.SIGKILL
+    assert json.loads(ended[2].out)["missing"] == "1-2"
+    assert "1 of 3 partitions done" in ended[3].err
+    ended += [cli("verify", path, "--refit", 1), cli("workflow", output)]
+    assert_same_bits(xr.open_zarr(output, storage_options=options).load(), chirpflow.fit(signals(12), **FIT))
+
+    everything = repr(ended).encode() + b"".join(s3.cat(s3.find(output)).values())
+    assert KEY.encode() not in everything
+    assert SECRET.encode() not in everything
+
+    s3.rm(f"{output}/chirp_alpha/c/1/0")
+    assert "partition 1" in cli("verify", output, status=1).err
+
+
+def test_results_are_added_in_place_and_overwritten(bucket, options, s3):
+    store = f"{bucket}/in.zarr"
+    before = s3.cat(s3.find(f"{store}/signal"))
+    run(remote(store, f"{store}/", options))
+    result = run(remote(store, store, options), overwrite=True, overrides=["fit.max_chirps=1"])
+    assert_same_bits(result, chirpflow.fit(signals(12), **{**FIT, "max_chirps": 1}))
+    assert s3.cat(s3.find(f"{store}/signal")) == before
+
+
+def test_a_changed_object_is_noticed(bucket, options, s3):
+    document = remote(f"{bucket}/in.zarr", "out.zarr", options)
+    run(document)
+    s3.copy(f"{bucket}/in.zarr/signal/0.0", f"{bucket}/in.zarr/signal/1.0")
+    with pytest.raises(chirpflow.WorkflowError, match="changed in partition 1"):
+        run(document)
+
+
+@pytest.mark.parametrize(
+    ("source", "output", "cause"),
+    [
+        ("{}/in.zarr", "{}", "holds the input"),
+        ("in.zarr", "{}/in.zarr", "not a chirpflow result"),
+        ("in.zarr", "{}/out.nc", "netCDF cannot be written by URL"),
+        ("in.zarr", "{}-missing/out.zarr", "cannot be written"),
+    ],
+)
+def test_a_wrong_place_is_refused(source, output, cause, bucket, options, s3):
+    before = s3.find(bucket)
+    with pytest.raises(chirpflow.ChirpflowError, match=cause):
+        run(remote(source.format(bucket), output.format(bucket), options), overwrite=True)
+    assert s3.find(bucket) == before
