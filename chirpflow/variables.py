@@ -79,7 +79,7 @@ VARIABLES = {
         Variable("chirp_bandwidth", "attributes", _CHIRP, "Hz", "standard deviation of the spectrum"),
         Variable("chirp_amplitude", "attributes", _CHIRP, "signal", "height of the envelope"),
         Variable("chirp_phase", "attributes", _CHIRP, "rad", "phase of the cosine at the envelope's peak"),
-        Variable("chirp_energy", "attributes", _CHIRP, "signal2 time", "integral of the chirp's square"),
+        Variable("chirp_energy", "attributes", _CHIRP, "signal2 time", "energy of the chirp in the trace"),
     )
 }
 """By name. `time_origin` and `chirp_time` take the type and unit of the input's own axis, dates included."""

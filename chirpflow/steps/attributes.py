@@ -1,5 +1,7 @@
 """The `attributes` step."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 
@@ -29,7 +31,7 @@ def attributes(ds: xr.Dataset, *, variable: Variable = "signal", dim: Dim = "tim
     names = [name for name in names_of("attributes") if name != "chirp_time"]
     delay, origin = chirps.parameters[DELAY], chirps.origin
     values = map_traces(
-        _attributes,
+        partial(_attributes, samples=chirps.source.samples, interval=chirps.source.interval),
         [(parameter, "chirp") for parameter in chirps.parameters],
         layout(names),
         {"chirp": delay.sizes["chirp"]},
@@ -58,7 +60,7 @@ def attributes(ds: xr.Dataset, *, variable: Variable = "signal", dim: Dim = "tim
     return ds.assign(made)
 
 
-def _attributes(*parameters: np.ndarray) -> list[np.ndarray]:
+def _attributes(*parameters: np.ndarray, samples: int, interval: float) -> list[np.ndarray]:
     from chirpflow.kernels.paper.waveform import describe
 
-    return list(describe(np.stack(parameters, axis=-1).reshape(-1, len(parameters))))
+    return list(describe(np.stack(parameters, axis=-1).reshape(-1, len(parameters)), samples, interval))

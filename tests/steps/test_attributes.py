@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 from chirpflow import InputError, attributes, fit
-from tests.steps.signals import CHIRPS, NAMES, TIME, formula, record
+from tests.steps.signals import CHIRPS, DT, NAMES, TIME, formula, record
 
 T = np.linspace(-3, 5, 16001)
 
@@ -34,6 +34,13 @@ def test_the_attributes_give_the_same_waveform_and_its_energy(chirp):
     assert amplitude > 0
     assert abs(phase) <= np.pi
     assert out.chirp_energy == pytest.approx(np.trapezoid(expected**2, T))
+
+
+def test_the_energy_of_a_fitted_chirp_is_what_lies_in_the_trace():
+    tone, event = 0.1 * np.cos(300 * TIME), formula(CHIRPS[:1], TIME)
+    out = attributes(fit(record(tone + event), max_chirps=3))
+    expected = [np.sum(part**2) * DT for part in (event, tone)]
+    np.testing.assert_allclose(out.chirp_energy, [*expected, np.nan], rtol=1e-4)
 
 
 def test_the_bandwidth_is_the_standard_deviation_of_the_amplitude_spectrum():

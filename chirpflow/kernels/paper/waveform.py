@@ -3,6 +3,7 @@
 These hold in any unit of time.
 """
 
+import cmath
 import math
 
 import numpy as np
@@ -15,6 +16,10 @@ DESCRIPTION = ("frequency", "rate", "duration", "bandwidth", "amplitude", "phase
 
 # This many durations from its centre, a chirp is below the rounding of its own peak.
 _REACH = 9.0
+# And this many, its square is.
+_ENERGY_REACH = 6.0
+# Samples for which two products advance a chirp before their rounding matters.
+_RUN = 128
 
 
 def synthesize(chirps: np.ndarray, time: np.ndarray, origins: np.ndarray) -> np.ndarray:
@@ -24,10 +29,10 @@ def synthesize(chirps: np.ndarray, time: np.ndarray, origins: np.ndarray) -> np.
     return signals
 
 
-def describe(chirps: np.ndarray) -> np.ndarray:
-    """(7, chirp): the quantities of DESCRIPTION for a (chirp, 6) array."""
+def describe(chirps: np.ndarray, samples: int, interval: float) -> np.ndarray:
+    """(7, chirp): the quantities of DESCRIPTION for a (chirp, 6) array, in a record of `samples`."""
     description = np.empty((len(DESCRIPTION), len(chirps)))
-    _describe_each(chirps, description)
+    _describe_each(chirps, int(samples), float(interval), description)
     return description
 
 
@@ -64,20 +69,41 @@ def _synthesize_each(chirps: np.ndarray, time: np.ndarray, origins: np.ndarray, 
             add_chirp(chirps[row, k], time, origins[row], signals[row])
 
 
+@kernel
+def _energy(chirp: np.ndarray, samples: int, interval: float) -> float:
+    """Within the record: a steady tone is a chirp hundreds of records long, nearly all of it unobserved."""
+    amplitude, duration, phase, rate = _shape(chirp)
+    if not math.isfinite(amplitude + phase + duration):
+        return np.nan
+    if samples == 0:
+        # Chirps written by hand have no record. By Parseval, over all time: each Gaussian of the spectrum
+        # with itself, and with its mirror image, which counts near zero frequency.
+        sweep, apart = chirp[KAPPA] * chirp[SIGMA], chirp[OMEGA] * chirp[OMEGA] / chirp[SIGMA]
+        mirror = math.exp(-apart) / np.sqrt(np.sqrt(1 + sweep * sweep))
+        mirror *= math.cos(2 * phase - sweep * apart + math.atan(sweep) / 2)
+        return amplitude * amplitude * duration * np.sqrt(np.pi) * (1 + mirror) / 2
+    centre, reach = chirp[DELAY] / interval, _ENERGY_REACH * duration / interval
+    start, stop = min(max(centre - reach + 1, 0.0), samples), min(max(centre + reach + 1, 0.0), samples)
+    slope, curve = 1j * chirp[OMEGA] * interval, complex(-0.5 / duration**2, 0.5 * rate) * interval**2
+    bend, total = cmath.exp(2 * curve), 0.0
+    for first in range(int(start), int(stop), _RUN):
+        u = first - centre
+        value, ratio = cmath.exp(1j * phase + u * (slope + u * curve)), cmath.exp(slope + (2 * u + 1) * curve)
+        for _ in range(min(_RUN, int(stop) - first)):
+            total += value.real * value.real
+            value, ratio = value * ratio, ratio * bend
+    return amplitude * amplitude * total * interval
+
+
 @entry
-def _describe_each(chirps: np.ndarray, description: np.ndarray) -> None:
+def _describe_each(chirps: np.ndarray, samples: int, interval: float, description: np.ndarray) -> None:
     for k in range(chirps.shape[0]):
         amplitude, duration, phase, rate = _shape(chirps[k])
         omega, sigma = chirps[k, OMEGA], chirps[k, SIGMA]
-        sweep = chirps[k, KAPPA] * sigma
-        # By Parseval: each Gaussian of the spectrum with itself, and with its mirror image, which counts
-        # near zero frequency.
-        mirror = math.exp(-omega * omega / sigma) / np.sqrt(np.sqrt(1 + sweep * sweep))
-        mirror *= math.cos(2 * phase - sweep * omega * omega / sigma + math.atan(sweep) / 2)
         description[0, k] = omega / (2 * np.pi)
         description[1, k] = rate / (2 * np.pi)
         description[2, k] = duration
         description[3, k] = np.sqrt(sigma) / (2 * np.pi)
         description[4, k] = abs(amplitude)
         description[5, k] = wrap(phase + np.pi if amplitude < 0 else phase)
-        description[6, k] = amplitude * amplitude * duration * np.sqrt(np.pi) * (1 + mirror) / 2
+        description[6, k] = _energy(chirps[k], samples, interval)
