@@ -131,12 +131,12 @@ def fit(
     flags = [
         *_flags("fit", method=method, max_chirps=max_chirps, effort=effort, false_alarm=false_alarm),
         *_flags("fit", levels=levels, tolerance=tolerance),
-        *_flags("fit", target_snr="null" if str(target_snr).lower() == "none" and target_snr else target_snr),
+        *_flags("fit", target_snr="null" if target_snr in ("none", "None") else target_snr),
         *_flags("detrend", degree=detrend),
         *_flags("input", variable=variable, dim=dim, sample_interval=sample_interval),
         *_flags("execution", workers=workers),
     ]
-    _run(_plan(workflow, config, [*flags, *(overrides or ())]), dry_run, overwrite)
+    _run(_plan(workflow, config, overrides, flags), dry_run, overwrite)
 
 
 @app.command()
@@ -191,7 +191,7 @@ def ingest(
 
     workflow = {"input": {"path": sources}, "steps": ["fit"], "output": {"path": store}}
     flags = _flags("input", variable=variable, dim=dim, sample_interval=sample_interval)
-    plan = _plan(workflow, config, [*flags, *_flags("execution", workers=workers), *(overrides or ())])
+    plan = _plan(workflow, config, overrides, [*flags, *_flags("execution", workers=workers)])
     print(engine.ingest(plan, overwrite=overwrite))
 
 
@@ -247,10 +247,20 @@ def _flags(section: str, **values: Any) -> list[str]:
     return [f"{section}.{key}={value}" for key, value in values.items() if value is not None]
 
 
-def _plan(workflow: Any, config: str | None, overrides: Sequence[str] | None) -> Any:
+def _plan(
+    workflow: Any, config: str | None, overrides: Sequence[str] | None, flags: Sequence[str] = ()
+) -> Any:
+    """`flags` are applied as --set is, but a fault in one is told under the flag's own name."""
     from chirpflow.workflow.plan import load_plan
 
-    return load_plan(workflow, config=config, overrides=overrides or ())
+    try:
+        return load_plan(workflow, config=config, overrides=[*flags, *(overrides or ())])
+    except WorkflowError as error:
+        message = str(error)
+        for key in (flag.partition("=")[0] for flag in flags):
+            name = "detrend" if key == "detrend.degree" else key.partition(".")[2].replace("_", "-")
+            message = message.replace(f"--set {key}:", f"--{name}:")
+        raise WorkflowError(message) from None
 
 
 def _run(plan: Any, dry_run: bool, overwrite: bool, task: tuple[int, int] | None = None) -> None:

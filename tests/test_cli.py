@@ -92,7 +92,7 @@ def test_fit_is_a_run_without_a_file():
         (["run", "w.yaml", "--task", "0/2", "--overwrite"], "prepare"),
         (["check", "w.yaml", "--set", "input.variable=sig"], "signal"),
         (["fit", "none.sgy", "out.zarr"], "none.sgy"),
-        (["fit", "in.zarr", "out.zarr", "--method", "l3"], "l2"),
+        (["fit", "in.zarr", "out.zarr", "--method", "l3"], "--method: should be"),
         (["fit", "in.zarr", "out.zarr", "--max-chirps", "many"], "--max-chirps"),
         (["ingest", "in.zarr", "w.yaml", "out.zarr"], "2 files"),
         (["status", "none.zarr"], "does not exist"),

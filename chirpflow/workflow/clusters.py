@@ -2,6 +2,7 @@
 
 import logging
 import math
+import shutil
 import subprocess
 import tempfile
 import time
@@ -142,22 +143,33 @@ def _cluster(execution: Execution, workers: int, stack: ExitStack) -> Any:
                 scheduler_kwargs={"dashboard": False},
                 local_directory=stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)),
                 memory_limit=0,
+                # Ctrl-C reaches the workers too, and each would print a traceback. We close them instead.
+                preload=["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
                 env=dict.fromkeys(THREAD_LIMITS, "1"),
                 silence_logs=logging.CRITICAL,
             )
         )
     if execution.scheduler not in ("slurm", "pbs"):
         return None
+    if not shutil.which(command := "sbatch" if execution.scheduler == "slurm" else "qsub"):
+        raise WorkflowError(f"scheduler: {execution.scheduler} needs `{command}`, which is not on the PATH.")
     cluster = stack.enter_context(jobqueue_cluster(execution))
     jobs = math.ceil(workers / execution.jobqueue.cores)
 
     async def submit() -> None:
-        cluster.scale(jobs=jobs)
+        # `scale` would submit in the background, where a refusal is only logged.
+        for _ in range(jobs):
+            cluster.worker_spec.update(cluster.new_worker_spec())
         await cluster
 
     try:
         cluster.sync(submit)
     except (OSError, RuntimeError) as error:
+        from distributed.core import Status
+
+        for job in cluster.workers.values():
+            if not job.job_id:  # or closing the cluster fails
+                job.status = Status.failed
         cause = str(error).rpartition("stderr:")[2].strip()
         raise WorkflowError(f"{execution.scheduler} did not take the job: {cause}") from None
     log.info("Submitted %d %s job(s) of %d core(s).", jobs, execution.scheduler, execution.jobqueue.cores)

@@ -142,7 +142,14 @@ class Folder:
                     if error.errno not in _NO_LOCKS:
                         raise
                     break
-                if path.exists() and os.path.samestat(path.stat(), os.fstat(file.fileno())):
+                if _is_at(path, file.fileno()):
                     yield True
                     return
         yield False
+
+
+def _is_at(path: Path, descriptor: int) -> bool:
+    try:
+        return os.path.samestat(path.stat(), os.fstat(descriptor))
+    except FileNotFoundError:
+        return False

@@ -40,6 +40,7 @@ class Job:
         self.stopped = False
         self._source = source
         self._opened: tuple[Source, Output, Store] | None = None
+        self._limited: set[int] = set()
         self._token = uuid.uuid4().hex
         self._lock = threading.Lock()
 
@@ -51,6 +52,9 @@ class Job:
 
     def __call__(self, index: int) -> str | None:
         source, output, store = self._open()
+        if threading.get_ident() not in self._limited:  # MKL and OpenMP keep a limit for each thread
+            self._limited.add(threading.get_ident())
+            threadpool_limits(1)
         with output.writing():
             if store.record(index):  # by another run
                 return None
@@ -114,7 +118,6 @@ class Job:
             raise RunError(f"A worker sees another input at {source.name}: {changes[0]}.")
         # A library's threads can be limited only once it is loaded.
         self.plan.apply(made_up_trace(source))
-        threadpool_limits(1)
         return source
 
 

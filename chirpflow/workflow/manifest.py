@@ -124,8 +124,8 @@ def differences(manifest: Manifest, plan: Plan, source: Source, output: str) -> 
 def input_differences(was: dict[str, Any], now: dict[str, Any]) -> list[str]:
     found = [
         change
-        for key in ("variable", "sizes", "dtype")
-        for change in _changed(f"the input's {key}", was[key], now[key])
+        for key, name in (("variable", "variable"), ("sizes", "shape"), ("dtype", "sample type"))
+        for change in _changed(f"the input's {name}", was[key], now[key])
     ]
     return found or [
         "the input's signal has other dims or attributes"

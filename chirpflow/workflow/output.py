@@ -13,7 +13,7 @@ from chirpflow.workflow.folder import Folder, local_path
 from chirpflow.workflow.manifest import KINDS, LEDGER, Kind
 from chirpflow.workflow.netcdf import Published, is_broken
 from chirpflow.workflow.source import Source
-from chirpflow.workflow.store import DamagedError, Store, manifest_key
+from chirpflow.workflow.store import DamagedError, Store, claiming, manifest_key
 from chirpflow.workflow.template import Template
 
 Result = Store | Published
@@ -160,6 +160,13 @@ class Output:
                     raise self._refusal(
                         f"has {name} with {size} along `{dim}`, where the result needs {wanted[dim]}"
                     )
+
+    def tidy(self, kind: Kind) -> None:
+        """Remove what a killed or a rival run has left beside a finished netCDF file."""
+        if self.netcdf and self.folder.names() and isinstance(self.find(kind), Published):
+            with claiming(self.folder, kind, 3):
+                if isinstance(self.find(kind), Published):
+                    self.remove_stage(kind)
 
     def remove_stage(self, kind: Kind) -> None:
         """Remove the store behind a finished netCDF file. Call it with the store's lock held."""

@@ -12,7 +12,7 @@ from chirpflow.errors import InputError, RunError
 from chirpflow.readers import NETCDF_LOCK
 from chirpflow.workflow import sweep
 from chirpflow.workflow.manifest import Summary
-from chirpflow.workflow.output import Output, Result
+from chirpflow.workflow.output import Result
 from chirpflow.workflow.plan import Plan, load_plan
 from chirpflow.workflow.progress import counted, reporting
 from chirpflow.workflow.source import Source
@@ -61,8 +61,8 @@ def run(
         runs = runs_of(plan)
         log.info(execute(plan, runs, overwrite=overwrite))
     if not plan.sweep:
-        return _open(runs[0].output)
-    return xr.DataTree.from_dict({sweep.label(each.swept): _open(each.output) for each in runs})
+        return _open(runs[0])
+    return xr.DataTree.from_dict({sweep.label(each.swept): _open(each) for each in runs})
 
 
 def runs_of(plan: Plan, *, dry: bool = False) -> list[Run]:
@@ -140,13 +140,19 @@ def _closing(plan: Plan, runs: list[Run], summaries: list[Summary]) -> str:
     return f"{describe(summaries[0])}\nResult: {runs[0].output.name}"
 
 
-def _open(output: Output) -> xr.Dataset:
+def _open(finished: Run) -> xr.Dataset:
+    output, source = finished.output, finished.source
+    # An index is held in memory, and one that the run did not load whole may be too large for that.
+    indexes = not set(source.large) & set(source.sizes)
     if output.netcdf:
         with NETCDF_LOCK:
-            return xr.open_dataset(output.netcdf, engine="netcdf4", chunks="auto", auto_complex=True)
-    return xr.open_zarr(output.folder.zarr_store(), consolidated=None if _consolidated(output) else False)
-
-
-def _consolidated(output: Output) -> bool:
-    root = output.folder.read_json("zarr.json") or {}
-    return bool(root.get("consolidated_metadata") or output.folder.read(".zmetadata"))
+            return xr.open_dataset(
+                output.netcdf,
+                engine="netcdf4",
+                chunks="auto",
+                auto_complex=True,
+                create_default_indexes=indexes,
+            )
+    # The input's own store may have no consolidated metadata.
+    store, consolidated = output.folder.zarr_store(), not finished.in_place
+    return xr.open_zarr(store, consolidated=consolidated, create_default_indexes=indexes)

@@ -26,7 +26,7 @@ from chirpflow.workflow.manifest import (
     now,
     versions,
 )
-from chirpflow.workflow.netcdf import Published, publish
+from chirpflow.workflow.netcdf import publish
 from chirpflow.workflow.output import Output, Result
 from chirpflow.workflow.plan import Plan
 from chirpflow.workflow.progress import counted, meter
@@ -120,10 +120,7 @@ class Run:
         with self.output.writing():
             if overwrite or not found or (isinstance(found, Store) and not found.is_built()):
                 found = self._create(overwrite, task[1] if task else 1)
-            if isinstance(found, Published) and self.output.folder.names():
-                with claiming(self.output.folder, self.kind, 3):
-                    if isinstance(self.output.find(self.kind), Published):
-                        self.output.remove_stage(self.kind)
+            self.output.tidy(self.kind)
             with suppress(SupersededError):  # the next write will meet it too
                 mine = found.done() & set(_share(found.manifest.layout, task)) if task else found.done()
                 self._refuse_changes(
@@ -269,6 +266,7 @@ class Run:
         raise errors[0]
 
     def _finished_by_another(self, manifest: Manifest) -> Summary | None:
+        self.output.tidy(self.kind)
         found = self.output.find(self.kind)
         return found.summary() if found and found.manifest.id == manifest.id else None
 

@@ -6,7 +6,7 @@ stops instead of adding to it. The locks are held for a write, never for a fit.
 
 import json
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -51,10 +51,18 @@ def manifest_key(kind: Kind) -> str:
 def claiming(folder: Folder, kind: Kind, zarr_format: metadata.Format) -> Iterator[None]:
     """Make the ledger's folder, and keep every other run out of the store."""
     # To zarr the ledger is an empty array in a group, so nothing that walks the store warns of stray files.
-    metadata.add_group(folder, LEDGER, zarr_format)
-    for name, document in metadata.array_documents(zarr_format, [kind], [0], [1], "int8", {}).items():
-        folder.create_json(f"{LEDGER}/{kind}/{name}", document)
-    with folder.lock(f"{LEDGER}/{kind}/lock"):
+    documents = metadata.array_documents(zarr_format, [kind], [0], [1], "int8", {})
+    with ExitStack() as held:
+        for tries_left in reversed(range(3)):
+            try:
+                metadata.add_group(folder, LEDGER, zarr_format)
+                for name, document in documents.items():
+                    folder.create_json(f"{LEDGER}/{kind}/{name}", document)
+                held.enter_context(folder.lock(f"{LEDGER}/{kind}/lock"))
+                break
+            except FileNotFoundError:  # a run that has finished its netCDF file removes the store
+                if not tries_left:
+                    raise
         yield
 
 

@@ -91,17 +91,33 @@ def test_workers_do_not_outlive_a_killed_run(expected):
     command.wait()
 
 
-def test_a_running_scheduler_is_used_and_left_running(expected):
+def test_ctrl_c_closes_the_workers_quietly():
+    command = Command("run", archive(scheduler="processes", workers=1, partition_size=1))
+    wait_until(lambda: records("out.zarr") or not command.process.is_alive())
+    parent = psutil.Process(command.process.pid)
+    for process in (*parent.children(), parent):  # as a terminal does
+        process.send_signal(signal.SIGINT)
+    ended = command.wait()
+    assert ended.status == 1
+    assert "Stopped by SIGINT" in ended.err
+
+
+def test_a_running_scheduler_is_used_and_left_running(expected, monkeypatch):
+    import dask
     from distributed import Client, LocalCluster
     from threadpoolctl import threadpool_info
 
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")  # so that what dask sets is undone afterwards
     options = {
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
         "scheduler_kwargs": {"dashboard": False},
     }
-    with LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster, Client(cluster) as client:
-        client.run(lambda: __import__("threadpoolctl").threadpool_limits(2) and None)
+    with (
+        dask.config.set({"distributed.nanny.pre-spawn-environ": {"OPENBLAS_NUM_THREADS": 2}}),
+        LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster,
+        Client(cluster) as client,
+    ):
         cli("run", archive(scheduler=cluster.scheduler_address, workers=None, partition_size=30))
         assert_same_bits(load("out.zarr"), expected)
         (libraries,) = client.run(threadpool_info).values()
@@ -187,6 +203,11 @@ def test_a_workflow_cannot_put_a_command_in_a_job_script(jobqueue):
         load_plan(workflow("in.zarr", "out.zarr", jobqueue=jobqueue))
 
 
+def test_a_machine_without_the_batch_system_says_so(monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    assert "needs `qsub`" in cli("run", archive(scheduler="pbs"), status=2).err
+
+
 @pytest.fixture
 def slurm(monkeypatch):
     """Only a SLURM that was started for the tests, which names itself in SLURM_CONF: never a site's own."""
@@ -223,10 +244,10 @@ def test_the_batch_script_finishes_a_job_array_when_submitted_again(expected):
 
     chunk.write_bytes(b"not a chunk, though long enough to have a header")
     assert "1 of 6 partitions missing (0)" in submit()
-    done = records("out.zarr")
     chunk.write_bytes(good)
-    assert "median SNR" in submit()
-    assert done.items() < records("out.zarr").items()
+    logs = submit()
+    assert "6 partitions, 5 done" in logs
+    assert "median SNR" in logs
     assert_same_bits(load("out.zarr"), expected)
     cli("verify", "out.zarr")
 

@@ -177,7 +177,7 @@ def edit(name, index, value):
         (partial(shutil.copytree, "in.zarr", "other.zarr"), ["--set", "input.path=other.zarr"], "other.zarr"),
         (partial(edit, "signal", (5, 77), 0.125), [], "values have changed in partition 1 (trace 4 to 7)"),
         (partial(edit, "trace", 23, 7), [], "coordinate trace"),
-        (partial(save, signals(28), "in.zarr", mode="w"), [], "sizes"),
+        (partial(save, signals(28), "in.zarr", mode="w"), [], "shape"),
     ],
 )
 def test_a_change_is_named_and_nothing_is_written(change, arguments, named):
