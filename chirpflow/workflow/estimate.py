@@ -22,7 +22,8 @@ _WORKING_COPIES = 3
 _PLACES_TRIED = 5
 _TRACES_A_PLACE = 16
 _TRIAL_SECONDS = 1.0
-_LARGEST_CHUNK_TRIED = 256 * 2**20
+# Reading one trace unpacks every chunk that it lies in, and a dry run has only a second or two for that.
+_MOST_UNPACKED = 2**30
 
 
 def dry_run(run: Run, overwrite: bool) -> str:
@@ -47,7 +48,9 @@ def dry_run(run: Run, overwrite: bool) -> str:
     if found:
         action = "to be overwritten" if overwrite else f"{counted(len(done), 'partition')} done already"
 
-    if (seconds := _seconds_a_trace(run)) is None:
+    if math.prod(source.chunks.get(dim, 1) for dim in source.sizes) * source.trace_bytes > _MOST_UNPACKED:
+        cost = "unknown: the input's chunks span too many traces to try a few"
+    elif (seconds := _seconds_a_trace(run)) is None:
         cost = "unknown: no samples to try were found"
     else:
         cost = (
@@ -75,8 +78,6 @@ def _chunk_bytes(run: Run) -> int:
 def _seconds_a_trace(run: Run) -> float | None:
     """Time a few traces from several places. Unwritten ones cost nothing to fit, so they do not count."""
     source = run.source
-    if _chunk_bytes(run) > _LARGEST_CHUNK_TRIED:
-        return None
     places = Layout.cut(source.sizes, _TRACES_A_PLACE)
     seconds, traces, spent, overhead = 0.0, 0, 0.0, None
     for index in spread(len(places), _PLACES_TRIED):

@@ -201,7 +201,7 @@ class Store:
 
     def finish(self, summary: Summary, attributes: Mapping[str, Any]) -> None:
         """Call it while `writing` alone."""
-        for name in (*self.manifest.variables, self._run):
+        for name in (*self.manifest.variables, LEDGER):
             self.folder.remove_drafts(name)
         for name in filter(_is_root_draft, self.folder.names()):
             self.folder.remove(name)

@@ -106,6 +106,14 @@ def test_a_run_killed_at_a_random_moment_does_the_rest_and_gives_the_same_bits(
         assert len(snapshot(place)) == files, (changes[moment], sorted(snapshot(place)))
 
 
+def test_a_kill_while_the_manifest_is_written_leaves_no_stray_file():
+    path = written(workflow(save(signals(), "in.zarr"), "out.zarr"), "w.yaml")
+    cli("run", path, status=-signal.SIGKILL, before=partial(faults.kill_at, "manifest.json"))
+    assert list(Path("out.zarr").rglob("*.partial"))
+    cli("run", path)
+    assert not list(Path("out.zarr").rglob("*.partial"))
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_signal_stops_the_run_at_once_and_keeps_what_is_done(number, expected):
     path = written(workflow(save(signals(), "in.zarr"), "out.zarr"), "w.yaml")
