@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from chirpflow.kernels.refined.effort import EFFORTS, rungs
+from chirpflow.kernels.refined.effort import EFFORTS
 from chirpflow.kernels.refined.goal import make_goal
 from chirpflow.kernels.refined.joint import empty_model
 from chirpflow.kernels.refined.level import empty_search
@@ -30,22 +30,21 @@ def fit_refined(
     """
     traces = np.require(traces, np.float64, ["C", "A", "W"])
     number, samples = traces.shape
-    low, high = (0.0, math.pi) if band is None else map(float, _rounded(np.array(band)))
-    # The spectrum of an odd number of samples ends half a bin short of Nyquist.
-    band = low, math.pi if high > math.pi * (1 - 1.01 / samples) else high
+    low, high = band or (0.0, math.pi)
+    band = float(_rounded(low)[0]), math.pi if high >= math.pi else float(_rounded(high)[0])
     in_band = traces if band == (0.0, math.pi) else _in_band(traces, band)
     guesses = np.zeros((number, 0, 6)) if starts is None else _rounded(starts)
 
     settings = EFFORTS[effort]
-    room = max_chirps + int(settings.spare * max_chirps) + settings.least_spare
-    search = empty_search(build_ladder(samples, rungs(effort, samples)), settings, room)
+    room = max_chirps + settings.spare
+    search = empty_search(build_ladder(samples, settings), settings, room)
     goal = make_goal(samples, band, max_chirps, target_snr, 0.0 if false_alarm is None else 36.0)
     result = Fit.blank(number, max_chirps)
     fit_traces(traces, in_band, guesses, empty_model(samples, room), search, settings, goal, result)
     return result
 
 
-def _rounded(values: np.ndarray) -> np.ndarray:
+def _rounded(values: np.ndarray | float) -> np.ndarray:
     """Keep 20 bits. A greedy search magnifies the last bits, which a change of unit or scale alters."""
     mantissa, exponent = np.frexp(np.asarray(values, np.float64))
     return np.ascontiguousarray(np.ldexp(np.round(mantissa * 2**20), exponent - 20))

@@ -34,7 +34,7 @@ def make_goal(
 
 @inlined
 def is_noise(goal: Goal, count: int, before: float, after: float) -> bool:
-    """Whether a `count`th chirp that lowers the residual from `before` to `after` could come from white noise.
+    """Whether a `count`th chirp, which lowers the residual from `before` to `after`, could be white noise.
 
     This is the likelihood ratio with the noise level unknown, so the residual itself stands for that level.
     """

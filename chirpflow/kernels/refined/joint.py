@@ -9,16 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chirpflow.kernels.refined.chirp import Limits, folded, moved, read, walls, write
+from chirpflow.kernels.refined.chirp import Chirp, Limits, folded, moved, read, walls, write
 from chirpflow.kernels.refined.lanes import WIDTH, aligned, filled, inlined, inner, load, store
 from chirpflow.kernels.refined.newton import backward, by_diagonal, downhill, forward, solve
-from chirpflow.kernels.refined.wave import dot, draw, project, self_moments, subtract, subtract_exactly
+from chirpflow.kernels.refined.wave import Span, dot, draw, project, self_moments, subtract, subtract_exactly
 
 ENERGY, LEVEL, COLUMNS = 6, 7, 8  # a table of chirps: these follow the six parameters
 
-REACH = 4.5  # durations: 2e-10 of a chirp's energy lies beyond
+FAR, CLOSE = 4.6, 3.6  # durations, at which an envelope has fallen to 3e-5 and 2e-3
+STRONG = 10.0  # amplitude, over the residual's rms, from which a chirp is drawn FAR
 EXACT_BELOW = 1e-6  # share of the signal's energy below which the residual is formed in float64
 FLOOR = 1e-14  # share of the signal's energy that is the rounding of its float32 copy
+KEPT_WAVES = 2**19  # numbers: any more would have left the cache, and are as quickly drawn again
 MEMORY = 8  # steps that L-BFGS remembers
 MOST = 400  # iterations
 RENEW = 40  # iterations after which the chirps have moved too far for their normal matrices
@@ -39,11 +41,17 @@ class Model(NamedTuple):
     trial: np.ndarray
     spares: np.ndarray  # three more tables of chirps
     costs: np.ndarray
-    wave: np.ndarray
+    wave: np.ndarray  # room to draw one chirp, then the waves that `_rebuild` keeps
+    spans: np.ndarray  # for each chirp: its span, and where its wave is kept or 0
     exact: np.ndarray
     matrices: np.ndarray
     vectors: np.ndarray  # MEMORY steps, MEMORY changes of slope, then the three named above
     weights: np.ndarray
+
+
+@inlined
+def _one_wave(samples: int) -> int:
+    return 2 * WIDTH * (samples // WIDTH + 1)
 
 
 def empty_model(samples: int, room: int) -> Model:
@@ -56,7 +64,8 @@ def empty_model(samples: int, room: int) -> Model:
         trial=np.zeros((room, COLUMNS)),
         spares=np.zeros((3, room, COLUMNS)),
         costs=np.zeros(room),
-        wave=aligned(2 * (samples + WIDTH)),
+        wave=aligned(_one_wave(samples) + min(room * _one_wave(samples), KEPT_WAVES)),
+        spans=np.zeros((room, 3), np.int64),
         exact=np.zeros(samples),
         matrices=np.zeros((room, 6, 6)),
         vectors=aligned((_DIRECTION + 1) * length).reshape(-1, length),
@@ -76,17 +85,26 @@ def copy_rows(source: np.ndarray, target: np.ndarray, count: int) -> None:
         copy_row(source, row, target, row)
 
 
+@inlined
+def _reach(chirp: Chirp, noise: float) -> float:
+    """The durations beyond which a chirp is lost in a residual whose rms is `noise`."""
+    return FAR if chirp.amplitude > STRONG * noise else CLOSE
+
+
 @inner
-def rebuild(model: Model, table: np.ndarray, count: int, energy: float) -> tuple[float, float]:
+def _rebuild(model: Model, table: np.ndarray, count: int, energy: float, noise: float) -> tuple[float, float]:
     """Form the residual of a table's chirps. Return its energy, and their excess over the allowance."""
     signal, residual, exact = model.signal, model.residual, model.exact
     samples, summed = len(exact), 0.0
     for index in range(0, samples, WIDTH):
         store(residual, index, load(signal, index))
+    free = _one_wave(samples)
     for row in range(count):
-        chirp = read(table, row)
-        span = draw(chirp, REACH, samples, model.wave)
-        table[row, ENERGY] = subtract(residual, chirp.amplitude, span, model.wave)
+        chirp, at = read(table, row), free if free + _one_wave(samples) <= len(model.wave) else 0
+        span = draw(chirp, _reach(chirp, noise), samples, model.wave[at:])
+        model.spans[row, 0], model.spans[row, 1], model.spans[row, 2] = span.start, span.blocks, at
+        free += 2 * WIDTH * span.blocks
+        table[row, ENERGY] = subtract(residual, chirp.amplitude, span, model.wave[at:])
         summed += table[row, ENERGY]
     left = dot(residual, residual, samples)
     if left < EXACT_BELOW * energy:
@@ -110,11 +128,14 @@ def _measure_slope(model: Model, count: int, limits: Limits, shrink: float, rene
     """Write the downhill direction in the scaled coordinates, which are set anew if `renew`."""
     for row in range(count):
         chirp, matrix = read(model.chirps, row), model.matrices[row]
-        span = draw(chirp, REACH, limits.samples, model.wave)
-        sums = project(model.residual, -shrink * chirp.amplitude, chirp, span, model.wave)
+        span, at = Span(model.spans[row, 0], model.spans[row, 1]), model.spans[row, 2]
+        wave = model.wave[at:]
+        if at == 0:
+            span = draw(chirp, FAR, limits.samples, wave)
+        sums = project(model.residual, -shrink * chirp.amplitude, chirp, span, wave)
         slope = downhill(sums, chirp.amplitude)
         if renew:
-            power, square = self_moments(chirp, limits.samples, span, model.wave)
+            power, square = self_moments(chirp, limits.samples, span, wave)
             usable = solve(matrix, power, square, DAMPING, slope, walls(chirp, limits))[1] < math.inf
             size = 0.5 * chirp.amplitude * chirp.amplitude
             matrix[0, 5] = STRIDE * math.sqrt(size * power[0].real)
@@ -171,12 +192,13 @@ def _take_step(model: Model, count: int, limits: Limits, share: float) -> None:
 def polish(model: Model, count: int, limits: Limits, energy: float, iterations: int, pace: float) -> float:
     """Adjust the first `count` chirps, and return the energy of the residual that they then leave.
 
-    Runs `iterations` times unless progress ends, and on, to MOST, while an iteration takes `pace` of the residual.
+    Runs `iterations` times unless progress ends, and on for as long as each takes `pace` of the residual.
     """
     vectors, weights, length = model.vectors, model.weights, 6 * count
     for row in range(len(vectors)):
         store(vectors[row], length, filled(0.0))
-    left, excess = rebuild(model, model.chirps, count, energy)
+    noise = math.sqrt(dot(model.residual, model.residual, limits.samples) / limits.samples)
+    left, excess = _rebuild(model, model.chirps, count, energy, noise)
     learnt = age = 0
     scale, progress = 1.0, 0.0
     for iteration in range(MOST):
@@ -201,7 +223,7 @@ def polish(model: Model, count: int, limits: Limits, energy: float, iterations: 
         before, taken = penalised(left, excess), 0.0
         for attempt in range(4):
             _take_step(model, count, limits, 0.3 if attempt else 1.0)
-            trial_left, trial_excess = rebuild(model, model.trial, count, energy)
+            trial_left, trial_excess = _rebuild(model, model.trial, count, energy, noise)
             taken = 1 - penalised(trial_left, trial_excess) / before
             if taken > 0:
                 copy_rows(model.trial, model.chirps, count)
@@ -211,7 +233,7 @@ def polish(model: Model, count: int, limits: Limits, energy: float, iterations: 
             progress = taken if iteration == 0 else 0.75 * progress + 0.25 * taken
             age = (age + 1) % RENEW
         else:
-            rebuild(model, model.chirps, count, energy)
+            _rebuild(model, model.chirps, count, energy, noise)
             if age == 0:
                 break
             age = 0

@@ -8,7 +8,7 @@ import numpy as np
 from chirpflow.kernels.refined.chirp import Limits, confined, overlap, read, scaled, shape_of, write
 from chirpflow.kernels.refined.effort import Effort
 from chirpflow.kernels.refined.goal import Goal, is_noise
-from chirpflow.kernels.refined.joint import ENERGY, LEVEL, REACH, Model
+from chirpflow.kernels.refined.joint import ENERGY, FAR, LEVEL, Model
 from chirpflow.kernels.refined.lanes import inner
 from chirpflow.kernels.refined.newton import adjust, best_amplitude
 from chirpflow.kernels.refined.scan import Ladder, Peaks, pop, room_for_peaks, scan
@@ -80,10 +80,8 @@ def start_at_guesses(
 
 @inner
 def _refresh(model: Model, search: Search, limits: Limits, effort: Effort, row: int) -> None:
-    table, steps, tolerance = search.candidates, effort.newton_steps, effort.newton_tolerance
-    chirp, gain = adjust(
-        model.residual, read(table, row), limits, steps, tolerance, model.wave, search.matrix
-    )
+    table, tolerance = search.candidates, effort.newton_tolerance
+    chirp, gain = adjust(model.residual, read(table, row), limits, tolerance, model.wave, search.matrix)
     write(table, row, chirp)
     table[row, GAIN], table[row, STALE] = gain, 0.0
 
@@ -100,7 +98,7 @@ def take_best(
     left: float,
     enough: float,
 ) -> int:
-    """Move candidates into the model, best first, until it is full or leaves `enough`. Return the new count."""
+    """Move the best candidates into the model, until it is full or leaves `enough`. Return its count."""
     table, limits, least = search.candidates, goal.limits, 0.0
     while count < len(model.chirps) and left > enough:
         best, gain = -1, least
@@ -116,7 +114,7 @@ def take_best(
             break
         least, table[best, GAIN] = max(least, effort.gain_share * gain), 0.0
         chirp = read(table, best)
-        span = draw(chirp, REACH, limits.samples, model.wave)
+        span = draw(chirp, FAR, limits.samples, model.wave)
         power, square = self_moments(chirp, limits.samples, span, model.wave)
         projection = project(model.residual, 0.0, chirp, span, model.wave)[0]
         amplitude, gain = best_amplitude(projection, power[0].real, square[0])

@@ -10,12 +10,13 @@ from chirpflow.kernels.refined.wave import Moments, draw, project, self_moments
 
 REACH = 3.2  # durations: enough to compare starts, as 6e-6 of a chirp's energy lies beyond
 RIDGE = 2e-3  # near zero frequency the sine part of a chirp vanishes, and its amplitude would have no bound
+MOST_STEPS = 24  # most starts take four; a long sweep that is started from a short window takes many
 LEAST_DAMPING, FIRST_DAMPING, MOST_DAMPING = 1e-3, 0.15, 1e3
 
 
 @inlined
 def best_amplitude(projection: complex, power: float, square: complex) -> tuple[complex, float]:
-    """The a for which Re(a w) is nearest to x, and the energy it takes, from the sums of x w, |w|^2, w^2."""
+    """The a that brings Re(a w) nearest to x, and its gain, from the sums of x w, |w|^2 and w^2."""
     mirror = square.real * square.real + square.imag * square.imag
     power += RIDGE * math.sqrt(mirror)
     amplitude = (power * projection.conjugate() - square.conjugate() * projection) * (
@@ -99,8 +100,8 @@ def solve(
 ) -> tuple[Step, float]:
     """The step for the Hessian (1 + damping) |s|^2 power + Re(s^2 bend), where s is a step's polynomial.
 
-    A part that would push into a wall is held still. Returns the step and its product with the slope, which is
-    infinite if the Hessian is not positive. The factors are left in `matrix`.
+    A part that would push into a wall is held still. Returns the step and its product with the slope,
+    which is infinite if the Hessian is not positive. The factors are left in `matrix`.
     """
     held, step = 0, slope
     for attempt in range(6):
@@ -148,7 +149,6 @@ def adjust(
     signal: np.ndarray,
     start: Chirp,
     limits: Limits,
-    iterations: int,
     tolerance: float,
     wave: np.ndarray,
     matrix: np.ndarray,
@@ -161,7 +161,7 @@ def adjust(
     gain, amplitude, damping = 0.0, 0j, FIRST_DAMPING
     power = bend = (0j, 0j, 0j, 0j, 0j)
     slope = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-    for iteration in range(iterations + 1):
+    for iteration in range(MOST_STEPS + 1):
         span = draw(trial, REACH, limits.samples, wave)
         sums = project(signal, 0.0, trial, span, wave)
         trial_power, square = self_moments(trial, limits.samples, span, wave)
@@ -176,7 +176,7 @@ def adjust(
             damping = max(damping * 0.4, LEAST_DAMPING) if iteration else damping
         else:
             damping = 4 * damping + 0.3
-        if iteration == iterations or gain == 0.0:
+        if iteration == MOST_STEPS or gain == 0.0:
             break
         wall, promise, step = walls(best, limits), math.inf, slope
         while damping < MOST_DAMPING:

@@ -14,6 +14,7 @@ from chirpflow.kernels.refined.lanes import inner
 # greedy search has broken some in pieces where they cross. Such a fit is taken apart past its first loss.
 CLEAN_DB, CLEAN_DB_A_CHIRP, CLEAN_SAMPLES_A_CHIRP = 50.0, 2.5, 12
 RUINED = 0.05  # share of the energy left at which that ends
+TRIAL_POLISH = 8  # iterations, for the others to find out that they can take a chirp's place
 _BEFORE, _BEST, _KEPT = range(3)  # of the model's spare tables
 
 
@@ -43,7 +44,7 @@ def _drop_by_trial(model: Model, count: int, goal: Goal, effort: Effort, energy:
     for row in range(count):
         copy_rows(before, model.chirps, count)
         copy_row(before, count - 1, model.chirps, row)
-        left = polish(model, count - 1, goal.limits, energy, effort.level_polish, effort.pace)
+        left = polish(model, count - 1, goal.limits, energy, TRIAL_POLISH, effort.pace)
         if left < least:
             least = left
             copy_rows(model.chirps, best, count - 1)

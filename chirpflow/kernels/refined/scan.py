@@ -5,6 +5,7 @@ negative ones falling chirps. The sixteen lanes of a transform hold neighbouring
 """
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from chirpflow.kernels.refined import fft
 from chirpflow.kernels.refined.chirp import Chirp, folded
-from chirpflow.kernels.refined.effort import Rung
+from chirpflow.kernels.refined.effort import Effort
 from chirpflow.kernels.refined.lanes import (
     WIDTH,
     aligned,
@@ -26,6 +27,8 @@ from chirpflow.kernels.refined.lanes import (
 )
 
 DURATIONS = 5.5  # in a window: it is cut where it has fallen to 2%
+LONGEST_WINDOW = 2**14  # a longer chirp is started from a part of it
+SAMPLES_A_RATE = 64  # a short window has room for few distinct sweeps, and only gentle ones
 BAND = 32  # bins that offer one peak between them
 AT_ENDS = 0.75  # at zero frequency and Nyquist a chirp and its mirror add up, and a peak promises too much
 SIZE, HOP, RATES, GROUPS, CENTRE, WINDOW = range(6)
@@ -53,26 +56,47 @@ class Peaks(NamedTuple):
     buffer: np.ndarray
 
 
-@lru_cache(maxsize=4)
-def build_ladder(samples: int, rungs: tuple[Rung, ...]) -> Ladder:
+def _rungs(samples: int, effort: Effort) -> Iterator[tuple[int, int, np.ndarray]]:
+    """Each window's size and hop, and its rates times its squared duration."""
+    size = effort.shortest_window
+    while size == effort.shortest_window or size <= min(2 * samples, LONGEST_WINDOW):
+        hop, rates = size // effort.hops, max(1, min(effort.most_rates, size // SAMPLES_A_RATE))
+        while 2 * rates * -(-samples // hop) <= WIDTH:  # lanes that no frame needs come free
+            rates *= 2
+        yield (
+            size,
+            hop,
+            effort.rate_spacing * (np.arange(rates) + 0.5) * min(1, 4 * size / SAMPLES_A_RATE / rates),
+        )
+        size *= 4
+
+
+@lru_cache(maxsize=8)
+def build_ladder(samples: int, effort: Effort) -> Ladder:
     rows, rates, windows, weights, cells = [], [], [], [], []
-    for number, (size, hop, skews) in enumerate(rungs):
+    offset = 0
+    for number, (size, hop, skews) in enumerate(_rungs(samples, effort)):
         frames, together, duration = -(-samples // hop), WIDTH // len(skews), size / DURATIONS
         groups, centre = -(-frames // together), (samples - 1 - (frames - 1) * hop) // 2
-        rows.append((size, hop, len(skews), groups, centre, sum(map(len, windows))))
+        rows.append((size, hop, len(skews), groups, centre, offset))
+        offset += size
         rates.append(np.tile(skews, together) / duration**2)
         u = np.arange(size)[:, None] - size // 2
-        window = np.exp(-0.5 * u**2 * (1 / duration**2 + 1j * rates[-1]))
-        windows.append(np.stack([window.real, window.imag], axis=1, dtype=np.float32).ravel())
-        before = np.concatenate([[0], np.cumsum(np.abs(window[:, 0]) ** 2)])
+        window = np.exp(-0.5 * u**2 * (1 / duration**2 + 1j * skews / duration**2)).astype(np.complex64)
+        windows.append(np.tile(np.stack([window.real, window.imag], axis=1), together).ravel())
+        before = np.concatenate([[0], np.cumsum(np.exp(-((u / duration) ** 2)))])
         first = centre + hop * np.arange(frames) - size // 2
         weight = np.zeros(groups * together, np.float32)
         weight[:frames] = 2 / (before[np.clip(samples - first, 0, size)] - before[np.clip(-first, 0, size)])
         weights.append(np.repeat(weight, len(skews)))
         group = np.repeat(np.arange(groups), size // min(BAND, size // 2))
         cells.append(np.stack([np.full_like(group, number), group], axis=1))
-    joined = (np.concatenate(parts) for parts in (windows, weights, cells))
-    return Ladder(np.array(rows), np.array(rates), *joined, *fft.tables(max(rung.size for rung in rungs)))
+    packed = aligned(2 * WIDTH * offset)
+    np.concatenate(windows, out=packed)
+    roots, order = fft.tables(size)
+    return Ladder(
+        np.array(rows), np.array(rates), packed, np.concatenate(weights), np.concatenate(cells), roots, order
+    )
 
 
 def room_for_peaks(ladder: Ladder) -> Peaks:
@@ -89,7 +113,7 @@ def room_for_peaks(ladder: Ladder) -> Peaks:
 
 @inner
 def _deal(signal: np.ndarray, samples: int, rung: np.ndarray, frames: np.ndarray) -> int:
-    """Deal the samples into HOP rows, each once for every rate, so that one load spans neighbouring frames."""
+    """Deal the samples into HOP rows, once for each rate, so that one load spans neighbouring frames."""
     hop, rates = rung[HOP], rung[RATES]
     width = WIDTH * rung[GROUPS] + (rung[SIZE] // hop - 1) * rates
     for row in range(hop):
@@ -112,7 +136,7 @@ def _windowed(frames: np.ndarray, at: int, windows: np.ndarray, point: int) -> f
 @inner
 def _transform(ladder: Ladder, rung: np.ndarray, group: int, width: int, peaks: Peaks) -> None:
     size, hop, rates, frames, windows = rung[SIZE], rung[HOP], rung[RATES], peaks.frames, ladder.windows
-    quarter, skip, point = size // 4, len(ladder.order) // size, rung[WINDOW] // (2 * WIDTH)
+    quarter, skip, point = size // 4, len(ladder.order) // size, rung[WINDOW]
     # A quarter of a window on is the same row some frames later or, for a hop of half a window, another row.
     on = (quarter % hop) * width + quarter // hop * rates
     half = 2 * quarter // hop * rates

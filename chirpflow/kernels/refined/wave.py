@@ -26,7 +26,7 @@ from chirpflow.kernels.refined.lanes import (
     two_to,
 )
 
-RUN = 16  # blocks that the float32 recurrence advances before it starts afresh: its error stays near 1e-5
+RUN = 32  # blocks that the float32 recurrence advances before it starts afresh: its error stays below 1e-4
 BRIEF = 4.0  # samples: a shorter chirp changes too much in one block for the recurrence
 FAINTEST = -30.0  # exponent at which an envelope is held, so that no product becomes subnormal and slow
 EXACT_REACH = 7.5  # durations: the envelope is below 1e-12 beyond
