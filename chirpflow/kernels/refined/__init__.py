@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from chirpflow.kernels.refined.effort import EFFORTS
+from chirpflow.kernels.refined.effort import effort_for
 from chirpflow.kernels.refined.goal import make_goal
 from chirpflow.kernels.refined.joint import empty_model
 from chirpflow.kernels.refined.level import empty_search
@@ -35,10 +35,10 @@ def fit_refined(
     in_band = traces if band == (0.0, math.pi) else _in_band(traces, band)
     guesses = np.zeros((number, 0, 6)) if starts is None else _rounded(starts)
 
-    settings = EFFORTS[effort]
+    settings = effort_for(effort, samples, max_chirps, fits_noise=false_alarm is None)
     room = max_chirps + settings.spare
     search = empty_search(build_ladder(samples, settings), settings, room)
-    goal = make_goal(samples, band, max_chirps, target_snr, 0.0 if false_alarm is None else 36.0)
+    goal = make_goal(samples, band, max_chirps, target_snr, false_alarm, effort)
     result = Fit.blank(number, max_chirps)
     fit_traces(traces, in_band, guesses, empty_model(samples, room), search, settings, goal, result)
     return result

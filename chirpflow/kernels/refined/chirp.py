@@ -78,6 +78,12 @@ def folded(chirp: Chirp) -> Chirp:
 
 
 @inlined
+def _seen(duration: float, limits: Limits) -> float:
+    """A longer chirp shows no more of its sweep, so a steady sweep across the record can be one chirp."""
+    return min(duration, 0.25 * limits.samples)
+
+
+@inlined
 def _outside(time: float, limits: Limits) -> float:
     return max(-time, time - (limits.samples - 1))
 
@@ -100,7 +106,7 @@ def moved(chirp: Chirp, step: Step, limits: Limits) -> tuple[Chirp, float]:
             if (
                 abs(growth) < 1.2
                 and SHORTEST <= duration <= LONGEST * limits.samples
-                and abs(rate) * duration <= STEEPEST
+                and abs(rate) * _seen(duration, limits) <= STEEPEST
                 and limits.low <= omega + rate * shift <= limits.high
                 and _outside(chirp.time + shift, limits)
                 <= min(FURTHEST_DURATIONS * duration, FURTHEST_RECORDS * limits.samples)
@@ -120,7 +126,7 @@ def walls(chirp: Chirp, limits: Limits) -> Step:
     duration, outside = chirp.duration, _outside(chirp.time, limits)
     tail = outside > (1 - NEAR) * FURTHEST_DURATIONS * duration
     far = tail or outside > (1 - NEAR) * FURTHEST_RECORDS * limits.samples
-    steep = abs(chirp.rate) * duration > (1 - NEAR) * STEEPEST
+    steep = abs(chirp.rate) * _seen(duration, limits) > (1 - NEAR) * STEEPEST
     short, long = (1 - NEAR) * duration < SHORTEST, duration > (1 - NEAR) * LONGEST * limits.samples
     slack = NEAR / min(duration, limits.samples)
     return (
@@ -128,7 +134,7 @@ def walls(chirp: Chirp, limits: Limits) -> Step:
         0.0,
         math.copysign(1.0, chirp.time) if far else 0.0,
         -1.0 if chirp.omega < limits.low + slack else 1.0 if chirp.omega > limits.high - slack else 0.0,
-        -1.0 if short or tail else 1.0 if long or steep else 0.0,
+        -1.0 if short or tail else 1.0 if long or (steep and duration == _seen(duration, limits)) else 0.0,
         math.copysign(1.0, chirp.rate) if steep else 0.0,
     )
 
@@ -137,7 +143,7 @@ def walls(chirp: Chirp, limits: Limits) -> Step:
 def confined(time: float, duration: float, omega: float, rate: float, limits: Limits) -> Chirp:
     """The nearest chirp of unit amplitude that is within the limits and the record."""
     duration = clip(duration, SHORTEST, limits.samples)
-    steepest = (1 - NEAR) * STEEPEST / duration
+    steepest = (1 - NEAR) * STEEPEST / _seen(duration, limits)
     time, omega = clip(time, 0.0, limits.samples - 1.0), clip(omega, limits.low, limits.high)
     return Chirp(1.0, 0.0, time, duration, omega, clip(rate, -steepest, steepest))
 

@@ -3,6 +3,7 @@
 Near these values accuracy is bought at about 0.3 dB for half as much time again, whichever one is turned.
 """
 
+import math
 from typing import NamedTuple
 
 
@@ -24,6 +25,7 @@ class Effort(NamedTuple):
     pace: float  # more follow for as long as each takes this share of the residual
     spare: int  # chirps fitted beyond max_chirps, after which the least useful are dropped
     by_trial: int  # among no more chirps than this, the one to drop is found by trying each
+    usual_length: float = math.inf  # samples: a longer window needs a larger peak to start a chirp
 
 
 EFFORTS = {
@@ -62,3 +64,28 @@ EFFORTS = {
         by_trial=0,
     ),
 }
+
+# Left alone, a fit of many chirps to a long trace costs far more than in proportion: its levels multiply, and
+# where the signal is noise-like its chirps grow as long as the trace for almost no gain. So beyond these
+# sizes a level takes more, the adjustment ends sooner, and a long chirp has to earn its length.
+FEW_CHIRPS, FEW_SAMPLES = 40, 2048
+HASTE = 0.15  # the power of the number of chirps by which those settings change
+NOISE_TRIES = 24
+LEAST_USUAL_LENGTH = 256  # samples: a chirp any shorter costs no less
+
+
+def effort_for(name: str, samples: int, max_chirps: int, *, fits_noise: bool) -> Effort:
+    """A fit that stops at the noise searches as it did when its threshold was measured, at any size."""
+    effort, crowd = EFFORTS[name], max_chirps / FEW_CHIRPS
+    if not fits_noise:
+        effort = effort._replace(least_tries=NOISE_TRIES)
+    if crowd <= 1 or samples <= FEW_SAMPLES:
+        return effort
+    haste = min(crowd, 20) ** HASTE
+    return effort._replace(
+        peak_share=effort.peak_share / haste,
+        gain_share=effort.gain_share / haste,
+        last_polish=math.ceil(effort.last_polish / haste),
+        pace=effort.pace * haste,
+        usual_length=float(max(samples / crowd / haste, LEAST_USUAL_LENGTH)) if fits_noise else math.inf,
+    )

@@ -3,11 +3,23 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from chirpflow.kernels.refined.chirp import Limits
 from chirpflow.kernels.refined.lanes import inlined
 
 FINEST = 1e-13  # share of the energy, 130 dB, below which a residual is the rounding of float32
 MARGIN = 0.998  # the search measures its residual in float32, and aims this much below the target
+
+# The statistic of `is_noise` that the best chirp found in white noise exceeds once in a hundred traces. It
+# depends on how hard the search looks, so it is measured: `python -m tests.benchmarks --only thresholds`.
+SAMPLES = (8, 32, 64, 128, 256, 512, 1024, 2048, 4096, 16384, 65536)
+ONE_PERCENT = {
+    "thorough": (10.8, 24.5, 28.5, 31.7, 34.9, 37.9, 40.8, 43.5, 45.9, 49.8, 51.9),
+    "fast": (10.4, 24.1, 28.0, 31.8, 34.6, 36.4, 38.7, 40.5, 41.8, 45.1, 48.1),
+}
+CAUTION = 0.3  # for lengths between those measured
+SCALE = 2.5  # of that maximum's Gumbel law: the statistic rises by this much as its chance falls by e
 
 
 class Goal(NamedTuple):
@@ -20,7 +32,12 @@ class Goal(NamedTuple):
 
 
 def make_goal(
-    samples: int, band: tuple[float, float], max_chirps: int, target_snr: float | None, threshold: float
+    samples: int,
+    band: tuple[float, float],
+    max_chirps: int,
+    target_snr: float | None,
+    false_alarm: float | None,
+    effort: str,
 ) -> Goal:
     low, high = band
     target = 0.0 if target_snr is None else 10 ** (-target_snr / 10)
@@ -28,8 +45,15 @@ def make_goal(
     lowest = low if low > 0 else -high if high < math.pi else -math.inf
     highest = high if high < math.pi else 2 * math.pi - low if low > 0 else math.inf
     freedom = samples * (high - low) / math.pi
+    threshold = 0.0 if false_alarm is None else _threshold(false_alarm, freedom, effort)
     limits = Limits(samples, lowest, highest)
     return Goal(limits, max_chirps, target, max(MARGIN * target, FINEST), threshold, freedom)
+
+
+def _threshold(false_alarm: float, freedom: float, effort: str) -> float:
+    usual = float(np.interp(math.log(max(freedom, 1)), np.log(SAMPLES), ONE_PERCENT[effort]))
+    chances = max(freedom / SAMPLES[-1], 1) * math.log1p(-0.01) / math.log1p(-false_alarm)
+    return max(usual + CAUTION + SCALE * math.log(chances), 1.0)
 
 
 @inlined

@@ -29,6 +29,8 @@ STRIDE = 0.5  # the most that one step changes a chirp, as a share of its norm
 # Large chirps that cancel each other lower the residual a little and mean nothing. Where the chirps' energies
 # sum to more than ALLOWANCE times the signal's, the residual counts as exp(PENALTY excess^2) times its size.
 ALLOWANCE, PENALTY = 1.3, 4.0
+# Kept in the unused half of a chirp's matrix: its longest step, and whether a limit cut the last one short.
+_STRIDE, _BLOCKED = (0, 5), (1, 5)
 _SLOPE, _LAST_SLOPE, _DIRECTION = 2 * MEMORY, 2 * MEMORY + 1, 2 * MEMORY + 2
 
 
@@ -134,11 +136,11 @@ def _measure_slope(model: Model, count: int, limits: Limits, shrink: float, rene
             span = draw(chirp, FAR, limits.samples, wave)
         sums = project(model.residual, -shrink * chirp.amplitude, chirp, span, wave)
         slope = downhill(sums, chirp.amplitude)
-        if renew:
+        if renew or matrix[_BLOCKED]:
             power, square = self_moments(chirp, limits.samples, span, wave)
             usable = solve(matrix, power, square, DAMPING, slope, walls(chirp, limits))[1] < math.inf
             size = 0.5 * chirp.amplitude * chirp.amplitude
-            matrix[0, 5] = STRIDE * math.sqrt(size * power[0].real)
+            matrix[_STRIDE], matrix[_BLOCKED] = STRIDE * math.sqrt(size * power[0].real), 0.0
             for i in range(6):
                 matrix[i, i] = math.sqrt(matrix[i, i] / size) if usable and size > 0 else 0.0
         slope = by_diagonal(matrix, forward(matrix, slope), 1.0)
@@ -178,12 +180,13 @@ def _take_step(model: Model, count: int, limits: Limits, share: float) -> None:
         matrix, at, norm = model.matrices[row], 6 * row, 1e-60
         for i in range(at, at + 6):
             norm += float(direction[i]) * direction[i]
-        cut = min(share, matrix[0, 5] / math.sqrt(norm))
+        cut = min(share, matrix[_STRIDE] / math.sqrt(norm))
         d = direction[at:]
         step = backward(matrix, by_diagonal(matrix, (d[0], d[1], d[2], d[3], d[4], d[5]), cut))
         chirp, allowed = moved(read(model.chirps, row), step, limits)
         for i in range(6):
             d[i] *= cut * allowed
+        matrix[_BLOCKED] += allowed < 1
         write(model.trial, row, chirp)
         model.trial[row, LEVEL] = model.chirps[row, LEVEL]
 

@@ -95,10 +95,11 @@ def take_best(
     found: int,
     count: int,
     level: int,
+    share: float,
     left: float,
     enough: float,
 ) -> int:
-    """Move the best candidates into the model, until it is full or leaves `enough`. Return its count."""
+    """Move the best candidates into the model, down to `share` of the best, and return its count."""
     table, limits, least = search.candidates, goal.limits, 0.0
     while count < len(model.chirps) and left > enough:
         best, gain = -1, least
@@ -112,7 +113,7 @@ def take_best(
             continue
         if is_noise(goal, count + 1, left, left - gain):
             break
-        least, table[best, GAIN] = max(least, effort.gain_share * gain), 0.0
+        least, table[best, GAIN] = max(least, share * gain), 0.0
         chirp = read(table, best)
         span = draw(chirp, FAR, limits.samples, model.wave)
         power, square = self_moments(chirp, limits.samples, span, model.wave)

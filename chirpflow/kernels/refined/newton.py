@@ -9,7 +9,8 @@ from chirpflow.kernels.refined.lanes import inlined, inner
 from chirpflow.kernels.refined.wave import Moments, draw, project, self_moments
 
 REACH = 3.2  # durations: enough to compare starts, as 6e-6 of a chirp's energy lies beyond
-RIDGE = 2e-3  # near zero frequency the sine part of a chirp vanishes, and its amplitude would have no bound
+# Near zero frequency the sine part of a chirp vanishes, and its amplitude would have no bound.
+RIDGE = 2e-3
 MOST_STEPS = 24  # most starts take four; a long sweep that is started from a short window takes many
 LEAST_DAMPING, FIRST_DAMPING, MOST_DAMPING = 1e-3, 0.15, 1e3
 
@@ -27,7 +28,7 @@ def best_amplitude(projection: complex, power: float, square: complex) -> tuple[
 
 @inner
 def _factorise(matrix: np.ndarray, power: Moments, bend: Moments, damping: float, held: int) -> bool:
-    """Write L and 1/D of the matrix's L D L^T, if it is positive, leaving out the parts with a bit in `held`."""
+    """Write L and 1/D of the Hessian's L D L^T, if it is positive, less the parts with a bit in `held`."""
     for k in range(3):
         for m in range(k + 1):
             size, skew = (1 + damping) * power[k + m].real, bend[k + m]

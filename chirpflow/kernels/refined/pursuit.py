@@ -16,6 +16,7 @@ from chirpflow.kernels.refined.wave import dot, subtract_exactly
 from chirpflow.kernels.result import Fit, Status
 from chirpflow.kernels.screen import screen
 
+GUESS_SHARE = 0.25  # of the best gain: the caller chose these starts, so the first level takes more of them
 TINY = 1e-12  # of the peak: smaller samples are taken as zero, as their squares would be subnormal and slow
 TARGET_REACHED, LIMIT_REACHED = Status.TARGET_REACHED.value, Status.LIMIT_REACHED.value
 NOTHING_ABOVE_NOISE = Status.NOTHING_ABOVE_NOISE.value
@@ -33,7 +34,8 @@ def _pursue(model: Model, search: Search, effort: Effort, goal: Goal, guesses: n
             found = start_at_guesses(model, search, limits, effort, guesses)
         else:
             found = start_at_peaks(model, search, limits, effort, room - count)
-        grown = take_best(model, search, effort, goal, found, count, level + 1, left, enough)
+        share = GUESS_SHARE if guessing else effort.gain_share
+        grown = take_best(model, search, effort, goal, found, count, level + 1, share, left, enough)
         if grown > count:
             count, level = grown, level + 1
             left = polish(model, count, limits, energy, effort.level_polish, effort.pace)

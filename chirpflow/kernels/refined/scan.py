@@ -61,6 +61,8 @@ def _rungs(samples: int, effort: Effort) -> Iterator[tuple[int, int, np.ndarray]
     size = effort.shortest_window
     while size == effort.shortest_window or size <= min(2 * samples, LONGEST_WINDOW):
         hop, rates = size // effort.hops, max(1, min(effort.most_rates, size // SAMPLES_A_RATE))
+        if min(size, samples) > 1.4 * effort.usual_length:
+            hop, rates = size // 2, 1
         while 2 * rates * -(-samples // hop) <= WIDTH:  # lanes that no frame needs come free
             rates *= 2
         yield (
@@ -88,6 +90,8 @@ def build_ladder(samples: int, effort: Effort) -> Ladder:
         first = centre + hop * np.arange(frames) - size // 2
         weight = np.zeros(groups * together, np.float32)
         weight[:frames] = 2 / (before[np.clip(samples - first, 0, size)] - before[np.clip(-first, 0, size)])
+        # A true chirp's peak grows as fast as the window, so the root of that still lets it win.
+        weight *= min(1, effort.usual_length / min(1.3 * size, samples)) ** 0.5
         weights.append(np.repeat(weight, len(skews)))
         group = np.repeat(np.arange(groups), size // min(BAND, size // 2))
         cells.append(np.stack([np.full_like(group, number), group], axis=1))
