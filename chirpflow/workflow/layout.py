@@ -13,9 +13,10 @@ Region = dict[str, slice]
 PARTITION_BYTES = 32 * 2**20
 # So that a kill costs a worker seconds, however short the traces are.
 _MOST_TRACES = 4096
-# The last partition leaves the other workers idle, so each should have many. But one costs as much to write
-# as 2**14 samples do to fit. These pairs are partitions a worker, and the fewest samples that they may hold.
-_DIVISIONS = ((4, 2**14), (32, 2**19))
+# With fewer samples than this, writing a partition takes longer than fitting it.
+_FEWEST_SAMPLES = 2**14
+# Traces differ in cost; with several partitions each, workers finish at about the same time.
+_PARTITIONS_A_WORKER = 4
 
 
 @dataclass(frozen=True)
@@ -83,12 +84,13 @@ def choose_layout(
     """Partitions that fit in memory, keep `workers` busy and are no more numerous than that needs."""
     total = math.prod(sizes.values())
     most = max(1, min(_MOST_TRACES, PARTITION_BYTES // trace_bytes))
-    rounds = math.ceil(total / most / workers)
-    traces = min(
-        max(math.ceil(total / max(rounds, wanted) / workers), min(most, fewest // samples), 1)
-        for wanted, fewest in _DIVISIONS
-    )
-    return Layout.cut(sizes, traces, preferred)
+    rounds = max(_PARTITIONS_A_WORKER, math.ceil(total / most / workers))
+    traces = max(math.ceil(total / rounds / workers), min(most, _FEWEST_SAMPLES // samples), 1)
+    layout = Layout.cut(sizes, traces, preferred)
+    # Rounding down to the input's chunks may leave a last partition that the other workers have to wait for.
+    chunk = math.prod(min(preferred.get(dim, 1), size) for dim, size in sizes.items())
+    larger = Layout.cut(sizes, min(most, traces + chunk - 1), preferred)
+    return larger if chunk < traces and len(larger) == rounds * workers < len(layout) else layout
 
 
 def count(region: Region) -> int:

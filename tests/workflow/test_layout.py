@@ -39,3 +39,8 @@ def test_partitions_are_whole_chunks_of_the_input_and_do_not_grow_with_the_archi
 
 def test_a_trace_larger_than_a_partition_gets_one_to_itself():
     assert math.prod(chosen(100, samples=10**7).chunks) == 1
+
+
+def test_whole_chunks_of_the_input_leave_no_odd_partition_for_one_worker():
+    layout = chosen(29_776, 256)
+    assert (layout.chunks[0] % 256, len(layout)) == (0, 8)
