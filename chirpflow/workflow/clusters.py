@@ -134,21 +134,27 @@ def _cluster(execution: Execution, workers: int, stack: ExitStack) -> Any:
     if execution.scheduler == "processes":
         from distributed import LocalCluster
 
-        return stack.enter_context(
-            LocalCluster(
+        folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+        try:
+            cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},
-                local_directory=stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)),
+                local_directory=folder,
                 memory_limit=0,
                 # Ctrl-C reaches the workers too, and each would print a traceback. We close them instead.
                 preload=["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
                 env=dict.fromkeys(THREAD_LIMITS, "1"),
                 silence_logs=logging.CRITICAL,
             )
-        )
+        except RuntimeError as error:
+            raise RunError(
+                "The worker processes did not start. Each imports the main script, so a script must call "
+                '`chirpflow.run` under `if __name__ == "__main__":`.'
+            ) from error
+        return stack.enter_context(cluster)
     if execution.scheduler not in ("slurm", "pbs"):
         return None
     if not shutil.which(command := "sbatch" if execution.scheduler == "slurm" else "qsub"):
