@@ -1,14 +1,22 @@
 """The steps that a workflow can name."""
 
 from chirpflow.steps.attributes import attributes
+from chirpflow.steps.bandpass import bandpass
 from chirpflow.steps.declaration import Stage, Step
+from chirpflow.steps.denoise import denoise
 from chirpflow.steps.detrend import detrend
 from chirpflow.steps.extrema import extrema
 from chirpflow.steps.fit import fit
 from chirpflow.steps.spectrum import spectrum
+from chirpflow.steps.taper import taper
+from chirpflow.steps.whiten import whiten
 
 STEPS = {
     "detrend": Step(detrend, Stage.CONDITION),
+    "bandpass": Step(bandpass, Stage.CONDITION),
+    "whiten": Step(whiten, Stage.CONDITION),
+    "taper": Step(taper, Stage.CONDITION),
+    "denoise": Step(denoise, Stage.CONDITION),
     "spectrum": Step(spectrum, Stage.SPECTRUM),
     "extrema": Step(extrema, Stage.EXTREMA, needs="spectrum"),
     "fit": Step(fit, Stage.FIT),

@@ -44,12 +44,41 @@ def test_a_single_count_on_a_large_offset_survives():
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
-def test_a_trace_with_missing_samples_is_left_alone(bad):
-    ds = survey(2)
-    ds.signal[0, 5] = bad
-    out = detrend(ds)
-    np.testing.assert_array_equal(out.signal[0], ds.signal[0])
-    assert out.trend.isnull().values.tolist() == [[True, True], [False, False]]
+def test_a_trace_with_missing_samples_is_fitted_on_the_others(bad):
+    ds = survey(3)
+    ds.signal[0, :90] = ds.signal[0, 300] = ds.signal[2] = bad
+    out = detrend(ds, degree=4)
+    known = np.isfinite(ds.signal.values[0])
+    expected = legendre.legfit(X[known], ds.signal.values[0, known], 4)
+    np.testing.assert_allclose(out.trend[0], expected, atol=1e-13)
+    rest = np.where(known, ds.signal[0] - legendre.legval(X, expected), np.nan)
+    np.testing.assert_allclose(out.signal[0], rest, atol=1e-13)
+    assert out.trend[2].isnull().all()
+
+
+@pytest.mark.parametrize(("left", "degree"), [(1, 3), (2, 3), (12, 9)])
+def test_the_degree_falls_to_what_the_gaps_leave_determined(left, degree):
+    ds = survey()
+    ds.signal[left:] = np.nan
+    out = detrend(ds, degree=degree)
+    assert out.trend[-1] == 0
+    assert (out.signal**2).sum() <= ((ds.signal - ds.signal.mean()) ** 2).sum()
+    np.testing.assert_allclose(out.signal + legendre.legval(X, out.trend.values), ds.signal, atol=1e-8)
+
+
+def test_a_polynomial_with_a_gap_ends_as_zeros():
+    ds = record(1e9 + 3 * TIME**2)
+    ds.signal[40:50] = np.nan
+    np.testing.assert_array_equal(detrend(ds, degree=2).signal, 0 * ds.signal)
+
+
+def test_a_long_trace_is_fitted_as_a_whole():
+    x = np.linspace(-1, 1, 1_200_000)
+    samples = 2e9 + 50 * np.sin(3 * x) + np.random.default_rng(0).standard_normal(x.size)
+    out = detrend(record(samples, None), degree=3)
+    expected = legendre.legfit(x, samples - 2e9, 3)
+    np.testing.assert_allclose(out.trend - [2e9, 0, 0, 0], expected, atol=1e-6)
+    assert abs(out.signal - (samples - 2e9 - legendre.legval(x, expected))).max() < 1e-6
 
 
 def test_the_signal_keeps_its_meaning_but_not_its_packing():
@@ -57,7 +86,8 @@ def test_the_signal_keeps_its_meaning_but_not_its_packing():
     ds.signal.attrs = {"units": "m/s", "valid_min": 0}
     ds.signal.encoding = {"dtype": "int16", "scale_factor": 0.5}
     out = detrend(ds)
-    assert (out.signal.attrs, out.signal.encoding) == ({"units": "m/s"}, {})
+    assert out.signal.attrs == {"units": "m/s", "conditioning": '[{"detrend": {"degree": 1}}]'}
+    assert out.signal.encoding == {}
 
 
 def test_a_degree_that_the_samples_do_not_determine_is_refused():
