@@ -11,7 +11,7 @@ import numpy as np
 from chirpflow.kernels.compiled import entry, vector_kernel
 from chirpflow.kernels.conditioning.stretches import ROUNDING, centred, line, stretches
 
-# A predictor learns from up to LESSON samples for each of its coefficients, and needs FEWEST.
+# A predictor learns from LESSON samples for each of its coefficients if it can, and needs _FEWEST.
 LESSON = 16
 _FEWEST = 4
 # With less than this share of the energy unexplained, further coefficients would describe rounding.
@@ -28,6 +28,8 @@ def filter_stretches(
     """
     from scipy import fft
 
+    # A slow filter needs a line that holds over its own time scale, and not the slope of the last swing.
+    span = max(LESSON * order, decay // 2)
     result = np.full(piece.size, np.nan)
     for start, stop in stretches(piece):
         stretch = piece[start:stop]
@@ -37,8 +39,8 @@ def filter_stretches(
         peak = np.abs(stretch).max()
         stretch = stretch / peak
         margin = min(decay, 4 * stretch.size)
-        before = _continued(stretch[::-1], 0 if cuts[0] and start == 0 else margin, order)[::-1]
-        after = _continued(stretch, 0 if cuts[1] and stop == piece.size else margin, order)
+        before = _continued(stretch[:span][::-1], 0 if cuts[0] and start == 0 else margin, order)[::-1]
+        after = _continued(stretch[-span:], 0 if cuts[1] and stop == piece.size else margin, order)
         whole = np.concatenate([before, stretch, after])
         # Less its chord, the stretch meets itself where the FFT wraps round. A zero-phase filter only scales
         # a straight line.
@@ -53,16 +55,17 @@ def filter_stretches(
     return result
 
 
-def _continued(stretch: np.ndarray, count: int, order: int) -> np.ndarray:
-    """The `count` samples to expect after `stretch`: its recent line, and a prediction of the rest."""
+def _continued(recent: np.ndarray, count: int, order: int) -> np.ndarray:
+    """The `count` samples to expect after `recent`: its line, and a prediction of the rest that fades out."""
     future = np.zeros(count)
     if not count:
         return future
-    recent = stretch[-LESSON * order :]
     middle, slope = line(recent)
     rest = recent - middle - slope * centred(recent.size)
     if np.abs(rest).max() > ROUNDING:
         _predict(rest, min(order, recent.size // _FEWEST), future)
+        fading = future[(count + 1) // 2 :]
+        fading *= np.cos(np.linspace(0, np.pi / 2, fading.size)) ** 2
     return future + middle + slope * (np.arange(count) + (recent.size + 1) / 2)
 
 

@@ -13,11 +13,14 @@ from chirpflow.kernels.conditioning.stretches import PIECE, SURVEYED, Read, exce
 
 # Unless it is given, a segment is at most this part of the trace, and within these numbers of samples.
 _PARTS = 16
-_USUAL = (16, 8192)
+_USUAL = (64, 8192)
 # With fewer segments than this, an event in one could not be told from the noise in the others.
 FEWEST_SEGMENTS = 7
 # A predictor needs about as long a memory as the filter to carry narrow lines on. This bounds its cost.
 _HIGHEST_ORDER = 2048
+# A line has this many times the median power of so many bins around it.
+_LINE = 3.0
+_NEIGHBOURS = 9
 # Power this far below the strongest is the rounding of float64, and is raised no further.
 _FLOOR = 1e-26
 
@@ -56,8 +59,7 @@ class Whiten:
         parts = [part / peak for part in parts]
         powers = periodograms(parts, length, FEWEST_SEGMENTS)
         if len(powers):
-            power = noise_power(powers)
-            gain = np.maximum(power, _FLOOR * power.max()) ** -0.5
+            gain = _flattening(noise_power(powers))
             gain[0] = 0  # a segment has lost its line, so it says nothing of slower changes
         elif max(map(len, parts)) < 2 * SHORTEST:
             # Too short for a spectrum: all that can be known is the level.
@@ -78,6 +80,18 @@ class Whiten:
         half = self.length(samples, interval) // 2
         cuts = start > 0, start + piece.size < samples
         return filter_stretches(piece, cuts, partial(_gain, statistics[:half]), half, _order(2 * half))
+
+
+def _flattening(power: np.ndarray) -> np.ndarray:
+    """The gain for noise of this spectrum, with its narrow lines pushed below the rest.
+
+    A steady tone that was only brought level would still add up from segment to segment, and be found.
+    """
+    from scipy.ndimage import median_filter
+
+    power = np.maximum(power, _FLOOR * power.max())
+    excess = power / median_filter(power, _NEIGHBOURS, mode="nearest")
+    return power**-0.5 / np.maximum(excess / _LINE, 1)
 
 
 def _order(length: int) -> int:
