@@ -9,11 +9,13 @@ from uuid import uuid4
 import xarray as xr
 
 from chirpflow.errors import InputError
+from chirpflow.readers.contents import Request
 from chirpflow.readers.examples import open_example
-from chirpflow.readers.location import Source, locate
+from chirpflow.readers.listing import list_recordings
+from chirpflow.readers.location import Source
 from chirpflow.readers.netcdf import NETCDF_LOCK
-from chirpflow.readers.signals import signals_of
-from chirpflow.readers.table import FORMATS, format_of
+from chirpflow.readers.opening import open_listing
+from chirpflow.readers.span import Moment, Span
 from chirpflow.readers.time_axis import LONGEST_LOADED
 
 __all__ = ["NETCDF_LOCK", "open_example", "open_signals", "open_source"]
@@ -28,21 +30,32 @@ def open_signals(
     variable: str | None = None,
     dim: str | None = None,
     sample_interval: float | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    samples: int | None = None,
+    header_bytes: Mapping[str, int] | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """Open a recording lazily, as a dask-backed Dataset with `signal` along `time`.
+    """Open recordings lazily, as a dask-backed Dataset with `signal` along `time`.
 
     Parameters
     ----------
     source
-        A SEG-Y or netCDF file or a zarr store, told by content: a path, a URL, or a glob or list
-        that comes to one.
+        A path, URL, glob or folder, or a list of them. Formats are told by content. Several files, or a
+        seismic file's segments, become one archive along `trace`.
     variable
-        The array of samples, as `name` or `group/name`. Needed only if several could be meant.
+        The array of samples, as `name` or `group/name`, or a table's column. Needed only if several could be meant.
     dim
         The dimension along which it is sampled. Needed only if its name does not show it.
+        For a table, the column of times, or `row` to take the rows as evenly spaced.
     sample_interval
         Replaces the file's own spacing. In seconds, unless the axis has a unit that is not time.
+    start, end
+        The first and last time to read: seconds on the file's own axis, or dates if it has dates.
+    samples
+        How many samples to read, from `start` or up to `end`.
+    header_bytes
+        For SEG-Y, the first byte of each coordinate that is not in its usual place: `{"inline": 9}`.
     storage_options
         Passed to fsspec for a URL.
 
@@ -51,7 +64,15 @@ def open_signals(
     The samples as floats, with the file's coordinates and attributes.
     """
     signals = open_source(
-        source, variable=variable, dim=dim, sample_interval=sample_interval, storage_options=storage_options
+        source,
+        variable=variable,
+        dim=dim,
+        sample_interval=sample_interval,
+        start=start,
+        end=end,
+        samples=samples,
+        header_bytes=header_bytes,
+        storage_options=storage_options,
     )
     for name in signals["signal"].dims[:-1]:
         signals = _indexed(signals, name)
@@ -72,12 +93,17 @@ def open_source(
     variable: str | None = None,
     dim: str | None = None,
     sample_interval: float | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    samples: int | None = None,
+    header_bytes: Mapping[str, int] | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """`open_signals` without dask or indexes on the traces, so that its cost does not grow with the file.
 
     `signal.encoding` has `source`, the file's own names as `source_variable`, `source_dim` and
     `source_dims` (each dim's), and `preferred_chunks`, its chunk size along each dim that is chunked.
+    `files` lists all that was read, and `in_place` says whether the signal is the whole of one stored array.
     """
     if sample_interval is not None and (
         isinstance(sample_interval, bool)
@@ -85,11 +111,12 @@ def open_source(
         or not 0 < float(sample_interval) < math.inf
     ):
         raise InputError(f"sample_interval must be a positive number of seconds, not {sample_interval!r}.")
-    location = locate(source, storage_options)
-    name = format_of(location)
-    with location.blamed(f"cannot be read as {name}; it may be damaged"):
-        contents = FORMATS[name].read(location, variable, sample_interval)
-        return _indexed(signals_of(location, contents, variable, dim, sample_interval), "time")
+    span = Span.of(start, end, samples)
+    request = Request(variable, dim, sample_interval and float(sample_interval), header_bytes or {})
+    listing = list_recordings(source, storage_options)
+    signals = open_listing(listing, request, span)
+    with listing.root.blamed("its times cannot be read; it may be damaged"):
+        return _indexed(signals, "time")
 
 
 def _indexed(signals: xr.Dataset, dim: Hashable) -> xr.Dataset:
@@ -99,9 +126,9 @@ def _indexed(signals: xr.Dataset, dim: Hashable) -> xr.Dataset:
 
 
 def _chunks(signal: xr.DataArray) -> dict[Hashable, int]:
-    """Whole traces, in whole chunks of the file as far as they fit."""
+    """Whole traces, in whole chunks of the file as far as they fit. A long record is cut along time."""
     stored = signal.encoding["preferred_chunks"]
-    chunks: dict[Hashable, int] = {"time": -1}
+    chunks: dict[Hashable, int] = {"time": min(signal.sizes["time"], LONGEST_LOADED)}
     room = max(1, _CHUNK_SAMPLES // signal.sizes["time"])
     for dim in reversed(signal.dims[:-1]):
         unit = stored.get(dim, 1)

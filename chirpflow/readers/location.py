@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias
 from urllib.parse import unquote
 
 from chirpflow.errors import ChirpflowError, InputError
@@ -73,10 +73,10 @@ class Location:
         return "?" not in path and bool(filesystem.exists(f"{path.rstrip('/')}/{name}"))
 
     def info(self) -> dict[str, Any]:
-        """`type` (file or directory) and `size`."""
+        """`type` ("file", or something else) and `size`."""
         if not self.is_remote:
             local = Path(self.path)
-            return {"type": "directory" if local.is_dir() else "file", "size": local.stat().st_size}
+            return {"size": local.stat().st_size, "type": "file" if local.is_file() else "other"}
         filesystem, path = self.filesystem()
         return dict(filesystem.info(path))
 
@@ -91,6 +91,35 @@ class Location:
         with Path(self.path).open("rb") as file:
             file.seek(start)
             return file.read(length)
+
+    def read_exactly(self, start: int, length: int) -> bytes:
+        """Bytes that were there when the file was opened."""
+        if len(data := self.read(start, length)) < length:
+            raise self.error(f"truncated since it was opened: byte {start + len(data):,} is cut off.")
+        return data
+
+    def open(self) -> IO[bytes]:
+        """The file, for a library to read from. The caller closes it."""
+        if not self.is_remote:
+            return Path(self.path).open("rb")
+        filesystem, path = self.filesystem()
+        return filesystem.open(path, "rb")
+
+    def is_folder(self) -> bool:
+        if not self.is_remote:
+            return Path(self.path).is_dir()
+        if self.path.startswith(("http://", "https://")):  # where any page would pass for one
+            return False
+        filesystem, path = self.filesystem()
+        return bool(filesystem.isdir(path))
+
+    def children(self) -> list[str]:
+        """What this folder holds, by name."""
+        if not self.is_remote:
+            return sorted(map(str, Path(self.path).iterdir()))
+        filesystem, path = self.filesystem()
+        found = (child for child in filesystem.ls(path, detail=False) if child.strip("/") != path.strip("/"))
+        return sorted(map(filesystem.unstrip_protocol, found))
 
     def error(self, cause: str) -> InputError:
         """An error that names this file."""
@@ -111,24 +140,32 @@ class Location:
             raise self.error(f"{action}: {cause}") from None
 
 
-def locate(source: Source, storage_options: Mapping[str, Any] | None = None) -> Location:
-    """The one file or store that a path, URL, glob or list comes to."""
+def given_paths(source: Source) -> list[str]:
+    """The input's paths, URLs and patterns, made absolute."""
     given = [source] if isinstance(source, str | os.PathLike) else source
     if not isinstance(given, Sequence) or not all(isinstance(item, str | os.PathLike) for item in given):
         raise InputError(f"The input must be a path, a URL or a list of them, not {type(source).__name__}.")
     if not given:
         raise InputError("The list of inputs is empty.")
+    return [absolute(item) for item in given]
+
+
+def expand(source: Source, storage_options: Mapping[str, Any] | None = None) -> list[str]:
+    """The files, stores and folders that the input's paths and patterns name."""
     options = dict(storage_options or {})
-    found = list(dict.fromkeys(p for item in given for p in _matches(Location(absolute(item), options))))
-    if len(found) > 1:
-        raise InputError(
-            f"The input comes to {len(found)} files ({redact(found[0])}, {redact(found[1])}"
-            f"{', ...' if len(found) > 2 else ''}), and only one can be read at a time. Name one."
-        )
-    return Location(found[0], options)
+    return list(dict.fromkeys(p for path in given_paths(source) for p in matches(Location(path, options))))
 
 
-def _matches(pattern: Location) -> list[str]:
+def locate(source: Source, storage_options: Mapping[str, Any] | None = None) -> Location:
+    """The one file, store or folder that the input names. Raises if there are several."""
+    first, *others = expand(source, storage_options)
+    if others:
+        raise InputError(f"The input comes to {len(others) + 1} files.")
+    return Location(first, dict(storage_options or {}))
+
+
+def matches(pattern: Location) -> list[str]:
+    """What a pattern matches, by name. Any other path stands for itself."""
     if pattern.is_remote:
         if "*" not in pattern.path.partition("?")[0]:
             return [pattern.path]

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from chirpflow.readers.contents import Contents, Key, lazy_variable
+from chirpflow.readers.contents import Contents, Key, Request, lazy_variable
 from chirpflow.readers.location import Location
 
 # The netCDF and HDF5 libraries crash when two threads enter them, even for different files.
@@ -31,7 +31,15 @@ def is_netcdf(location: Location, head: bytes) -> bool:
     return head.startswith(_CLASSIC) or any(head.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS)
 
 
-def read_netcdf(location: Location, variable: str | None, sample_interval: float | None) -> Contents:
+def is_result(location: Location) -> bool:
+    """Whether this is a netCDF file that chirpflow wrote."""
+    if location.read(0, len(_HDF5)) != _HDF5:
+        return False
+    with _opened(location) as root:
+        return "chirpflow_format" in root.ncattrs()
+
+
+def read_netcdf(location: Location, request: Request) -> Contents:
     """The variables of the root group, or of the group that `variable` names as `group/name`."""
     if location.is_remote:
         raise location.error("netCDF cannot be read by URL. Download the file, or convert it to zarr.")
@@ -39,7 +47,7 @@ def read_netcdf(location: Location, variable: str | None, sample_interval: float
         _check_length(location)
     with _opened(location) as root:
         groups = [root]
-        for name in (variable or "").strip("/").split("/")[:-1]:
+        for name in (request.variable or "").strip("/").split("/")[:-1]:
             if name not in groups[-1].groups:
                 groups = [root]
                 break

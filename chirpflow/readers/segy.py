@@ -3,9 +3,10 @@
 The bytes are decoded here because segyio misreads 24-bit samples, guesses at intervals, and takes no URL.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from numbers import Integral
 from typing import Any, NamedTuple
 from uuid import uuid4
 
@@ -13,7 +14,7 @@ import numpy as np
 from segyio import BinField, TraceField
 
 from chirpflow.errors import InputError
-from chirpflow.readers.contents import Contents, Key, lazy_variable
+from chirpflow.readers.contents import Contents, Key, Request, lazy_variable
 from chirpflow.readers.location import Location
 from chirpflow.readers.segy_layout import (
     CODES,
@@ -62,6 +63,9 @@ _FIELDS = {
     "time_scalar": (TraceField.ScalarTraceHeader, "i2"),
 }
 _PACKED = np.dtype([(name, kind) for name, (_, kind) in _FIELDS.items()])
+# Where the standard has a field of two bytes. Past 180 revision 0 was free, and its users wrote four.
+_SHORT_FIELDS = frozenset((*range(29, 37, 2), 69, 71, *range(89, 181, 2)))
+_LAST_FIELD = TRACE_HEADER_BYTES - 3
 _LENGTH_UNITS = {1: "m", 2: "ft"}
 _ANGLE_UNITS = {2: "arcsecond", 3: "degree", 4: "DDDMMSS"}
 _SCALARS = (1, 10, 100, 1000, 10000)  # the magnitudes that the standard allows
@@ -86,16 +90,18 @@ def is_segy(location: Location, head: bytes) -> bool:
         return False
 
 
-def read_segy(location: Location, variable: str | None, sample_interval: float | None) -> Contents:
+def read_segy(location: Location, request: Request) -> Contents:
     """`signal` along (trace, time). Only a few headers are read, however long the file."""
+    sample_interval, fields = request.sample_interval, _fields(request.header_bytes)
     head = location.read(0, FILE_HEADER_BYTES)
     order = byte_order(head) or ">"
     layout = find_layout(location, head, order)
     interval = sample_interval or find_interval(location, head, layout) / 1e6
-    first = _unpack(location.read(layout.start, TRACE_HEADER_BYTES), order, TRACE_HEADER_BYTES)[0]
+    first = _unpack(location.read(layout.start, TRACE_HEADER_BYTES), order, TRACE_HEADER_BYTES, fields)[0]
     traces = _Traces(
         location,
         layout,
+        fields,
         revision(head, order),
         count=int(first["count"]),
         interval=int(first["interval"]) or field(head, BinField.Interval, "H", order),
@@ -124,12 +130,34 @@ def read_segy(location: Location, variable: str | None, sample_interval: float |
     return Contents(variables, {"segy_text_header": _text(head[:TEXT_BYTES])})
 
 
+def _fields(header_bytes: Mapping[str, int]) -> dict[str, tuple[int, str]]:
+    """The header's fields, with the coordinates that the user moved."""
+    check_header_bytes(header_bytes)
+    return _FIELDS | {
+        name: (int(byte), "i2" if byte in _SHORT_FIELDS else "i4") for name, byte in header_bytes.items()
+    }
+
+
+def check_header_bytes(header_bytes: Mapping[str, int]) -> None:
+    """Refuse a name that is no coordinate, and a place outside the trace header."""
+    if not isinstance(header_bytes, Mapping):
+        raise InputError("`header_bytes` must be a mapping, such as {inline: 9, crossline: 21}.")
+    for name, byte in header_bytes.items():
+        if name not in _COORDINATES:
+            raise InputError(f"`header_bytes` has no {name!r}. It can move: {', '.join(_COORDINATES)}.")
+        if isinstance(byte, bool) or not isinstance(byte, Integral) or not 1 <= int(byte) <= _LAST_FIELD:
+            raise InputError(
+                f"`header_bytes`: {name} must start at a byte from 1 to {_LAST_FIELD}, not {byte!r}."
+            )
+
+
 @dataclass(frozen=True)
 class _Traces:
     """Reads traces by number. It holds no handle, so it can be sent to any worker."""
 
     location: Location
     layout: Layout
+    fields: dict[str, tuple[int, str]]
     revision: int
     count: int  # as the first trace's header has them
     interval: int
@@ -209,7 +237,7 @@ class _Traces:
             yield rows, records if np.all(np.diff(wanted) == 1) else records[wanted - first]
 
     def _checked_headers(self, records: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        headers = _unpack(records, self.layout.order, self.layout.trace_bytes)
+        headers = _unpack(records, self.layout.order, self.layout.trace_bytes, self.fields)
         # Counts are often just wrong. One is believed only if the next header is where it says.
         for row in np.flatnonzero(~np.isin(headers["count"], (0, self.count, self.layout.samples)))[:1]:
             self._check_length(int(numbers[row]), int(headers["count"][row]))
@@ -241,12 +269,12 @@ def _cached_headers(traces: _Traces, numbers: bytes) -> np.ndarray:
     return traces.read_headers(np.frombuffer(numbers, np.int64))
 
 
-def _unpack(records: Any, order: str, stride: int) -> np.ndarray:
+def _unpack(records: Any, order: str, stride: int, fields: dict[str, tuple[int, str]]) -> np.ndarray:
     """The fields that we use, from headers `stride` bytes apart."""
     layout = {
-        "names": list(_FIELDS),
-        "formats": [order + kind for _, kind in _FIELDS.values()],
-        "offsets": [byte - 1 for byte, _ in _FIELDS.values()],
+        "names": list(fields),
+        "formats": [order + kind for _, kind in fields.values()],
+        "offsets": [byte - 1 for byte, _ in fields.values()],
         "itemsize": stride,
     }
     return np.frombuffer(records, np.dtype(layout))  # type: ignore[call-overload]

@@ -12,7 +12,7 @@ import xarray as xr
 from xarray.coders import CFDatetimeCoder, CFTimedeltaCoder
 from xarray.conventions import decode_cf_variable
 
-from chirpflow.readers.contents import Contents, Key, lazy_variable
+from chirpflow.readers.contents import Contents, Key, Request, lazy_variable
 from chirpflow.readers.location import Location
 from chirpflow.readers.time_axis import time_axis
 from chirpflow.variables import VARIABLES
@@ -25,14 +25,9 @@ _BOOKKEEPING = "_chirpflow/"  # the group in which a run keeps its records
 _UTC_OFFSET = re.compile(r"(\d:\d\d(?::\d\d(?:\.\d*)?)?)(?:\s+|\s*([+-]))(\d\d?)(?::?(\d\d))?\s*$")
 
 
-def signals_of(
-    location: Location,
-    contents: Contents,
-    variable: str | None,
-    dim: str | None,
-    sample_interval: float | None,
-) -> xr.Dataset:
+def signals_of(location: Location, contents: Contents, request: Request) -> xr.Dataset:
     """Choose the variable and its time dimension, and give them their standard names."""
+    variable, dim, sample_interval = request.variable, request.dim, request.sample_interval
     labels = _coordinate_names(contents)
     name = _choose_variable(location, contents, labels, variable, dim)
     stored = contents.variables[name]

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from chirpflow.readers.contents import Contents
+from chirpflow.readers.contents import Contents, Request
 from chirpflow.readers.location import Location
+from chirpflow.readers.mseed import is_mseed, read_mseed
 from chirpflow.readers.netcdf import is_netcdf, read_netcdf
+from chirpflow.readers.sac import is_sac, read_sac
 from chirpflow.readers.segy import is_segy, read_segy
 from chirpflow.readers.zarr import is_zarr, read_zarr
 
@@ -16,18 +18,23 @@ class Format(NamedTuple):
     """How to tell a format from a file's first bytes, and how to open it."""
 
     matches: Callable[[Location, bytes], bool]
-    read: Callable[[Location, str | None, float | None], Contents]  # given `variable` and `sample_interval`
+    read: Callable[[Location, Request], Contents]
 
 
 FORMATS = {
     "zarr": Format(is_zarr, read_zarr),
     "netCDF": Format(is_netcdf, read_netcdf),
+    "miniSEED": Format(is_mseed, read_mseed),
+    "SAC": Format(is_sac, read_sac),
     "SEG-Y": Format(is_segy, read_segy),
 }
 
 
-def format_of(location: Location) -> str:
-    """The name of the format that the content shows, whatever the extension says."""
+def format_of(location: Location, *, by_name: bool = False) -> str:
+    """The name of the format that the content shows, whatever the extension says.
+
+    With `by_name` the user has named an array, so a DAS file is taken as the HDF5 file that it also is.
+    """
     with location.blamed("cannot be opened"):
         if is_zarr(location, b""):  # first, because not every server can describe a folder
             return "zarr"
@@ -35,15 +42,16 @@ def format_of(location: Location) -> str:
             info = location.info()
         except FileNotFoundError:
             raise location.error("no such file or store. Check the path.") from None
-        if info["type"] == "directory":
-            raise location.error("this folder is not a zarr store. Name a file or a store.")
+        if info["type"] != "file":
+            raise location.error("it is neither a file nor a zarr store.")
         if info["size"] == 0:
             raise location.error("the file is empty.")
         head = location.read(0, HEAD_BYTES)
         for name, candidate in FORMATS.items():
-            if candidate.matches(location, head):
+            if not (by_name and name == "DAS") and candidate.matches(location, head):
                 return name
     raise location.error(
         f"its content ({info['size']:,} bytes) is none of the formats that chirpflow reads "
-        f"({', '.join(FORMATS)}), or its header is damaged or truncated."
+        f"({', '.join(FORMATS)}), or its header is damaged or truncated. "
+        "To leave a file out of a folder, name the others with a pattern such as *.sgy."
     )

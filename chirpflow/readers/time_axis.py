@@ -54,7 +54,7 @@ def time_axis(
         if axis.dtype.kind in "mM":
             return regular_axis(first, step * 1e9, length, attrs)
         unit = str(attrs.setdefault("units", "s")).partition(" since ")[0].strip().lower()
-        seconds = _SECONDS.get(unit) or _SECONDS.get(unit.removesuffix("s"))
+        seconds = seconds_per(unit)
         if unit in ("sample", "samples"):
             first, attrs["units"] = first * sample_interval, "s"
         return regular_axis(np.float64(first), step / (seconds or 1), length, attrs)
@@ -63,13 +63,37 @@ def time_axis(
     if axis.dtype.kind in "mM" and _is_coarse_but_regular(stored):
         step = (last - first) / np.timedelta64(1, "ns") / (length - 1)
         return regular_axis(first, step, length, attrs)
-    return lazy_variable(["time"], [length], axis.dtype, partial(_read, axis), attrs)
+    known = {"interval": stored.encoding["interval"]} if "interval" in stored.encoding else None
+    return lazy_variable(["time"], [length], axis.dtype, partial(_read, axis), attrs, known)
+
+
+def seconds_per(unit: str) -> float | None:
+    """The seconds in a unit, if it is one of time."""
+    return _SECONDS.get(unit.lower()) or _SECONDS.get(unit.lower().removesuffix("s"))
+
+
+def seconds_in(times: xr.Variable) -> float | None:
+    """The seconds in the unit of `times`. Dates and durations count as seconds."""
+    return 1.0 if times.dtype.kind in "mM" else seconds_per(str(times.attrs.get("units", "")).strip())
+
+
+def in_seconds(times: xr.Variable) -> np.ndarray:
+    """Dates as datetime64[ns]; other times in seconds or, if it is not one of time, their own unit."""
+    values = np.asarray(times.values)
+    if values.dtype.kind == "M":
+        return values.astype("M8[ns]")
+    if values.dtype.kind == "m":
+        return np.asarray(values / np.timedelta64(1, "s"))
+    return np.asarray(values.astype(float) * (seconds_in(times) or 1.0))
 
 
 def regular_axis(start: np.generic, step: float, length: int, attrs: dict[str, str]) -> xr.Variable:
     """Evenly spaced times. For dates and durations `step` is in nanoseconds."""
     dtype = f"{start.dtype.kind}8[ns]" if start.dtype.kind in "mM" else "f8"
-    return lazy_variable(["time"], [length], dtype, partial(_count, start, step, length), attrs)
+    axis = lazy_variable(["time"], [length], dtype, partial(_count, start, step, length), attrs)
+    # Saves an archive from reading a long axis to find that it is even.
+    axis.encoding["interval"] = step / 1e9 if start.dtype.kind in "mM" else step * (seconds_in(axis) or 1)
+    return axis
 
 
 def _count(start: np.generic, step: float, length: int, key: Key) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from chirpflow.readers.contents import Contents, Key, lazy_variable
+from chirpflow.readers.contents import Contents, Key, Request, lazy_variable
 from chirpflow.readers.location import Location
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
@@ -19,8 +19,9 @@ def is_zarr(location: Location, head: bytes) -> bool:
     return any(location.holds(name) for name in _METADATA)
 
 
-def read_zarr(location: Location, variable: str | None, sample_interval: float | None) -> Contents:
+def read_zarr(location: Location, request: Request) -> Contents:
     """The arrays of a group, or a bare array as `signal`."""
+    variable = request.variable
     # Consolidated metadata may be stale, so it is used only where a folder cannot be listed.
     listable = not location.path.startswith(("http://", "https://"))
     consolidated = False if listable else None

@@ -1,13 +1,16 @@
 """A workflow's `input` and `output` sections."""
 
 from collections.abc import Iterator
+from datetime import date
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import xarray as xr
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from chirpflow.readers import open_example, open_source
 from chirpflow.readers.examples import EXAMPLES
+from chirpflow.readers.segy import check_header_bytes
+from chirpflow.readers.span import Span
 from chirpflow.redaction import redact
 
 if TYPE_CHECKING:
@@ -23,6 +26,16 @@ def _keywords(options: dict[str, Any] | None) -> dict[str, Any] | None:
     return options
 
 
+def _header_bytes(places: dict[str, int] | None) -> dict[str, int] | None:
+    check_header_bytes(places or {})
+    return places
+
+
+def _moment(value: Any) -> Any:
+    return value.isoformat() if isinstance(value, date) else value
+
+
+_Moment = Annotated[float | str | None, BeforeValidator(_moment)]
 _Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00\n]*$")]
 _StorageOptions = Annotated[
     dict[str, Any] | None,
@@ -48,10 +61,10 @@ class _Section(BaseModel):
 
 
 class Input(_Section):
-    """The recording to read: a path or an example."""
+    """The recordings to read: a path or an example."""
 
     path: _Text | Annotated[list[_Text], Field(min_length=1)] | None = Field(
-        default=None, description="A file, store or URL, or a glob or list that comes to one."
+        default=None, description="A file, store, folder, URL or glob, or a list of them."
     )
     example: _Example | None = Field(default=None, description="A built-in signal, in place of a path.")
     variable: _Text | None = Field(
@@ -61,7 +74,21 @@ class Input(_Section):
     sample_interval: float | None = Field(
         default=None, gt=0, description="Seconds between samples, in place of what the file says."
     )
+    start: _Moment = Field(default=None, description="The first time to read: seconds, or a date.")
+    end: _Moment = Field(default=None, description="The last time to read: seconds, or a date.")
+    samples: int | None = Field(
+        default=None, gt=0, description="How many samples to read, from `start` or up to `end`."
+    )
+    header_bytes: Annotated[dict[str, int] | None, AfterValidator(_header_bytes)] = Field(
+        default=None,
+        description="For SEG-Y, the first byte of each coordinate that is not in its usual place.",
+    )
     storage_options: _StorageOptions = None
+
+    @model_validator(mode="after")
+    def _check_span(self) -> "Input":
+        Span.of(self.start, self.end, self.samples)
+        return self
 
     def open(self) -> xr.Dataset:
         """The signals, unread and without dask."""
@@ -72,6 +99,10 @@ class Input(_Section):
             variable=self.variable,
             dim=self.dim,
             sample_interval=self.sample_interval,
+            start=self.start,
+            end=self.end,
+            samples=self.samples,
+            header_bytes=self.header_bytes,
             storage_options=self.storage_options,
         )
 

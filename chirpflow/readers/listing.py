@@ -1,0 +1,110 @@
+"""The recordings that paths, globs and folders come to."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import takewhile
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from chirpflow.readers.location import Location, Source, given_paths, matches
+from chirpflow.readers.netcdf import is_result
+from chirpflow.readers.zarr import is_zarr
+from chirpflow.redaction import redact
+
+# What radars write beside a profile, under its name: headers, positions and marks.
+_COMPANIONS = {".hd", ".rad", ".cor", ".mrk", ".dzx", ".dzg", ".dza", ".gps", ".gp2", ".ini"}
+_SYSTEM_FILES = {"thumbs.db", "desktop.ini"}
+_LEDGER = "_chirpflow"  # the folder in which a run keeps its records
+_INGESTED = "a store that `chirpflow ingest` made"
+
+
+@dataclass(frozen=True)
+class Listing:
+    """`skipped` gives the reason for each path that is not a recording."""
+
+    recordings: list[Location]
+    skipped: dict[str, str]
+
+    @property
+    def root(self) -> Location:
+        """The only recording, or the deepest folder that holds them all."""
+        paths = [redact(location.path).split("/") for location in self.recordings]
+        alike = takewhile(lambda parts: len(set(parts)) == 1, zip(*paths, strict=False))
+        common = "/".join(parts[0] for parts in alike) or "/"
+        return self.recordings[0] if len(paths) == 1 else Location(common)
+
+    @property
+    def names(self) -> dict[str, str]:
+        """Each recording's path from the folder that holds them all, which can then be moved."""
+        if len(self.recordings) == 1:
+            return {each.path: str(each).rstrip("/").rpartition("/")[2] for each in self.recordings}
+        root = self.root.path.rstrip("/") + "/"
+        return {each.path: str(each).removeprefix(root) for each in self.recordings}
+
+
+def list_recordings(source: Source, storage_options: Mapping[str, Any] | None) -> Listing:
+    """In the order given, and by name within a glob or folder. A file that is named twice counts once."""
+    options = dict(storage_options or {})
+    named = given_paths(source)
+    found: dict[str, str] = {}
+    for pattern in named:
+        for path in matches(Location(pattern, options)):
+            found.update(_walk(Location(path, options), path == pattern, frozenset()))
+    stems = {_stem(path) for path in found if _suffix(path) not in _COMPANIONS}
+    for path in found:
+        if _suffix(path) in _COMPANIONS and _stem(path) in stems:
+            found[path] = "it accompanies a recording"
+    if all(found.values()):  # with no originals beside them, the copies are what is meant
+        found = {path: "" if reason == _INGESTED else reason for path, reason in found.items()}
+    # A link and its target are one recording.
+    real: dict[str, str] = {}
+    for path in [path for path, reason in found.items() if not reason]:
+        if (twin := real.setdefault(path if "://" in path else os.path.realpath(path), path)) != path:
+            found[path] = f"the same file as {twin}"
+    skipped = {path: reason for path, reason in found.items() if reason}
+    if len(skipped) == len(found):
+        but = next((f", only such as {redact(path)} ({reason})" for path, reason in skipped.items()), "")
+        raise Location(named[0], options).error(f"it holds no recording{but}.")
+    return Listing([Location(path, options) for path in found if path not in skipped], skipped)
+
+
+def _walk(location: Location, is_named: bool, above: frozenset[str]) -> Iterator[tuple[str, str]]:
+    """Each file or store, with the reason to skip it, if any. What the user named is never skipped."""
+    with location.blamed("cannot be opened"):
+        if not is_named and (reason := _reason_to_skip(location)):
+            yield location.path, reason
+        elif is_zarr(location, b"") or not location.is_folder():
+            yield location.path, ""
+        elif (real := location.path if location.is_remote else os.path.realpath(location.path)) not in above:
+            for path in location.children():
+                yield from _walk(Location(path, location.storage_options), False, above | {real})
+
+
+def _reason_to_skip(location: Location) -> str:
+    name = PurePosixPath(location.path).name.lower()
+    if name.startswith(".") or name in _SYSTEM_FILES:
+        return "a hidden file"
+    if name.endswith((".yaml", ".yml")):
+        return "a workflow or its settings"
+    if location.is_folder():
+        if name.endswith((".sweep", ".nc.partial")):
+            return "a chirpflow result"
+        if location.holds(f"{_LEDGER}/ingest/manifest.json"):
+            return _INGESTED
+        if location.holds(manifest := f"{_LEDGER}/run/manifest.json"):
+            record = Location(f"{location.path}/{manifest}", location.storage_options)
+            with record.open() as file:
+                return "" if json.load(file).get("in_place") else "a chirpflow result"
+    elif name.endswith(".nc") and not location.is_remote and is_result(location):
+        return "a chirpflow result"
+    return ""
+
+
+def _suffix(path: str) -> str:
+    return Path(path).suffix.lower()
+
+
+def _stem(path: str) -> str:
+    return path.removesuffix(Path(path).suffix).lower()
