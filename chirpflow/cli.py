@@ -47,6 +47,9 @@ Dim = Annotated[str | None, Option(metavar="NAME", help="The dimension along whi
 Interval = Annotated[
     float | None, Option(metavar="SECONDS", help="Replaces the input's own sample interval.")
 ]
+Start = Annotated[str | None, Option(metavar="TIME", help="The first time to read: seconds, or a date.")]
+End = Annotated[str | None, Option(metavar="TIME", help="The last time to read.")]
+Samples = Annotated[int | None, Option(metavar="N", help="How many to read, from --start or up to --end.")]
 Workers = Annotated[int | None, Option(metavar="N", help="Cores to use. By default, all.")]
 
 
@@ -93,7 +96,7 @@ def run(
 
 @app.command()
 def fit(
-    source: Annotated[str, Argument(metavar="INPUT", help="A SEG-Y or netCDF file, or a zarr store.")],
+    source: Annotated[str, Argument(metavar="INPUT", help="A file, store, folder, URL or quoted glob.")],
     output: Annotated[str, Argument(metavar="OUTPUT", help="A .zarr store or a .nc file.")],
     method: Annotated[str | None, Option(metavar="M", help="refined (the default), pointwise or l2.")] = None,
     max_chirps: Annotated[int | None, Option(metavar="N", help="Most chirps in a trace.")] = None,
@@ -113,13 +116,16 @@ def fit(
     variable: Variable = None,
     dim: Dim = None,
     sample_interval: Interval = None,
+    start: Start = None,
+    end: End = None,
+    samples: Samples = None,
     workers: Workers = None,
     config: Config = None,
     overrides: Overrides = None,
     dry_run: DryRun = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Fit a recording without a YAML file.
+    """Fit recordings without a YAML file.
 
     The steps are fit and attributes.
     """
@@ -134,6 +140,7 @@ def fit(
         *_flags("fit", target_snr="null" if target_snr in ("none", "None") else target_snr),
         *_flags("detrend", degree=detrend),
         *_flags("input", variable=variable, dim=dim, sample_interval=sample_interval),
+        *_flags("input", start=start, end=end, samples=samples),
         *_flags("execution", workers=workers),
     ]
     _run(_plan(workflow, config, overrides, flags), dry_run, overwrite)
@@ -176,21 +183,27 @@ def schema() -> None:
 
 @app.command()
 def ingest(
-    sources: Annotated[list[str], Argument(metavar="INPUT...", help="A file, store, URL or glob.")],
+    sources: Annotated[
+        list[str], Argument(metavar="INPUT...", help="Files, stores, folders, URLs or globs.")
+    ],
     store: Annotated[str, Argument(metavar="STORE", help="The .zarr store to make.")],
     variable: Variable = None,
     dim: Dim = None,
     sample_interval: Interval = None,
+    start: Start = None,
+    end: End = None,
+    samples: Samples = None,
     workers: Workers = None,
     config: Config = None,
     overrides: Overrides = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Copy a recording to a labelled zarr store of whole traces."""
+    """Copy recordings to one labelled zarr store."""
     from chirpflow.workflow import run as engine
 
     workflow = {"input": {"path": sources}, "steps": ["fit"], "output": {"path": store}}
     flags = _flags("input", variable=variable, dim=dim, sample_interval=sample_interval)
+    flags += _flags("input", start=start, end=end, samples=samples)
     plan = _plan(workflow, config, overrides, [*flags, *_flags("execution", workers=workers)])
     print(engine.ingest(plan, overwrite=overwrite))
 

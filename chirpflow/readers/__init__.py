@@ -1,7 +1,8 @@
 """File in, lazy Dataset out: the samples in `signal`, with `time` as their last dimension."""
 
 import math
-from collections.abc import Hashable, Mapping
+import os
+from collections.abc import Hashable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 from uuid import uuid4
@@ -9,6 +10,7 @@ from uuid import uuid4
 import xarray as xr
 
 from chirpflow.errors import InputError
+from chirpflow.readers.blocks import TIMING, has_own_dates, is_ragged
 from chirpflow.readers.contents import Request
 from chirpflow.readers.examples import open_example
 from chirpflow.readers.listing import list_recordings
@@ -44,7 +46,7 @@ def open_signals(
         A path, URL, glob or folder, or a list of them. Formats are told by content. Several files, or a
         seismic file's segments, become one archive along `trace`.
     variable
-        The array of samples, as `name` or `group/name`, or a table's column. Needed only if several could be meant.
+        The array of samples, as `name` or `group/name`, or a column. Needed only if several could be meant.
     dim
         The dimension along which it is sampled. Needed only if its name does not show it.
         For a table, the column of times, or `row` to take the rows as evenly spaced.
@@ -78,13 +80,14 @@ def open_signals(
         signals = _indexed(signals, name)
     # A fresh token: the same path may hold other samples than when it was last opened.
     chunked = signals.chunk(_chunks(signals["signal"]), token=uuid4().hex)
-    # xarray warns when it saves dask-backed text.
-    text = {
-        name: v
+    # xarray warns when it saves dask-backed text, and the steps plan their work by an archive's timing.
+    timing = TIMING if is_ragged(signals) or has_own_dates(signals) else ()
+    plain = {
+        name: v.compute() if name in timing else v
         for name, v in signals.coords.variables.items()
-        if v.dtype == object and name not in signals.xindexes
+        if (v.dtype == object or name in timing) and name not in signals.xindexes
     }
-    return chunked.assign_coords(xr.Coordinates(text, indexes={}))
+    return chunked.assign_coords(xr.Coordinates(plain, indexes={}))
 
 
 def open_source(
@@ -98,12 +101,14 @@ def open_source(
     samples: int | None = None,
     header_bytes: Mapping[str, int] | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    exclude: Sequence[str | os.PathLike[str]] = (),
 ) -> xr.Dataset:
     """`open_signals` without dask or indexes on the traces, so that its cost does not grow with the file.
 
     `signal.encoding` has `source`, the file's own names as `source_variable`, `source_dim` and
     `source_dims` (each dim's), and `preferred_chunks`, its chunk size along each dim that is chunked.
     `files` lists all that was read, and `in_place` says whether the signal is the whole of one stored array.
+    A folder or glob passes over the paths in `exclude`, and all below them.
     """
     if sample_interval is not None and (
         isinstance(sample_interval, bool)
@@ -113,7 +118,7 @@ def open_source(
         raise InputError(f"sample_interval must be a positive number of seconds, not {sample_interval!r}.")
     span = Span.of(start, end, samples)
     request = Request(variable, dim, sample_interval and float(sample_interval), header_bytes or {})
-    listing = list_recordings(source, storage_options)
+    listing = list_recordings(source, storage_options, exclude)
     signals = open_listing(listing, request, span)
     with listing.root.blamed("its times cannot be read; it may be damaged"):
         return _indexed(signals, "time")
@@ -128,7 +133,7 @@ def _indexed(signals: xr.Dataset, dim: Hashable) -> xr.Dataset:
 def _chunks(signal: xr.DataArray) -> dict[Hashable, int]:
     """Whole traces, in whole chunks of the file as far as they fit. A long record is cut along time."""
     stored = signal.encoding["preferred_chunks"]
-    chunks: dict[Hashable, int] = {"time": min(signal.sizes["time"], LONGEST_LOADED)}
+    chunks: dict[Hashable, int] = {"time": min(signal.sizes["time"], _CHUNK_SAMPLES)}
     room = max(1, _CHUNK_SAMPLES // signal.sizes["time"])
     for dim in reversed(signal.dims[:-1]):
         unit = stored.get(dim, 1)

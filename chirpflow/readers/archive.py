@@ -148,7 +148,7 @@ def _column(
     elif kinds in ({"M"}, {"m"}):
         dtype, blank = np.result_type(*dtypes), "NaT"
     described = [label.attrs for label in given if isinstance(label, xr.Variable)]
-    if len(units := {str(each.get("units", "none")) for each in described}) > 1:
+    if len(units := {str(each["units"]) for each in described if "units" in each}) > 1:
         notes.append(f"The files give `{name}` in different units ({', '.join(sorted(units))}), unconverted.")
     read = partial(_read_column, edges, [blank if label is None else label for label in labels], dtype)
     return lazy_variable(["trace"], [int(edges[-1])], dtype, read, {**shared(described), **attrs})

@@ -13,13 +13,14 @@ from chirpflow.readers.location import Location
 from chirpflow.readers.time_axis import LONGEST_LOADED, in_seconds, seconds_in
 
 # The coordinates that say when each trace's samples were taken.
-_TIMING = ("time", "time_origin", "n_samples", "sample_interval")
+TIMING = ("time_origin", "n_samples", "sample_interval")
 _JITTER = 0.01  # in sampling intervals, as the steps allow
 
 
 def is_ragged(signals: xr.Dataset) -> bool:
     """Whether each trace has its own length and interval."""
-    return all(name in signals.coords and signals[name].dims == ("trace",) for name in _TIMING[1:])
+    along = all(name in signals.coords and signals[name].dims == ("trace",) for name in TIMING)
+    return along and signals["signal"].dims == ("trace", "time")
 
 
 def has_own_dates(signals: xr.Dataset) -> bool:
@@ -75,7 +76,7 @@ def _labels(signals: xr.Dataset, sizes: dict[Any, int], count: int) -> dict[str,
     labels = {
         "source_trace" if name == "trace" else str(name): _along_traces(coordinate, sizes)
         for name, coordinate in signals.coords.variables.items()
-        if name not in _TIMING and "time" not in coordinate.dims
+        if name not in TIMING and "time" not in coordinate.dims
     }
     if "file" not in labels:
         attrs = {"long_name": "number of the trace within its file, from 0"}

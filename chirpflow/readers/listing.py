@@ -2,13 +2,13 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from chirpflow.readers.location import Location, Source, given_paths, matches
+from chirpflow.readers.location import Location, Source, absolute, given_paths, is_url, matches
 from chirpflow.readers.netcdf import is_result
 from chirpflow.readers.zarr import is_zarr
 from chirpflow.redaction import redact
@@ -17,6 +17,7 @@ from chirpflow.redaction import redact
 _COMPANIONS = {".hd", ".rad", ".cor", ".mrk", ".dzx", ".dzg", ".dza", ".gps", ".gp2", ".ini"}
 _SYSTEM_FILES = {"thumbs.db", "desktop.ini"}
 _LEDGER = "_chirpflow"  # the folder in which a run keeps its records
+_RESULT = "a chirpflow result"
 _INGESTED = "a store that `chirpflow ingest` made"
 
 
@@ -44,14 +45,17 @@ class Listing:
         return {each.path: str(each).removeprefix(root) for each in self.recordings}
 
 
-def list_recordings(source: Source, storage_options: Mapping[str, Any] | None) -> Listing:
+def list_recordings(
+    source: Source, storage_options: Mapping[str, Any] | None, exclude: Sequence[str | os.PathLike[str]] = ()
+) -> Listing:
     """In the order given, and by name within a glob or folder. A file that is named twice counts once."""
     options = dict(storage_options or {})
     named = given_paths(source)
+    ours = tuple(f"{_real(absolute(path)).rstrip('/')}/" for path in exclude)
     found: dict[str, str] = {}
     for pattern in named:
         for path in matches(Location(pattern, options)):
-            found.update(_walk(Location(path, options), path == pattern, frozenset()))
+            found.update(_walk(Location(path, options), path == pattern, ours, frozenset()))
     stems = {_stem(path) for path in found if _suffix(path) not in _COMPANIONS}
     for path in found:
         if _suffix(path) in _COMPANIONS and _stem(path) in stems:
@@ -61,25 +65,32 @@ def list_recordings(source: Source, storage_options: Mapping[str, Any] | None) -
     # A link and its target are one recording.
     real: dict[str, str] = {}
     for path in [path for path, reason in found.items() if not reason]:
-        if (twin := real.setdefault(path if "://" in path else os.path.realpath(path), path)) != path:
+        if (twin := real.setdefault(_real(path), path)) != path:
             found[path] = f"the same file as {twin}"
     skipped = {path: reason for path, reason in found.items() if reason}
     if len(skipped) == len(found):
         but = next((f", only such as {redact(path)} ({reason})" for path, reason in skipped.items()), "")
         raise Location(named[0], options).error(f"it holds no recording{but}.")
-    return Listing([Location(path, options) for path in found if path not in skipped], skipped)
+    # Results come and go as runs are made, and must not change what a run records of its input.
+    told = {path: reason for path, reason in skipped.items() if reason != _RESULT}
+    return Listing([Location(path, options) for path in found if path not in skipped], told)
 
 
-def _walk(location: Location, is_named: bool, above: frozenset[str]) -> Iterator[tuple[str, str]]:
+def _walk(
+    location: Location, is_named: bool, ours: tuple[str, ...], above: frozenset[str]
+) -> Iterator[tuple[str, str]]:
     """Each file or store, with the reason to skip it, if any. What the user named is never skipped."""
     with location.blamed("cannot be opened"):
-        if not is_named and (reason := _reason_to_skip(location)):
+        real = _real(location.path)
+        if not is_named and f"{real}/".startswith(ours):
+            yield location.path, _RESULT
+        elif not is_named and (reason := _reason_to_skip(location)):
             yield location.path, reason
         elif is_zarr(location, b"") or not location.is_folder():
             yield location.path, ""
-        elif (real := location.path if location.is_remote else os.path.realpath(location.path)) not in above:
+        elif real not in above:
             for path in location.children():
-                yield from _walk(Location(path, location.storage_options), False, above | {real})
+                yield from _walk(Location(path, location.storage_options), False, ours, above | {real})
 
 
 def _reason_to_skip(location: Location) -> str:
@@ -89,17 +100,23 @@ def _reason_to_skip(location: Location) -> str:
     if name.endswith((".yaml", ".yml")):
         return "a workflow or its settings"
     if location.is_folder():
-        if name.endswith((".sweep", ".nc.partial")):
-            return "a chirpflow result"
+        if name.endswith((".sweep", ".partial")):
+            return _RESULT
         if location.holds(f"{_LEDGER}/ingest/manifest.json"):
             return _INGESTED
         if location.holds(manifest := f"{_LEDGER}/run/manifest.json"):
             record = Location(f"{location.path}/{manifest}", location.storage_options)
             with record.open() as file:
-                return "" if json.load(file).get("in_place") else "a chirpflow result"
+                return "" if json.load(file).get("in_place") else _RESULT
+        if not location.is_remote and [path.name for path in Path(location.path).iterdir()] == [_LEDGER]:
+            return _RESULT  # that has barely begun
     elif name.endswith(".nc") and not location.is_remote and is_result(location):
-        return "a chirpflow result"
+        return _RESULT
     return ""
+
+
+def _real(path: str) -> str:
+    return path if is_url(path) else os.path.realpath(path)
 
 
 def _suffix(path: str) -> str:

@@ -105,6 +105,12 @@ class Location:
         filesystem, path = self.filesystem()
         return filesystem.open(path, "rb")
 
+    def is_file(self) -> bool:
+        if not self.is_remote:
+            return Path(self.path).is_file()
+        filesystem, path = self.filesystem()
+        return "?" not in path and bool(filesystem.isfile(path))
+
     def is_folder(self) -> bool:
         if not self.is_remote:
             return Path(self.path).is_dir()

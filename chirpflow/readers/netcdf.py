@@ -14,6 +14,7 @@ import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from chirpflow.readers.contents import Contents, Key, Request, lazy_variable
+from chirpflow.readers.hdf5 import is_hdf5, opened
 from chirpflow.readers.location import Location
 
 # The netCDF and HDF5 libraries crash when two threads enter them, even for different files.
@@ -21,19 +22,25 @@ from chirpflow.readers.location import Location
 NETCDF_LOCK = threading.RLock()
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-_HDF5_OFFSETS = (0, 512, 1024, 2048)  # the signature may follow a user block
 _CLASSIC_ITEM_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
 
 
 def is_netcdf(location: Location, head: bytes) -> bool:
-    """Whether the file starts as netCDF or HDF5 does."""
-    return head.startswith(_CLASSIC) or any(head.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS)
+    """Whether the file is classic netCDF, or HDF5 with netCDF-4's marks."""
+    if not is_hdf5(location, head):
+        return head.startswith(_CLASSIC)
+    if b"_NCProperties" in head:
+        return True
+    with opened(location) as root:
+        # Files from before netCDF 4.4 have no mark but that every array is labelled.
+        arrays = [item for item in map(root.get, root) if getattr(item, "shape", None)]
+        labelled = [array.is_scale or "DIMENSION_LIST" in array.attrs for array in arrays]
+        return "_NCProperties" in root.attrs or (bool(arrays) and all(labelled))
 
 
 def is_result(location: Location) -> bool:
     """Whether this is a netCDF file that chirpflow wrote."""
-    if location.read(0, len(_HDF5)) != _HDF5:
+    if not is_hdf5(location, location.read(0, 8)):
         return False
     with _opened(location) as root:
         return "chirpflow_format" in root.ncattrs()

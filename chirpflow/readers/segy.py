@@ -76,7 +76,7 @@ _CACHED_TRACES = 2**15  # the headers of a region up to this size are read once 
 
 
 def is_segy(location: Location, head: bytes) -> bool:
-    """Whether the headers make sense. SEG-Y has no signature, so it is tried last."""
+    """Whether the headers make sense. SEG-Y has no signature, so it is tried after those that do."""
     order = byte_order(head)
     if order is None:
         return False

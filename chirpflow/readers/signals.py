@@ -17,7 +17,7 @@ from chirpflow.readers.location import Location
 from chirpflow.readers.time_axis import time_axis
 from chirpflow.variables import VARIABLES
 
-_CLOCK_NAMES = ("time", "times", "t", "twt", "twtt")
+CLOCK_NAMES = ("time", "times", "t", "twt", "twtt")
 _COUNTER_NAMES = ("sample", "samples")
 _LONGEST_LISTING = 40
 _BOOKKEEPING = "_chirpflow/"  # the group in which a run keeps its records
@@ -73,18 +73,18 @@ def signals_of(location: Location, contents: Contents, request: Request) -> xr.D
 
 def _coordinate_names(contents: Contents) -> list[str]:
     holders = [contents.attrs, *(variable.attrs for variable in contents.variables.values())]
-    listed = {name for attrs in holders for name in str(attrs.get("coordinates", "")).split()}
+    named = {name for attrs in holders for name in str(attrs.get("coordinates", "")).split()}
     return [
         name
         for name, variable in contents.variables.items()
-        if name in listed or name in variable.dims or (name.lower() in _CLOCK_NAMES and variable.ndim == 1)
+        if name in named or name in variable.dims or (name.lower() in CLOCK_NAMES and variable.ndim == 1)
     ]
 
 
 def _clock(coords: dict[str, xr.Variable], dim: str) -> str:
     """The coordinate that holds the times, or "". `sample` only counts, so a `time` beside it wins."""
     along = [name for name, coordinate in coords.items() if coordinate.dims == (dim,)]
-    times = [name for name in along if name.lower() in _CLOCK_NAMES]
+    times = [name for name in along if name.lower() in CLOCK_NAMES]
     if len(times) == 1 and (dim not in along or dim.lower() in _COUNTER_NAMES):
         return times[0]
     return dim if dim in along else ""
@@ -96,8 +96,10 @@ def _choose_variable(
     variables = contents.variables
     bounds = {str(v.attrs.get("bounds")) for v in variables.values()}
     data = [name for name in variables if name not in labels and name not in bounds]
-    holds = _listing(name for name in (*data, *contents.elsewhere) if name != _BOOKKEEPING)
+    holds = listed(name for name in (*data, *contents.elsewhere) if name != _BOOKKEEPING)
     if wanted is not None:
+        if wanted in variables:  # a column's name may have a slash
+            return wanted
         folder, _, name = wanted.strip("/").rpartition("/")
         if name in variables and folder in ("", contents.group):
             return name
@@ -119,17 +121,17 @@ def _choose_variable(
         return candidates[0]
     if candidates:
         raise location.error(
-            f"several variables could be the signal. Set `variable` to one of: {_listing(candidates)}."
+            f"several variables could be the signal. Set `variable` to one of: {listed(candidates)}."
         )
     if contents.elsewhere:
         raise location.error(f"its samples are in groups. Set `variable` to group/name. It holds: {holds}.")
-    raise location.error(f"it has no array of samples. It holds: {_listing(variables)}.")
+    raise location.error(f"it has no array of samples. It holds: {listed(variables)}.")
 
 
 def _time_dims(dims: Sequence[Hashable], wanted: str | None) -> list[str]:
     if wanted is not None or "time" in dims:
         return [str(dim) for dim in dims if dim == (wanted or "time")]
-    return [str(dim) for dim in dims if str(dim).lower() in _CLOCK_NAMES + _COUNTER_NAMES]
+    return [str(dim) for dim in dims if str(dim).lower() in CLOCK_NAMES + _COUNTER_NAMES]
 
 
 def _choose_dim(location: Location, name: str, stored: xr.Variable, wanted: str | None) -> str:
@@ -140,9 +142,9 @@ def _choose_dim(location: Location, name: str, stored: xr.Variable, wanted: str 
         return str(stored.dims[0])
     dims = [str(dim) for dim in stored.dims]
     if wanted is None:
-        raise location.error(f"{name!r} has no dimension `time`. Set `dim` to one of: {_listing(dims)}.")
+        raise location.error(f"{name!r} has no dimension `time`. Set `dim` to one of: {listed(dims)}.")
     raise location.error(
-        f"{name!r} has no dimension {wanted!r}.{_nearest(wanted, dims)} It has: {_listing(dims)}."
+        f"{name!r} has no dimension {wanted!r}.{_nearest(wanted, dims)} It has: {listed(dims)}."
     )
 
 
@@ -202,7 +204,8 @@ def _read(location: Location, source: xr.Variable, order: Sequence[Hashable], ke
         return source.isel(dict(zip(order, key, strict=True))).compute().transpose(*order).values
 
 
-def _listing(names: Iterable[Any]) -> str:
+def listed(names: Iterable[Any]) -> str:
+    """Names for a message, as far as they fit."""
     every = [str(name) for name in names]
     more = f" and {len(every) - _LONGEST_LISTING} more" if len(every) > _LONGEST_LISTING else ""
     return ", ".join(every[:_LONGEST_LISTING]) + more or "nothing"

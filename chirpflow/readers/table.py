@@ -3,10 +3,18 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from chirpflow.readers.audio import is_flac, is_wav, read_audio
 from chirpflow.readers.contents import Contents, Request
+from chirpflow.readers.csv import is_csv, read_csv
+from chirpflow.readers.das import is_das, read_das
+from chirpflow.readers.dt1 import is_dt1, read_dt1
+from chirpflow.readers.dzt import is_dzt, read_dzt
+from chirpflow.readers.hdf5 import is_hdf5, read_hdf5
 from chirpflow.readers.location import Location
 from chirpflow.readers.mseed import is_mseed, read_mseed
 from chirpflow.readers.netcdf import is_netcdf, read_netcdf
+from chirpflow.readers.npy import is_npy, read_npy
+from chirpflow.readers.rd3 import is_rd3, read_rd3
 from chirpflow.readers.sac import is_sac, read_sac
 from chirpflow.readers.segy import is_segy, read_segy
 from chirpflow.readers.zarr import is_zarr, read_zarr
@@ -24,9 +32,19 @@ class Format(NamedTuple):
 FORMATS = {
     "zarr": Format(is_zarr, read_zarr),
     "netCDF": Format(is_netcdf, read_netcdf),
+    "DAS": Format(is_das, read_das),
+    "HDF5": Format(is_hdf5, read_hdf5),
+    "NumPy": Format(is_npy, read_npy),
+    "WAV": Format(is_wav, read_audio),
+    "FLAC": Format(is_flac, read_audio),
     "miniSEED": Format(is_mseed, read_mseed),
     "SAC": Format(is_sac, read_sac),
+    # These have no signature, so the order matters.
+    "DZT": Format(is_dzt, read_dzt),
     "SEG-Y": Format(is_segy, read_segy),
+    "DT1": Format(is_dt1, read_dt1),
+    "RD3": Format(is_rd3, read_rd3),
+    "CSV": Format(is_csv, read_csv),
 }
 
 

@@ -1,6 +1,6 @@
 """A workflow's `input` and `output` sections."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import date
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -90,8 +90,8 @@ class Input(_Section):
         Span.of(self.start, self.end, self.samples)
         return self
 
-    def open(self) -> xr.Dataset:
-        """The signals, unread and without dask."""
+    def open(self, exclude: Sequence[Any] = ()) -> xr.Dataset:
+        """The signals, unread and without dask. A folder or glob passes over `exclude`."""
         if self.path is None:
             return open_example(str(self.example))
         return open_source(
@@ -104,6 +104,7 @@ class Input(_Section):
             samples=self.samples,
             header_bytes=self.header_bytes,
             storage_options=self.storage_options,
+            exclude=exclude,
         )
 
 
