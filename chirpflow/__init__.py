@@ -17,6 +17,7 @@ _PUBLIC = {
     "whiten": "steps.whiten",
     "taper": "steps.taper",
     "denoise": "steps.denoise",
+    "window": "steps.window",
     "spectrum": "steps.spectrum",
     "extrema": "steps.extrema",
     "fit": "steps.fit",

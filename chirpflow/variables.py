@@ -1,6 +1,7 @@
 """Every variable that the steps give, declared once."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ class Variable:
     meaning: str
     dtype: str = "float64"
     large: bool = False  # as large as the input, so stored only on request
+    always: bool = True  # whether its step adds it for every input
 
     def attrs(self, signal: str, time: str) -> dict[str, Any]:
         """The CF attributes, given the units of the signal and of its axis."""
@@ -50,6 +52,7 @@ def _spell(units: str, signal: str, time: str) -> str:
 
 _CHIRP = ("chirp",)
 _EXTREMUM = ("extremum",)
+_of_windows = partial(Variable, always=False)
 
 VARIABLES = {
     variable.name: variable
@@ -57,6 +60,14 @@ VARIABLES = {
         Variable("signal", None, ("time",), "signal", "signal, as it was fitted", large=True),
         Variable("time_origin", None, (), "time", "time of the trace's first sample"),
         Variable("trend", "detrend", ("degree",), "signal", "Legendre coefficients of the removed trend"),
+        Variable("window", "window", (), "1", "number of the window", "int64"),
+        Variable("own_start", "window", (), "time", "start of the window's own span, from its first sample"),
+        Variable("own_stop", "window", (), "time", "end of the window's own span, from its first sample"),
+        _of_windows("record", "window", (), "1", "number of the trace that the window was cut from", "int64"),
+        _of_windows("record_samples", "window", (), "1", "samples in that trace", "int64"),
+        _of_windows("first_sample", "window", (), "1", "sample of that trace that opens the window", "int64"),
+        _of_windows("record_time", "window", ("record_time",), "time", "time axis of the record"),
+        _of_windows("record_trend", "window", ("record_degree",), "signal", "trend removed from the record"),
         Variable("omega", "spectrum", ("omega",), "rad time-1", "angular frequency"),
         Variable("spectrum", "spectrum", ("omega",), "signal time", "Fourier transform", "complex128", True),
         Variable("extrema_omega", "extrema", _EXTREMUM, "rad time-1", "position of the amplitude's maximum"),
@@ -80,6 +91,7 @@ VARIABLES = {
         Variable("chirp_amplitude", "attributes", _CHIRP, "signal", "height of the envelope"),
         Variable("chirp_phase", "attributes", _CHIRP, "rad", "phase of the cosine at the envelope's peak"),
         Variable("chirp_energy", "attributes", _CHIRP, "signal2 time", "energy of the chirp in the trace"),
+        _of_windows("chirp_owned", "attributes", _CHIRP, "1", "centred in its window's own span", "bool"),
     )
 }
 """By name. `time_origin` and `chirp_time` take the type and unit of the input's own axis, dates included."""

@@ -1,5 +1,8 @@
 """The sampled axis: its unit, interval and direction, and arithmetic on its times."""
 
+import weakref
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.errors import InputError
+from chirpflow.steps.lazy import PIECE, Reader, in_memory
 
 _SECOND = np.timedelta64(1, "s")
 _SECONDS = {
@@ -75,7 +79,7 @@ class Axis:
     """An evenly sampled axis. Kernels see its samples in rising order."""
 
     dim: str
-    size: int
+    size: int  # 0 for a ragged archive, whose traces have their own lengths and intervals
     interval: float  # positive, in `clock.unit`
     descending: bool
     clock: Clock
@@ -101,59 +105,110 @@ def _tick(dtype: np.dtype) -> np.ndarray:
 
 def read_times(ds: xr.Dataset, dim: str) -> xr.Variable:
     """The times along `dim`, loaded: its coordinate, or the numbers of the samples if it has none."""
+    attrs = ds.variables[dim].attrs if dim in ds.variables else {"units": "sample"}
+    values = time_reader(ds, dim)(0, ds.sizes.get(dim, 0))
+    return xr.Variable(dim, values, {key: attrs[key] for key in ("units", "calendar") if key in attrs})
+
+
+def time_reader(ds: xr.Dataset, dim: str) -> Callable[[int, int], np.ndarray]:
+    """A function that gives the times along `dim` from one sample up to another."""
     if dim not in ds.variables:
-        return xr.Variable(dim, np.arange(ds.sizes[dim]), {"units": "sample"})
+        return np.arange
     times = ds.variables[dim]
     if times.dims != (dim,):
         raise InputError(f"the coordinate {dim!r} must lie along {dim!r} alone, not {times.dims}")
-    zoned = getattr(times.dtype, "tz", None) is not None
-    values = times.to_index().tz_convert(None).to_numpy() if zoned else times.values
-    if values.dtype.kind not in "iufmM":
+    if getattr(times.dtype, "tz", None) is not None:
+        return lambda start, stop: times[start:stop].to_index().tz_convert(None).to_numpy()
+    if times.dtype.kind not in "iufmM":
         raise InputError(
-            f"the coordinate {dim!r} holds {values.dtype} values; give it numbers, datetime64 or timedelta64"
+            f"the coordinate {dim!r} holds {times.dtype} values; give it numbers, datetime64 or timedelta64"
         )
-    return xr.Variable(
-        dim, values, {key: times.attrs[key] for key in ("units", "calendar") if key in times.attrs}
-    )
+    if times.chunks is None:
+        return lambda start, stop: times[start:stop].values
+    reader = Reader(times, dim)
+    return lambda start, stop: reader(np.zeros(1, np.int64), start, stop)[0]
 
 
 def read_axis(ds: xr.Dataset, dim: str) -> Axis:
-    """The axis along `dim`. One that is not evenly sampled is refused."""
-    times = read_times(ds, dim)
-    values, clock = times.values, Clock.of(times)
-    if values.size == 0:
+    """The axis along `dim`, read a piece at a time. One that is not evenly sampled is refused."""
+    size, read = ds.sizes[dim], time_reader(ds, dim)
+    if size == 0:
         raise InputError(f"there are no samples along {dim!r}")
-    missing = np.flatnonzero(~np.isfinite(values))
-    if missing.size:
-        raise InputError(f"the coordinate {dim!r} is {values[missing[0]]} at sample {missing[0]}")
-    elapsed = clock.between(values[0], values)
+    attrs = ds.variables[dim].attrs if dim in ds.variables else {"units": "sample"}
+    attrs = {key: attrs[key] for key in ("units", "calendar") if key in attrs}
+    ends = np.concatenate([read(0, 1), read(size - 1, size)])
+    clock = Clock.of(xr.Variable(dim, ends, attrs))
+    _check_finite(dim, ends[:1], 0)
     # A single sample has no interval, and nothing depends on it.
-    interval = float(elapsed[-1]) / (values.size - 1) if values.size > 1 else 1.0
-    _check_even(dim, values, elapsed, interval, clock)
-    attrs = {} if values.dtype.kind in "mM" else times.attrs
-    start = xr.Variable((), widen(values[-1 if interval < 0 else 0]), attrs)
-    return Axis(dim, values.size, abs(interval), interval < 0, clock, start)
+    known = size > 1 and np.isfinite(ends[1])
+    interval = float(clock.between(ends[0], ends)[1]) / (size - 1) if known else 1.0
+    if dim in ds.variables and (seen := _identity(ds.variables[dim])) not in _even:
+        _check_even(dim, read, size, ends, interval, clock)
+        _remember(ds.variables[dim], seen)
+    start = xr.Variable((), widen(ends[-1 if interval < 0 else 0]), {} if ends.dtype.kind in "mM" else attrs)
+    return Axis(dim, size, abs(interval), interval < 0, clock, start)
 
 
-def _check_even(dim: str, values: np.ndarray, elapsed: np.ndarray, interval: float, clock: Clock) -> None:
-    if values.dtype.kind == "f":
-        rounding, most = 2 * float(np.spacing(np.abs(values[[0, -1]]).max())) * clock.scale, _FLOAT_JITTER
-    elif values.dtype.kind in "mM":
-        rounding, most = float(_tick(values.dtype) / _SECOND), _TICK_JITTER
+# The long, unloaded axes that have been found even, so that each step does not read one again.
+_even: set[tuple[int, str] | None] = set()
+
+
+def _identity(times: xr.Variable) -> tuple[int, str] | None:
+    key = getattr(getattr(times._data, "key", None), "tuple", ())
+    if times.size <= PIECE or in_memory(times) or not all(isinstance(part, slice) for part in key):
+        return None
+    return id(getattr(times._data, "array", times._data)), repr(key)
+
+
+def _remember(times: xr.Variable, identity: tuple[int, str] | None) -> None:
+    if identity:
+        with suppress(TypeError):  # not every kind of array can be watched
+            weakref.finalize(getattr(times._data, "array", times._data), _even.discard, identity)
+            _even.add(identity)
+
+
+def _check_finite(dim: str, values: np.ndarray, start: int) -> None:
+    if not (finite := np.isfinite(values)).all():
+        at = int(np.argmin(finite))
+        raise InputError(f"the coordinate {dim!r} is {values[at]} at sample {start + at}")
+
+
+def _check_even(
+    dim: str, read: Callable[[int, int], np.ndarray], size: int, ends: np.ndarray, step: float, clock: Clock
+) -> None:
+    if ends.dtype.kind == "f":
+        rounding, most = 2 * float(np.spacing(np.abs(ends[np.isfinite(ends)]).max())), _FLOAT_JITTER
+        rounding *= clock.scale
+    elif ends.dtype.kind in "mM":
+        rounding, most = float(_tick(ends.dtype) / _SECOND), _TICK_JITTER
     else:
         rounding, most = clock.scale, _TICK_JITTER
-    allowed = max(_JITTER * abs(interval), min(rounding, most * abs(interval)))
-    if interval != 0 and np.abs(elapsed - interval * np.arange(values.size)).max() <= allowed:
+    allowed = max(_JITTER * abs(step), min(rounding, most * abs(step)))
+    # Plain subtraction is several times faster, and cannot overflow within a century.
+    brief = ends.dtype.kind in "mM" and abs(step) * size < 3e9
+    even, worst, place = step != 0, -1.0, 0
+    for start in range(0, max(size - 1, 1), PIECE):
+        values = read(start, min(start + PIECE + 1, size))
+        _check_finite(dim, values, start)
+        off = (values - ends[0]) / _SECOND if brief else clock.between(ends[0], values)
+        off -= step * np.arange(start, start + values.size)
+        if np.abs(off).max() > allowed:
+            even = False
+            # One gap puts nearly every time off the line, so the piece with the largest jump is wanted.
+            if (jump := np.abs(np.diff(off)).max(initial=0)) > worst:
+                worst, place = jump, start
+    if even:
         return
-    steps = np.diff(elapsed)
+    values = read(max(place - 2, 0), min(place + PIECE + 1, size))
+    steps = np.diff(clock.between(values[0], values))
     usual = np.sort(steps)[(steps.size - 1) // 2]
     error = np.abs(steps - usual)
     i = int(np.argmax(error >= error.max() / 2))
-    unit = "" if clock.unit == "1" else f" {clock.unit}"
+    at, unit = max(place - 2, 0) + i, "" if clock.unit == "1" else f" {clock.unit}"
     remedy = "Resample the signal, or split it where it has gaps"
-    if values.dtype.kind == "f" and error[i] <= rounding and rounding > most * abs(interval):
+    if values.dtype.kind == "f" and error[i] <= rounding and rounding > most * abs(step):
         remedy = f"{values.dtype} is too coarse for these times: count them from the start of the record"
     raise InputError(
-        f"{dim!r} is not evenly sampled: from sample {i} ({values[i]}) to sample {i + 1} ({values[i + 1]}) "
+        f"{dim!r} is not evenly sampled: from sample {at} ({values[i]}) to sample {at + 1} ({values[i + 1]}) "
         f"it moves by {steps[i]:.6g}{unit}, and usually by {usual:.6g}{unit}. {remedy}."
     )

@@ -7,7 +7,7 @@ import xarray as xr
 from chirpflow.errors import InputError
 from chirpflow.kernels.result import PARAMETERS
 from chirpflow.steps.axis import Clock, read_axis
-from chirpflow.steps.origin import with_origin
+from chirpflow.steps.origin import is_windowed, with_origin
 from chirpflow.steps.outputs import Source
 from chirpflow.steps.traces import require_dataset
 
@@ -20,6 +20,19 @@ class Chirps:
     origin: xr.Variable
     clock: Clock
     source: Source
+
+
+def as_fitted(ds: xr.Dataset) -> xr.Dataset:
+    """`ds` with the windows' labels under their own names.
+
+    In the input's store, one whose name the record's own label has taken is stored as `window_NAME`.
+    """
+    require_dataset(ds)
+    taken = [str(name) for name in {*ds.variables, *ds.dims} if f"window_{name}" in ds.variables]
+    if not is_windowed(ds) or not taken:
+        return ds
+    ds = ds.drop_dims([name for name in taken if name in ds.dims]).drop_vars(taken, errors="ignore")
+    return ds.rename_vars({f"window_{name}": name for name in taken})
 
 
 def read_chirps(ds: xr.Dataset, caller: str, variable: str = "signal", dim: str = "time") -> Chirps:

@@ -11,8 +11,8 @@ from chirpflow.errors import InputError
 from chirpflow.kernels.paper.spectrum import Grid
 from chirpflow.steps.declaration import Dim, Variable, checked
 from chirpflow.steps.outputs import Source, has_current, labelled, layout, make_room, names_of
-from chirpflow.steps.spectrum import read_grid
-from chirpflow.steps.traces import map_traces, read_signal, require_dataset
+from chirpflow.steps.spectrum import Transform, own_spectra, read_grid
+from chirpflow.steps.traces import map_signal, map_traces, read_signal, require_dataset
 
 PROMINENCE = 0.01
 COUNT = 64
@@ -46,15 +46,20 @@ def extrema(
         raise InputError("`extrema` needs the spectrum; run `spectrum` first")
     ds = make_room(ds, "extrema")
     names = names_of("extrema")
-    values = map_traces(
-        partial(
-            _extrema, grid=read_grid(ds, source), interval=source.interval, prominence=prominence, count=count
-        ),
-        [(ds.variables["spectrum"], "omega")],
-        layout(names),
-        {"extremum": count},
-    )
+    if source.ragged:
+        find = partial(_own_extrema, transform=own_spectra(ds), prominence=prominence, count=count)
+        values = map_signal(find, read_signal(ds, variable, dim), [], layout(names), {"extremum": count})
+    else:
+        grid = read_grid(ds, source)
+        find = partial(_extrema, grid=grid, interval=source.interval, prominence=prominence, count=count)
+        values = map_traces(find, [(ds.variables["spectrum"], "omega")], layout(names), {"extremum": count})
     return ds.assign(labelled(dict(zip(names, values, strict=True)), source))
+
+
+def _own_extrema(
+    traces: np.ndarray, transform: Transform, interval: float, prominence: float, count: int
+) -> list[np.ndarray]:
+    return _extrema(*transform(traces, interval), interval, prominence, count)
 
 
 def _extrema(

@@ -14,8 +14,8 @@ from chirpflow.steps.declaration import Dim, Variable, checked
 from chirpflow.steps.extrema import COUNT, PROMINENCE
 from chirpflow.steps.origin import with_origin
 from chirpflow.steps.outputs import Source, has_current, labelled, layout, make_room, names_of, without
-from chirpflow.steps.spectrum import PAD, read_grid
-from chirpflow.steps.traces import map_traces, read_signal
+from chirpflow.steps.spectrum import PAD, Transform, own_spectra, read_grid
+from chirpflow.steps.traces import map_signal, read_signal
 
 TOLERANCE = 1e-6
 Levels = Annotated[int, Field(ge=1, le=1000)]
@@ -82,7 +82,7 @@ def fit(
 
     Adds the six parameters and the level of each chirp along `chirp`, and `n_chirps`, `fit_snr` and
     `fit_status` for each trace. They replace an earlier fit and its attributes. Every method starts from
-    `spectrum` and `extrema` where `ds` has them.
+    `spectrum` and `extrema` where `ds` has them. A trace of more than 1,048,576 samples needs `window`.
 
     Notes
     -----
@@ -99,11 +99,13 @@ def fit(
     >>> print(f"{out.n_chirps:d} at {out.chirp_delay[0]:.3f} s, {out.chirp_omega[0] / (2 * np.pi):.3f} Hz")
     1 at 1.000 s, 20.000 Hz
     """
-    signal = read_signal(ds, variable, dim)
+    signal = read_signal(ds, variable, dim, whole=True)
     source = Source.of(signal)
-    inputs: list[tuple[xr.Variable, str | None]] = [(signal.samples, dim)]
-    grid = None
-    if has_current(ds, "spectrum", source):
+    inputs: list[tuple[xr.Variable, str | None]] = []
+    grid = own = None
+    if has_current(ds, "spectrum", source) and signal.ragged:
+        own = own_spectra(ds)
+    elif "spectrum" in ds.variables:
         grid = read_grid(ds, source)
         inputs.append((ds.variables["spectrum"], "omega"))
     if has_current(ds, "extrema", source):
@@ -112,12 +114,13 @@ def fit(
             (v if "extremum" in v.dims else v.set_dims(("extremum", *v.dims)), "extremum") for v in found
         ]
     ds = with_origin(make_room(without(ds, "attributes"), "fit"), signal.axis, signal.traces)
-    fitter = _Fitter(
-        method, max_chirps, target_snr, levels, tolerance, effort, false_alarm, source.interval, grid
-    )
+    fitter = _Fitter(method, max_chirps, target_snr, levels, tolerance, effort, false_alarm, grid, own)
     names = names_of("fit")
-    values = map_traces(fitter.fit, inputs, layout(names), {"chirp": max_chirps})
-    return ds.assign(labelled(dict(zip(names, values, strict=True)), source))
+    values = map_signal(fitter.fit, signal, inputs, layout(names), {"chirp": max_chirps})
+    made = labelled(dict(zip(names, values, strict=True)), source)
+    if "conditioning" in signal.samples.attrs:
+        made["chirp_alpha"].attrs["conditioning"] = signal.samples.attrs["conditioning"]
+    return ds.assign(made)
 
 
 @dataclass(frozen=True)
@@ -131,18 +134,20 @@ class _Fitter:
     tolerance: float
     effort: str
     false_alarm: float | None
-    interval: float
     grid: Grid | None  # of the spectra, if they are given
+    own: Transform | None  # in their place, for a ragged archive
 
-    def fit(self, traces: np.ndarray, *given: np.ndarray) -> list[np.ndarray]:
+    def fit(self, traces: np.ndarray, *given: np.ndarray, interval: float) -> list[np.ndarray]:
         """The variables of the step. `given` is the spectra, the three arrays of extrema, both or neither."""
-        dt = self.interval
+        dt = interval
         extrema = None
         if len(given) >= 3:
             position, value, curvature = given[-3:]
             extrema = np.stack([position * dt, value, curvature / dt**2], axis=-1)
         if self.grid is not None:
             result = self._from_spectra(traces, given[0], self.grid, extrema, dt)
+        elif self.own is not None:
+            result = self._from_spectra(traces, *self.own(traces, dt), extrema, dt)
         elif extrema is None and self.method == "refined":
             result = self._refined(traces, None, None)
         else:

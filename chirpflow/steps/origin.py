@@ -11,6 +11,8 @@ from chirpflow.errors import InputError
 from chirpflow.steps.axis import Axis, Clock, widen
 from chirpflow.variables import VARIABLES
 
+_WINDOW = VARIABLES["window"].meaning
+
 
 def stamp(time: np.ndarray) -> str | int | float:
     """A time as an attribute that every format can store: a date as text, a timedelta in seconds."""
@@ -41,8 +43,19 @@ def same_kind(one: xr.Variable | np.ndarray, other: xr.Variable | np.ndarray) ->
     return kinds <= set("iuf") or kinds in ({"M"}, {"m"})
 
 
+def is_windowed(ds: xr.Dataset) -> bool:
+    """Whether the traces are windows that `window` cut."""
+    return "window" in ds.variables and ds.variables["window"].attrs.get("long_name") == _WINDOW
+
+
 def with_origin(ds: xr.Dataset, axis: Axis, traces: tuple[str, ...]) -> xr.Dataset:
     """`ds` with the coordinate `time_origin`: the traces' own if they have one, or else the axis's start."""
+    if not axis.size:  # a ragged archive has its own
+        return ds
+    if is_windowed(ds):
+        if axis.start.values != 0 or axis.size != ds.variables["window"].attrs.get("samples"):
+            raise InputError(f"the windows have been cut along {axis.dim!r}; select before `window` instead")
+        return ds
     attrs = {
         "long_name": VARIABLES["time_origin"].meaning,
         **axis.start.attrs,

@@ -1,5 +1,6 @@
 """Adding a step's variables to a Dataset, so that none is stale and none of the user's is overwritten."""
 
+import json
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any
@@ -43,8 +44,15 @@ class Source:
         names = [f"source_{field.name}" for field in fields(cls)]
         return cls(*(attrs[name] for name in names)) if all(name in attrs for name in names) else None
 
+    @property
+    def ragged(self) -> bool:
+        """Whether each trace has its own length and interval."""
+        return self.samples == 0 and self.start != ""
+
     def __str__(self) -> str:
         units = "" if self.units == "1" else f" in {self.units}"
+        if self.ragged:
+            return f"{self.variable!r}{units} along {self.dim!r} (a ragged archive)"
         unit = "" if self.unit == "1" else f" {self.unit}"
         return (
             f"{self.variable!r}{units} along {self.dim!r} "
@@ -53,8 +61,23 @@ class Source:
 
 
 def names_of(step: str) -> list[str]:
-    """The variables that `step` adds."""
-    return [name for name, variable in VARIABLES.items() if variable.step == step]
+    """The variables that `step` adds for every input."""
+    return [name for name, variable in VARIABLES.items() if variable.step == step and variable.always]
+
+
+def conditioning_of(attrs: Mapping[Any, Any]) -> list[Any]:
+    """The steps that a signal has been through, each as {name: options}. Other text there comes first."""
+    text = attrs.get("conditioning", "[]")
+    try:
+        steps = json.loads(text)
+    except (TypeError, ValueError):
+        steps = None
+    return steps if isinstance(steps, list) else [str(text)]
+
+
+def noted(attrs: Mapping[Any, Any], step: str, options: Mapping[str, Any]) -> dict[Any, Any]:
+    """A signal's attributes once it has been through `step`."""
+    return {**attrs, "conditioning": json.dumps([*conditioning_of(attrs), {step: dict(options)}])}
 
 
 def layout(names: Iterable[str]) -> list[tuple[str | None, str]]:
@@ -86,7 +109,7 @@ def has_current(ds: xr.Dataset, step: str, source: Source) -> bool:
 
 def without(ds: xr.Dataset, *steps: str) -> xr.Dataset:
     """`ds` without what `steps` added to it."""
-    names = [name for step in steps for name in names_of(step) if _is_ours(ds, name)]
+    names = [name for name, variable in VARIABLES.items() if variable.step in steps and _is_ours(ds, name)]
     # Such a coordinate stays if the user has put variables of their own along it.
     in_use = {dim for name, variable in ds.variables.items() if name not in names for dim in variable.dims}
     return ds.drop_vars([name for name in names if name not in in_use])
@@ -113,5 +136,6 @@ def labelled(values: Mapping[str, xr.Variable], source: Source) -> dict[str, xr.
         attrs: dict[str, Any] = VARIABLES[name].attrs(source.units, source.unit)
         if name in _WITNESS.values():
             attrs |= {f"source_{key}": item for key, item in asdict(source).items()}
-        result[name] = xr.Variable(value.dims, value.data, attrs)
+        result[name] = value.to_base_variable()  # which leaves a lazily indexed one unread
+        result[name].attrs, result[name].encoding = attrs, {}
     return result

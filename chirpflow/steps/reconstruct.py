@@ -7,45 +7,52 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.errors import InputError
-from chirpflow.kernels.result import Status
+from chirpflow.kernels.result import PARAMETERS, Status
 from chirpflow.steps.axis import Clock, read_times, widen
-from chirpflow.steps.chirps import Chirps, read_chirps
-from chirpflow.steps.origin import axis_start, same_kind
+from chirpflow.steps.chirps import Chirps, as_fitted, read_chirps
+from chirpflow.steps.joining import FITTED, join, unloaded_as_dask
+from chirpflow.steps.origin import axis_start, is_windowed, same_kind
+from chirpflow.steps.outputs import conditioning_of
 from chirpflow.steps.traces import contiguous, map_traces
 
 # The axis is the one that was fitted if each of its times is within this many intervals of its sample.
 _SAME_SAMPLE = 0.4
-_FITTED = [status for status in Status if status not in (Status.NOT_COMPUTED, Status.MISSING_SAMPLES)]
 
 
-def reconstruct(ds: xr.Dataset, time: Any = None) -> xr.DataArray:
+def reconstruct(ds: xr.Dataset, time: Any = None, *, trend: bool = False) -> xr.DataArray:
     """The sum of each trace's chirps, at the signal's own samples or at `time`.
 
     `time` is any list of times, even or not, of the same kind as `chirp_time`: dates for an axis of dates, or
     numbers in the axis's unit. The signal is not needed, and the result is lazy if the chirps are. A chirp
     with a NaN parameter is left out. A trace that was not fitted comes back as NaN.
+
+    Windows are joined into their record: each time is a weighted mean over the fitted windows that hold it,
+    and NaN if there is none. With `trend`, what `detrend` removed is added back.
     """
+    ds = unloaded_as_dask(as_fitted(ds))
     chirps = read_chirps(ds, "reconstruct")
     source = chirps.source
     dim = source.dim
-    if time is None:
-        elapsed, offset = _own_samples(ds, chirps)
-    else:
-        times = _read_time(time, chirps)
-        elapsed, offset = _since_origin(times, chirps)
+    times = None if time is None else _read_time(time, chirps)
+    trends = _trends(ds) if trend else {}
     status = ds.variables.get("fit_status", xr.Variable((), Status.LIMIT_REACHED.value))
     if "chirp" in status.dims:  # as after Dataset.where
         status = status.fillna(0).max("chirp")
+    attrs = {"long_name": "sum of the chirps" + " and the trend" * trend, "units": source.units}
+    if source.ragged or is_windowed(ds):
+        result = join(ds, chirps, status, trends, times).rename("reconstruction").assign_attrs(attrs)
+        return result.squeeze(dim) if time is not None and np.ndim(time) == 0 else result
+    elapsed, offset = _own_samples(ds, chirps) if times is None else _since_origin(times, chirps)
+    inputs = [*((parameter, "chirp") for parameter in chirps.parameters), (offset, None), (status, None)]
     (values,) = map_traces(
-        partial(_reconstruct, elapsed=elapsed),
-        [*((parameter, "chirp") for parameter in chirps.parameters), (offset, None), (status, None)],
+        partial(_reconstruct, elapsed=elapsed, span=(source.samples - 1) * source.interval),
+        [*inputs, *((terms, "degree") for terms in trends.values())],
         [(dim, "float64")],
         {dim: elapsed.size},
     )
     signal = ds.variables.get(source.variable)
     if signal is not None and set(signal.dims) == set(values.dims):
         values = values.transpose(*signal.dims)
-    attrs = {"long_name": "sum of the chirps", "units": source.units}
     replaced = {"chirp"} if time is None else {"chirp", dim}
     dims = set(values.dims) - replaced
     labels = {name for name, coord in ds.coords.items() if set(coord.dims) <= dims} - replaced
@@ -55,6 +62,18 @@ def reconstruct(ds: xr.Dataset, time: Any = None) -> xr.DataArray:
         return result
     result = result.assign_coords({dim: times})
     return result.squeeze(dim) if np.ndim(time) == 0 else result
+
+
+def _trends(ds: xr.Dataset) -> dict[str, xr.Variable]:
+    """The Legendre coefficients of all that was removed, from windows and from their record."""
+    found = {name: ds.variables[name] for name in ("trend", "record_trend") if name in ds.variables}
+    if not found:
+        raise InputError("there is no trend to add back: `detrend` was not run, or its `trend` was dropped")
+    steps = [step for step in conditioning_of(ds.variables["chirp_alpha"].attrs) if isinstance(step, dict)]
+    names = [name for step in steps for name in step]
+    if "detrend" in names and "whiten" in names[names.index("detrend") :]:
+        raise InputError("the trend cannot be added back: `whiten` has changed the signal's scale since")
+    return found
 
 
 def _own_samples(ds: xr.Dataset, chirps: Chirps) -> tuple[np.ndarray, xr.Variable]:
@@ -120,10 +139,13 @@ def _since_origin(times: xr.Variable, chirps: Chirps) -> tuple[np.ndarray, xr.Va
     return since(times.values), offset
 
 
-def _reconstruct(*arrays: np.ndarray, elapsed: np.ndarray) -> list[np.ndarray]:
+def _reconstruct(*arrays: np.ndarray, elapsed: np.ndarray, span: float) -> list[np.ndarray]:
     from chirpflow.kernels.paper.waveform import synthesize
 
-    *parameters, offset, status = arrays
+    parameters, (offset, status, *trends) = arrays[: len(PARAMETERS)], arrays[len(PARAMETERS) :]
     signals = synthesize(np.stack(parameters, axis=-1), contiguous(elapsed), offset)
-    signals[~np.isin(status, _FITTED)] = np.nan
+    for terms in trends:
+        place = 2 * (elapsed - offset[:, None]) / (span or 1.0) - 1
+        signals += np.polynomial.legendre.legval(place, terms.T[..., None], tensor=False)
+    signals[~np.isin(status, FITTED)] = np.nan
     return [signals]

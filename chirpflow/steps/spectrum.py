@@ -1,6 +1,7 @@
 """The `spectrum` step."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Annotated
 
@@ -16,10 +17,13 @@ from chirpflow.steps.origin import with_origin
 from chirpflow.steps.outputs import Source, labelled, layout, make_room, without
 from chirpflow.steps.traces import map_traces, read_signal
 
+Transform = Callable[[np.ndarray, float], tuple[np.ndarray, Grid]]
+
 # Four bins to each independent frequency are enough to difference the amplitude and the phase.
 PAD = 4
 # A frequency this close to a bin, in bins, is on it: the two differ by rounding.
 _ON_BIN = 1e-6
+_NO_COMMON_AXIS = "empty, as the traces of a ragged archive share no frequencies"
 
 
 def _rising(band: list[float] | None) -> list[float] | None:
@@ -48,16 +52,25 @@ def spectrum(
     `spectrum` is H(omega), the integral of f(t) exp(-j omega t) dt with t counted from `time_origin`. It lies
     along `omega`, in radians per unit of time, from zero to the Nyquist frequency or across `band`.
 
+    The traces of a ragged archive share no frequencies. There `spectrum` is empty and only holds the options,
+    with which `extrema` and `fit` take each trace's own transform.
+
     >>> ds = xr.Dataset({"signal": ("time", [2.0, 0.0, 0.0, 0.0])}, {"time": [0.0, 0.5, 1.0, 1.5]})
     >>> abs(spectrum(ds, pad=1).spectrum).values
     array([1., 1., 1.])
     """
     signal = read_signal(ds, variable, dim)
     axis, source = signal.axis, Source.of(signal)
-    length = pad * axis.size
-    first, stop = (0, length // 2 + 1) if band is None else _bins(band, length, axis.interval)
+    signal.check(ds, lambda samples, interval: _bins(band, pad * samples, interval))
     stale = () if Source.recorded(ds, "fit") == source else ("fit", "attributes")
     ds = make_room(without(ds, "extrema", *stale), "spectrum")
+    if signal.ragged:
+        empty = xr.Variable([*signal.traces, "omega"], np.empty([*signal.sizes.values(), 0], np.complex128))
+        made = labelled({"spectrum": empty}, source)
+        made["spectrum"].attrs |= {"comment": _NO_COMMON_AXIS, "pad": pad, **({"band": band} if band else {})}
+        return ds.assign(made)
+    length = pad * axis.size
+    first, stop = _bins(band, length, axis.interval)
     (values,) = map_traces(
         partial(_spectrum, length=length, first=first, stop=stop, interval=axis.interval),
         [(signal.samples, dim)],
@@ -84,7 +97,23 @@ def read_grid(ds: xr.Dataset, source: Source) -> Grid:
     return Grid(float(round(bins[0])), 2 * np.pi / length)
 
 
-def _bins(band: list[float], length: int, interval: float) -> tuple[int, int]:
+def own_spectra(ds: xr.Dataset) -> Transform:
+    """The transform that `spectrum` has left to be taken of each trace of a ragged archive."""
+    attrs = ds.variables["spectrum"].attrs
+    return partial(_own_spectra, int(attrs["pad"]), list(attrs["band"]) if "band" in attrs else None)
+
+
+def _own_spectra(
+    pad: int, band: list[float] | None, traces: np.ndarray, interval: float
+) -> tuple[np.ndarray, Grid]:
+    length = pad * traces.shape[1]
+    first, stop = _bins(band, length, interval)
+    return _spectrum(traces, length, first, stop, interval)[0], Grid(float(first), 2 * np.pi / length)
+
+
+def _bins(band: list[float] | None, length: int, interval: float) -> tuple[int, int]:
+    if band is None:
+        return 0, length // 2 + 1
     spacing, nyquist = 1 / (length * interval), 0.5 / interval
     if band[0] >= nyquist:
         raise InputError(f"spectrum: band={band} lies above the Nyquist frequency, {nyquist:.6g}")

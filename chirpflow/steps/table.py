@@ -8,6 +8,7 @@ from chirpflow.steps.detrend import detrend
 from chirpflow.steps.extrema import extrema
 from chirpflow.steps.fit import fit
 from chirpflow.steps.spectrum import spectrum
+from chirpflow.steps.window import window
 from chirpflow.steps.taper import taper
 from chirpflow.steps.whiten import whiten
 
@@ -17,6 +18,7 @@ STEPS = {
     "whiten": Step(whiten, Stage.CONDITION),
     "taper": Step(taper, Stage.CONDITION),
     "denoise": Step(denoise, Stage.CONDITION),
+    "window": Step(window, Stage.CONDITION),
     "spectrum": Step(spectrum, Stage.SPECTRUM),
     "extrema": Step(extrema, Stage.EXTREMA, needs="spectrum"),
     "fit": Step(fit, Stage.FIT),

@@ -3,25 +3,52 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from chirpflow.errors import InputError
-from chirpflow.steps.axis import Axis, read_axis
+from chirpflow.steps.axis import Axis, Clock, read_axis, time_reader
+from chirpflow.steps.lazy import PIECE, Reader, chunks_of
+from chirpflow.steps.origin import is_windowed
+from chirpflow.steps.ragged import Extents, check_each, is_ragged, read_extents
 
 # Where we choose the chunks, each holds about this many values: 32 MiB of float64.
 _CHUNK_VALUES = 2**22
+# The most samples that are fitted, or conditioned, as one piece.
+LONGEST_WHOLE = 2**20
 
 
 @dataclass(frozen=True)
 class Signal:
-    """A real signal on an even axis."""
+    """A real signal on an even axis, or the traces of a ragged archive."""
 
     name: str
     samples: xr.Variable  # in rising order of time
     axis: Axis
+    ragged: Extents | None = None
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The sizes of the dims that label the traces."""
+        return {dim: self.samples.sizes[dim] for dim in self.traces}
+
+    @property
+    def extents(self) -> Extents:
+        """The length and interval of each trace."""
+        count = math.prod(self.sizes.values())
+        return self.ragged or Extents(
+            *(np.broadcast_to(v, count) for v in (self.axis.size, self.axis.interval))
+        )
+
+    def check(self, ds: xr.Dataset, check: Callable[[int, float], object]) -> None:
+        """Call `check` with each length and interval that occurs."""
+        if self.ragged:
+            check_each(ds, self.sizes, self.ragged, check)
+        else:
+            check(self.axis.size, self.axis.interval)
 
     @property
     def traces(self) -> tuple[str, ...]:
@@ -43,8 +70,8 @@ def require_dataset(ds: Any) -> None:
         raise InputError(f"expected an xarray Dataset, not {type(ds).__name__}; make one with {remedy}")
 
 
-def read_signal(ds: xr.Dataset, variable: str, dim: str) -> Signal:
-    """The signal in `ds`, checked but not loaded."""
+def read_signal(ds: xr.Dataset, variable: str, dim: str, *, whole: bool = False) -> Signal:
+    """The signal in `ds`, checked but not loaded. With `whole`, one that is too long to fit is refused."""
     require_dataset(ds)
     if variable not in ds.data_vars:
         there = ", ".join(map(repr, ds.data_vars)) or "none"
@@ -57,8 +84,88 @@ def read_signal(ds: xr.Dataset, variable: str, dim: str) -> Signal:
         raise InputError(f"{variable!r} is complex, and the method is for real signals; pass its real part")
     if samples.dtype.kind not in "iuf":
         raise InputError(f"{variable!r} holds {samples.dtype} values, and samples must be real numbers")
-    axis = read_axis(ds, dim)
+    short = partial(_check_short, windowed=is_windowed(ds))
+    if is_ragged(ds, dim):
+        signal = _ragged_signal(ds, variable, dim)
+        if whole:
+            signal.check(ds, short)
+        return signal
+    if whole:
+        short(samples.sizes[dim], 0.0)
+    try:
+        axis = read_axis(ds, dim)
+    except InputError as error:
+        if str(samples.encoding.get("source", "")).lower().endswith((".csv", ".tsv")):
+            raise InputError(f"{error} Or set the input's `dim: row`, to take the rows as even.") from None
+        raise
     return Signal(variable, samples.isel({dim: slice(None, None, -1)}) if axis.descending else samples, axis)
+
+
+def _check_short(samples: int, interval: float, windowed: bool) -> None:
+    if samples > LONGEST_WHOLE:
+        what, remedy = (
+            "trace",
+            "Cut it into windows first, with the step `window: {length: ..., overlap: ...}`",
+        )
+        if windowed:
+            what, remedy = "window", "Give `window` a smaller `length`"
+        raise InputError(
+            f"a {what} of {samples:,} samples is too long to fit whole; the most is {LONGEST_WHOLE:,}. "
+            f"{remedy}."
+        )
+
+
+def _ragged_signal(ds: xr.Dataset, variable: str, dim: str) -> Signal:
+    samples = ds.variables[variable]
+    extents = read_extents(ds, {str(name): size for name, size in samples.sizes.items() if name != dim})
+    longest, read = int(extents.samples.max(initial=1)), time_reader(ds, dim)
+    if longest > samples.sizes[dim] or read(0, 1)[0] != 0 or read(longest - 1, longest)[0] != longest - 1:
+        raise InputError(
+            f"this archive's traces have their own lengths and rates, and it has been cut along {dim!r}, so "
+            "`n_samples` and `time_origin` are no longer true. Select whole traces, or use `window`."
+        )
+    return Signal(variable, samples, Axis(dim, 0, 0.0, False, Clock("s", 1.0), xr.Variable((), 0)), extents)
+
+
+def map_signal(
+    function: Callable[..., Sequence[np.ndarray]],
+    signal: Signal,
+    others: Sequence[tuple[xr.Variable, str | None]],
+    outputs: Sequence[tuple[str | None, str]],
+    sizes: Mapping[str, int],
+) -> tuple[xr.Variable, ...]:
+    """As `map_traces`, with the signal as the first input. `function` also takes the keyword `interval`.
+
+    The traces of a ragged archive come in batches of one length and interval, without their padding.
+    """
+    dim = signal.axis.dim
+    if not signal.ragged:
+        inputs = [(signal.samples, dim), *others]
+        return map_traces(partial(function, interval=signal.axis.interval), inputs, outputs, sizes)
+    lengths = signal.ragged.samples
+    rows = xr.Variable(signal.traces, np.arange(lengths.size).reshape(tuple(signal.sizes.values())))
+    if signal.samples.chunks is not None:
+        rows = rows.chunk(chunks_of(signal.sizes, PIECE * lengths.size // max(1, int(lengths.sum()))))
+    each = partial(_in_groups, function, Reader(signal.samples, dim), signal.ragged)
+    return map_traces(each, [(rows, None), *others], outputs, sizes)
+
+
+def _in_groups(
+    function: Callable[..., Sequence[np.ndarray]],
+    read: Reader,
+    extents: Extents,
+    numbers: np.ndarray,
+    *others: np.ndarray,
+) -> list[np.ndarray]:
+    rows = numbers.astype(np.int64)
+    results: list[np.ndarray] = []
+    for places, samples, interval in extents.groups(rows):
+        traces = contiguous(read(rows[places], 0, samples))
+        made = function(traces, *(other[places] for other in others), interval=interval)
+        results = results or [np.empty((rows.size, *part.shape[1:]), part.dtype) for part in made]
+        for result, part in zip(results, made, strict=True):
+            result[places] = part
+    return results
 
 
 def map_traces(

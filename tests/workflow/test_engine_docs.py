@@ -22,7 +22,7 @@ def test_the_format_lists_every_variable_as_it_is_declared():
     for name, variable in VARIABLES.items():
         step, dims, dtype, units, _ = listed[name]
         assert (step, dims) == (variable.step or "", " ".join(variable.dims))
-        if name not in ("signal", "time_origin", "chirp_time"):
+        if name not in ("signal", "time_origin", "record_time", "chirp_time"):
             assert (dtype, units) == (variable.dtype, variable.units)
 
 
