@@ -2,7 +2,9 @@
 
 import copy
 import json
+import os
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -11,11 +13,11 @@ import chirpflow
 from chirpflow.errors import InputError, RunError
 from chirpflow.readers.location import absolute
 from chirpflow.workflow import metadata, summary, sweep
-from chirpflow.workflow.checks import damaged
-from chirpflow.workflow.encoding import digest
+from chirpflow.workflow.checks import damaged, stored_checksum
+from chirpflow.workflow.encoding import checksum
 from chirpflow.workflow.folder import local_path
 from chirpflow.workflow.job import Job
-from chirpflow.workflow.layout import count, describe, ranges, select, spread
+from chirpflow.workflow.layout import describe, ranges, spread
 from chirpflow.workflow.manifest import Manifest, Summary, input_differences
 from chirpflow.workflow.output import Output, Result
 from chirpflow.workflow.plan import Plan, dump_yaml, load_plan
@@ -76,7 +78,8 @@ def _status(output: Output) -> dict[str, Any]:
         "partitions_done": len(done),
         "missing": ranges([index for index in range(len(layout)) if index not in done], most=len(layout)),
         "traces": layout.traces,
-        "traces_done": sum(count(layout.region(index)) for index in done),
+        "unit": layout.unit,
+        "traces_done": sum(layout.count(index) for index in done),
         "created": result.manifest.created,
         "summary": finished and finished.model_dump(),
     }
@@ -84,7 +87,7 @@ def _status(output: Output) -> dict[str, Any]:
 
 def _describe_status(found: dict[str, Any]) -> str:
     if found["complete"]:
-        return f"{found['path']} is complete.\n{summary.describe(Summary(**found['summary']))}"
+        return f"{found['path']} is complete.\n{summary.describe(Summary(**found['summary']), found['unit'])}"
     if "partitions" not in found:
         return f"{found['path']} is not begun."
     missing = found["missing"].split(", ")
@@ -92,7 +95,7 @@ def _describe_status(found: dict[str, Any]) -> str:
     return (
         f"{found['path']} is incomplete: {found['partitions_done']:,} of "
         f"{counted(found['partitions'], 'partition')} done, "
-        f"{found['traces_done']:,} of {counted(found['traces'], 'trace')} "
+        f"{found['traces_done']:,} of {counted(found['traces'], found['unit'])} "
         f"({100 * found['traces_done'] // found['traces']}%).\n"
         + (rest if found["missing"] else "Only `chirpflow finalize` is left.")
     )
@@ -119,8 +122,18 @@ def _followed(output: Output, manifest: Manifest) -> dict[str, Any]:
             manifest.input["relative"]
             and (beside := (output.local / manifest.input["relative"]).resolve()).exists()
         ):
-            workflow["input"]["path"] = str(beside)
+            given, was = workflow["input"]["path"], manifest.input["path"]
+            workflow["input"]["path"] = (
+                _moved(given, was, beside) if manifest.input.get("folder") else str(beside)
+            )
     return workflow
+
+
+def _moved(given: str | list[str], was: str, now: Path) -> str | list[str]:
+    """The paths and patterns of an archive whose folder has moved."""
+    if isinstance(given, list):
+        return [str(_moved(path, was, now)) for path in given]
+    return os.path.normpath(now / os.path.relpath(os.path.realpath(given), was))
 
 
 def verify(name: str, *, refit: int, repair: bool) -> str:
@@ -150,12 +163,12 @@ def _verify(output: Output, refit: int, repair: bool, plan: Plan | None) -> str:
         if isinstance(result, Store):
             faults += _metadata_faults(result)
         beyond_repair, bad = bool(faults) or not isinstance(result, Store), []
-        with meter(sum(count(layout.region(index)) for index in done)) as advance:
+        with meter(layout, done) as advance:
             for index in sorted(done):
                 if names := damaged(result, index):
                     bad.append(index)
                     faults.append(f"{layout.describe(index)}: missing or altered: {', '.join(names)}")
-                advance(count(layout.region(index)))
+                advance(index)
     missing = [index for index in range(len(layout)) if index not in done]
     if repair and isinstance(result, Store):
         with output.writing(), result.writing(alone=True):
@@ -213,12 +226,17 @@ def _refit(output: Output, result: Result, traces: int, given: Plan | None) -> s
     source = Source(plan)
     if changes := input_differences(manifest.input, source.describe()):
         raise RunError(f"{output.name} does not match {source.name}: {changes[0]}.")
-    job, numbers, faults = Job(plan, manifest, None), spread(layout.traces, traces), []
+    # Of long traces that were stored whole, partitions are redone.
+    unit, total = ("partition", len(layout)) if source.along_time else (layout.unit, layout.traces)
+    job, numbers, faults = Job(plan, manifest, None), spread(total, traces), []
     with threadpool_limits(1), output.blamed("cannot be read"):
-        for region in map(layout.trace, numbers):
-            again = job.compute(source.read(region), region)
-            stored = {name: result.read(name, select(region, manifest.parts[name].dims)) for name in again}
-            if names := [name for name in again if digest(again[name]) != digest(stored[name])]:
+        for region in map(layout.region if source.along_time else layout.trace, numbers):
+            again = job.compute(source, source.read(region), region)
+            lengths = [
+                len(trace) for values in again.values() if isinstance(values, list) for trace in values
+            ]
+            stored = {name: stored_checksum(result, name, region, lengths) for name in again}
+            if names := [name for name in again if checksum(again[name]) != stored[name]]:
                 faults.append(
                     f"{describe(region) or 'the trace'}: {', '.join(names[:3])}{', ...' * (len(names) > 3)}"
                 )
@@ -227,6 +245,6 @@ def _refit(output: Output, result: Result, traces: int, given: Plan | None) -> s
         cause = "The input has changed, or this machine or its libraries round differently."
         if version != chirpflow.__version__:
             cause = f"The result is from chirpflow {version}, and this is {chirpflow.__version__}."
-        heading = f"{output.name}: {len(faults):,} of {counted(len(numbers), 'refitted trace')} differ:"
+        heading = f"{output.name}: {len(faults):,} of {counted(len(numbers), f'refitted {unit}')} differ:"
         raise RunError("\n  ".join([heading, *faults[:_FAULTS_SHOWN]]) + f"\n{cause}")
-    return f"{counted(len(numbers), 'trace')} refitted, with the same bits."
+    return f"{counted(len(numbers), unit)} refitted, with the same bits."

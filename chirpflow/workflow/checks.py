@@ -2,13 +2,14 @@
 
 import logging
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from chirpflow.errors import InputError
 from chirpflow.workflow.encoding import digest
-from chirpflow.workflow.layout import select, spread
+from chirpflow.workflow.layout import Region, select, spread
 from chirpflow.workflow.output import Result
 from chirpflow.workflow.progress import counted
+from chirpflow.workflow.records import places
 from chirpflow.workflow.source import Source
 from chirpflow.workflow.store import Store
 
@@ -31,15 +32,15 @@ def changed_input(
         index for index in sorted(among) if stamp and (r := result.record(index)) and r.stamp != stamp
     ]
     if suspects:
+        if stamp != source.stamp:
+            source.forget()
         log.info(
             "The input's files were touched: comparing %s with them.", counted(len(suspects), "partition")
         )
     if sample and (done := sorted(result.done())):
-        shape = {**dict(zip(layout.dims, layout.chunks, strict=True)), "time": source.samples}
+        shape = {"time": source.mean_samples, **dict(zip(layout.dims, layout.chunks, strict=True))}
         chunks = math.prod(math.ceil(size / source.chunks.get(dim, size)) for dim, size in shape.items())
-        wanted = min(
-            _SAMPLE_BYTES // (math.prod(layout.chunks) * source.trace_bytes), _SAMPLE_CHUNKS // chunks
-        )
+        wanted = min(_SAMPLE_BYTES // source.partition_bytes(layout), _SAMPLE_CHUNKS // chunks)
         suspects = sorted({*suspects, *(done[place] for place in spread(len(done), max(wanted, 1)))})
     for index in suspects:
         if not (record := result.record(index)):
@@ -63,19 +64,28 @@ def damaged(result: Result, index: int | None) -> list[str]:
     """The variables that are not as they were written: in a partition, or with None those written whole."""
     manifest = result.manifest
     if index is None:
-        return [name for name, wanted in manifest.whole.items() if _digest(result, name, ...) != wanted]
+        return [name for name, wanted in manifest.whole.items() if _digest(result, name, {}, []) != wanted]
     if not (record := result.record(index)):
         return ["its record"]
     region = manifest.layout.region(index)
     return [
         name
         for name, wanted in record.output.items()
-        if _digest(result, name, select(region, manifest.parts[name].dims)) != wanted
+        if _digest(result, name, region, record.lengths) != wanted
     ]
 
 
-def _digest(result: Result, name: str, index: object) -> str | None:
+def stored_checksum(result: Result, name: str, region: Region, lengths: Sequence[int]) -> str:
+    """Of a variable in a region. `lengths` are those of the traces there, if it is ragged."""
+    part = result.manifest.parts.get(name)
+    if part and part.ragged:
+        wanted = zip(places(region, lengths), lengths, strict=True)
+        return digest(*(result.read(name, place) for place, length in wanted if length))
+    return digest(result.read(name, select(region, part.dims) if part else ...))
+
+
+def _digest(result: Result, name: str, region: Region, lengths: Sequence[int]) -> str | None:
     try:
-        return digest(result.read(name, index))
+        return stored_checksum(result, name, region, lengths)
     except Exception:  # each codec fails in its own way
         return None

@@ -67,14 +67,19 @@ def plain(value: Any) -> Any:
     return value if isinstance(value, str | int | float | None) else str(value)
 
 
+def checksum(values: np.ndarray | list[np.ndarray]) -> str:
+    """The `digest` of a variable's share of a partition, which may be a list of ragged traces."""
+    return digest(*values) if isinstance(values, list) else digest(values)
+
+
 def digest(*parts: Any) -> str:
     """A checksum of arrays that `encode` gave, and of anything that JSON holds."""
-    checksum = hashlib.sha256()
+    total = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray | np.generic) and part.dtype.kind not in "OUT":
-            checksum.update(
+            total.update(
                 np.ascontiguousarray(part, part.dtype.newbyteorder("<")).reshape(-1).view(np.uint8).data
             )
         else:
-            checksum.update(json.dumps(plain(part), sort_keys=True).encode())
-    return checksum.hexdigest()[:32]
+            total.update(json.dumps(plain(part), sort_keys=True).encode())
+    return total.hexdigest()[:32]

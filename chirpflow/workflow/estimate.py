@@ -2,16 +2,20 @@
 
 import math
 import time
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from chirpflow.errors import InputError
+from chirpflow.steps.traces import LONGEST_WHOLE
 from chirpflow.workflow.clusters import worker_count
 from chirpflow.workflow.job import BATCH_SAMPLES
-from chirpflow.workflow.layout import Layout, count, spread
+from chirpflow.workflow.layout import Layout, spread
 from chirpflow.workflow.progress import counted, duration, size
+from chirpflow.workflow.records import lengths_in
+from chirpflow.workflow.source import Source
 from chirpflow.workflow.stages import Run
 from chirpflow.workflow.template import made_up_trace
 
@@ -19,6 +23,8 @@ from chirpflow.workflow.template import made_up_trace
 _PROCESS_BYTES = 300 * 2**20
 # The steps hold intermediate arrays beside their results.
 _WORKING_COPIES = 3
+# The samples that windows are cut from, and the conditioned blocks that are kept for the next partition.
+_RECORD_BYTES = 64 * 2**20
 _PLACES_TRIED = 5
 _TRACES_A_PLACE = 16
 _TRIAL_SECONDS = 1.0
@@ -33,14 +39,16 @@ def dry_run(run: Run, overwrite: bool) -> str:
         resumed = None if overwrite else found
         layout = resumed.manifest.layout if resumed else run.layout()
         done = resumed.done() if resumed else set()
-    traces = math.prod(layout.chunks)
-    left = layout.traces - sum(count(layout.region(index)) for index in done)
+    traces = math.prod(layout.chunks[: -1 if source.along_time else None])
+    left = layout.traces - sum(layout.count(index) for index in done)
     workers = max(1, min(worker_count(execution), len(layout) - len(done)))
 
-    batch = min(traces, max(1, BATCH_SAMPLES // source.samples))
-    memory = traces * (source.trace_bytes + template.trace_bytes) + 2 * _chunk_bytes(run)
+    batch = min(traces, max(1, BATCH_SAMPLES // source.mean_samples))
+    held = source.partition_bytes(layout) // source.dataset.signal.dtype.itemsize
+    memory = source.partition_bytes(layout) + held * template.sample_bytes + traces * template.trace_bytes
+    memory += 2 * _chunk_bytes(run) + _RECORD_BYTES * bool(source.applied or source.ragged)
     memory += _WORKING_COPIES * batch * template.working_bytes
-    stored = layout.traces * template.trace_bytes + sum(
+    stored = layout.traces * (template.trace_bytes + source.mean_samples * template.sample_bytes) + sum(
         variable.nbytes for variable in template.whole.values()
     )
     files = 1 if run.output.netcdf else len(layout) * (len(template.parts) + 1)
@@ -48,21 +56,29 @@ def dry_run(run: Run, overwrite: bool) -> str:
     if found:
         action = "to be overwritten" if overwrite else f"{counted(len(done), 'partition')} done already"
 
-    if math.prod(source.chunks.get(dim, 1) for dim in source.sizes) * source.trace_bytes > _MOST_UNPACKED:
+    unit, opened = layout.unit, source.opened.signal
+    if source.along_time:
+        cost = "unknown: it takes a pass over the whole record"
+    elif math.prod(source.chunks.get(dim, 1) for dim in source.sizes) * source.trace_bytes > _MOST_UNPACKED:
         cost = "unknown: the input's chunks span too many traces to try a few"
     elif (seconds := _seconds_a_trace(run)) is None:
         cost = "unknown: no samples to try were found"
     else:
         cost = (
-            f"about {duration(seconds * left)} ({seconds * 1e3:.2f} ms a trace), "
+            f"about {duration(seconds * left)} ({seconds * 1e3:.2f} ms a {unit}), "
             f"or {duration(seconds * left / workers)} on {counted(workers, 'worker')}"
         )
+        cost += ", and the conditioning before `window`" * source.surveyed
+    most = "up to " * source.ragged
+    samples = lengths_in(source.opened, {}).sum() if source.ragged else opened.size
+    windows = {"Windows": f"{layout.traces:,} of {most}{source.samples:,} samples"} if source.windowed else {}
     lines = {
-        "Input": f"{source.name}: {counted(layout.traces, 'trace')} of {source.samples:,} samples, "
-        f"{size(layout.traces * source.trace_bytes)}",
+        "Input": f"{source.name}: {counted(math.prod(opened.shape[:-1]), 'trace')} of "
+        f"{most}{opened.shape[-1]:,} samples, {size(int(samples) * opened.dtype.itemsize)}",
+        **windows,
         "Steps": ", ".join(step.name for step in run.plan.steps),
         "Output": f"{run.output.name} ({action})",
-        "Partitions": f"{len(layout):,} of up to {counted(traces, 'trace')}",
+        "Partitions": f"{len(layout):,} of up to {counted(traces, unit)}",
         "Workers": f"{workers} ({execution.scheduler})",
         "Memory a worker": f"about {size(memory)}, plus {size(_PROCESS_BYTES)} a process",
         "Output size": f"{size(stored)} before compression, in about {counted(files, 'file')}",
@@ -72,12 +88,17 @@ def dry_run(run: Run, overwrite: bool) -> str:
 
 
 def _chunk_bytes(run: Run) -> int:
-    return math.prod(run.source.chunks.values()) * run.source.dataset.signal.dtype.itemsize
+    source = run.source
+    return (
+        math.prod(source.encoding.get("preferred_chunks", {}).values()) * source.opened.signal.dtype.itemsize
+    )
 
 
 def _seconds_a_trace(run: Run) -> float | None:
     """Time a few traces from several places. Unwritten ones cost nothing to fit, so they do not count."""
     source = run.source
+    if source.surveyed and source.opened.sizes["time"] > LONGEST_WHOLE:  # that would read all of a record
+        source = Source(replace(run.plan, steps=run.plan.steps[source.applied - 1 :]), source.opened)
     places = Layout.cut(source.sizes, _TRACES_A_PLACE)
     seconds, traces, spent, overhead = 0.0, 0, 0.0, None
     for index in spread(len(places), _PLACES_TRIED):
@@ -86,9 +107,9 @@ def _seconds_a_trace(run: Run) -> float | None:
             signals = source.read(places.region(index), once=True)
         except InputError:
             continue
-        samples = signals.signal.values
+        samples = source.traces(signals, {})
         spent += time.monotonic() - start
-        if np.any(np.ptp(np.nan_to_num(samples), axis=-1) > 0):
+        if any(np.ptp(np.nan_to_num(trace)) > 0 for trace in samples):
             if overhead is None:
                 # The first call loads the kernels. The second shows what a call costs whatever its size.
                 _time(run, made_up_trace(source))
@@ -101,7 +122,7 @@ def _seconds_a_trace(run: Run) -> float | None:
             taken, tried = _time(run, first), 1
             if (taken - overhead) * _TRACES_A_PLACE < _TRIAL_SECONDS:
                 spent += taken
-                taken, tried = _time(run, signals), samples.size // source.samples
+                taken, tried = _time(run, signals), len(samples)
             seconds, traces, spent = seconds + max(taken - overhead, 0), traces + tried, spent + taken
         if spent > _TRIAL_SECONDS:
             break
@@ -111,5 +132,5 @@ def _seconds_a_trace(run: Run) -> float | None:
 def _time(run: Run, signals: xr.Dataset) -> float:
     with threadpool_limits(1):
         start = time.thread_time()
-        run.plan.apply(signals)
+        run.plan.apply(signals, run.source.applied)
         return time.thread_time() - start

@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 
 import chirpflow
 from chirpflow.errors import InputError, RunError
-from chirpflow.workflow.encoding import digest, encode, stored_dtype
-from chirpflow.workflow.layout import Layout, Region, owns, select
+from chirpflow.workflow.encoding import checksum, encode, stored_dtype
+from chirpflow.workflow.layout import Layout, Region, count, owns, select
 from chirpflow.workflow.manifest import Manifest, Record, input_differences
 from chirpflow.workflow.output import Output
 from chirpflow.workflow.plan import Plan
@@ -62,14 +62,17 @@ class Job:
         try:
             signals = source.read(region)
             start = time.thread_time()
-            arrays = self.compute(signals, region)
+            arrays = self.compute(source, signals, region)
         except InputError as error:
             return str(error)
         record = Record(
             seconds=time.thread_time() - start,
             input=source.digest(region, signals),
             stamp=self.stamp,
-            output={name: digest(values) for name, values in arrays.items()},
+            output={name: checksum(values) for name, values in arrays.items()},
+            lengths=[
+                len(trace) for values in arrays.values() if isinstance(values, list) for trace in values
+            ],
             statuses=Counter(np.ravel(arrays.get("fit_status", ())).tolist()),
             chirps=int(np.sum(arrays.get("n_chirps", 0))),
         )
@@ -78,16 +81,23 @@ class Job:
             store.write(index, arrays, record)
         return None
 
-    def compute(self, signals: xr.Dataset, region: Region) -> dict[str, np.ndarray]:
-        """The region's share of each variable, as it is stored."""
+    def compute(self, source: Source, signals: xr.Dataset, region: Region) -> dict[str, Any]:
+        """The region's share of each variable, as it is stored: an array, or a list of ragged traces."""
         sizes = {dim: part.stop - part.start for dim, part in region.items()}
-        arrays: dict[str, np.ndarray] = {}
-        for batch in Layout.cut(sizes, max(1, BATCH_SAMPLES // signals.sizes["time"])):
+        arrays: dict[str, Any] = {}
+        traces = count(region) if source.along_time else max(1, BATCH_SAMPLES // source.mean_samples)
+        for batch in Layout.cut(sizes, traces):
             if self.stopped:
                 raise RunError("The run was stopped.")
-            result = self.plan.apply(signals.isel(batch))
+            result = self.plan.apply(signals.isel(batch), source.applied)
             for name, part in self.manifest.parts.items():
-                values = result.variables[name].transpose(*part.dims).values
+                if part.ragged:
+                    arrays.setdefault(name, []).extend(
+                        encode(v, part.dtype) for v in source.traces(result, region)
+                    )
+                    continue
+                made = name if name in result.variables else name.removeprefix("window_")
+                values = result.variables[made].transpose(*part.dims).values
                 if name not in arrays:
                     shape = [sizes.get(dim, size) for dim, size in zip(part.dims, values.shape, strict=True)]
                     arrays[name] = np.empty(shape, stored_dtype(part.dtype))
@@ -117,7 +127,7 @@ class Job:
         if changes := input_differences(self.manifest.input, source.describe()):
             raise RunError(f"A worker sees another input at {source.name}: {changes[0]}.")
         # A library's threads can be limited only once it is loaded.
-        self.plan.apply(made_up_trace(source))
+        self.plan.apply(made_up_trace(source), source.applied)
         return source
 
 

@@ -21,7 +21,10 @@ _PARTITIONS_A_WORKER = 4
 
 @dataclass(frozen=True)
 class Layout:
-    """A regular grid over the trace dims, numbered in C order. With no such dims there is one partition."""
+    """A regular grid over the trace dims, numbered in C order. With no such dims there is one partition.
+
+    Where long traces are stored and not fitted, `time` is the grid's last dim.
+    """
 
     dims: tuple[str, ...]
     shape: tuple[int, ...]
@@ -33,7 +36,18 @@ class Layout:
 
     @property
     def traces(self) -> int:
-        return math.prod(self.shape)
+        return math.prod(size for dim, size in zip(self.dims, self.shape, strict=True) if dim != "time")
+
+    @property
+    def unit(self) -> str:
+        """What messages call the traces."""
+        return "window" if "window" in self.dims else "trace"
+
+    def count(self, index: int) -> int:
+        """The number of traces that end in a partition."""
+        region = self.region(index)
+        time = region.pop("time", None)
+        return count(region) if time is None or time.stop == self.shape[-1] else 0
 
     def __len__(self) -> int:
         return math.prod(self.grid)

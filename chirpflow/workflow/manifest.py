@@ -35,6 +35,7 @@ class Stored(BaseModel):
 class Part(Stored):
     dims: tuple[str, ...]
     dtype: str
+    ragged: bool = False  # stored a trace at a time, without the padding
 
 
 class Manifest(Stored):
@@ -69,6 +70,7 @@ class Record(Stored):
     statuses: dict[int, int]
     chirps: int
     seconds: float
+    lengths: list[int] = []  # of the traces of a ragged part
 
 
 class Summary(Stored):
@@ -99,7 +101,13 @@ def describe_input(source: Source, output: str) -> dict[str, Any]:
     """The path relative to the output lets a project's folder be moved or copied."""
     place = local_path(output)
     relative = os.path.relpath(source.local, place) if source.local and place else None
-    return {"path": str(source.local or source.name), "relative": relative, **source.describe()}
+    is_folder = source.name not in source.recordings and len(source.recordings) > 1
+    return {
+        "path": str(source.local or source.name),
+        "relative": relative,
+        "folder": is_folder,
+        **source.describe(),
+    }
 
 
 def differences(manifest: Manifest, plan: Plan, source: Source, output: str) -> list[str]:
@@ -113,6 +121,8 @@ def differences(manifest: Manifest, plan: Plan, source: Source, output: str) -> 
         for (name, was), (_, now) in zip(old, new, strict=True):
             for option in {**was, **now}:
                 found += _changed(f"the step option {name}.{option}", was.get(option), now.get(option))
+    for key in ("start", "end", "samples", "header_bytes"):
+        found += _changed(f"input.{key}", before["input"].get(key), after["input"].get(key))
     found += _changed("output.keep", *(sorted(workflow["output"]["keep"]) for workflow in (before, after)))
 
     was, now = manifest.input, describe_input(source, output)

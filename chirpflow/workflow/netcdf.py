@@ -14,6 +14,7 @@ from chirpflow.readers import NETCDF_LOCK
 from chirpflow.workflow.encoding import stored_dtype
 from chirpflow.workflow.layout import owns, select
 from chirpflow.workflow.manifest import LEDGER, Manifest, Record, Summary
+from chirpflow.workflow.records import places
 from chirpflow.workflow.store import Store, parse_manifest
 
 
@@ -80,6 +81,9 @@ def publish(store: Store, summary: Summary, attributes: Mapping[str, Any], path:
                         root.createDimension(dim, size)
                 dtype = stored_dtype("O" if array["data_type"] == "string" else array["data_type"])
                 fill = dtype.type(np.nan) if dtype.kind == "f" and dims != (name,) else None
+                if name in manifest.parts and manifest.parts[name].ragged:
+                    _copy_ragged(store, root, name, array)
+                    continue
                 variable = root.createVariable(
                     name, str if dtype.kind == "O" else dtype, dims, fill_value=fill
                 )
@@ -104,6 +108,28 @@ def publish(store: Store, summary: Summary, attributes: Mapping[str, Any], path:
         raise OSError(f"{error}; the disk may be full") from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _copy_ragged(store: Store, root: Any, name: str, array: Mapping[str, Any]) -> None:
+    """In chunks, so that the padding takes no room in the file."""
+    dtype, chunks = np.dtype(array["data_type"]), array["chunk_grid"]["configuration"]["chunk_shape"]
+    root.set_fill_on()
+    variable = root.createVariable(
+        name,
+        dtype,
+        array["dimension_names"],
+        fill_value=dtype.type(np.nan),
+        chunksizes=list(map(min, chunks, array["shape"])),
+    )
+    root.set_fill_off()
+    variable.set_auto_maskandscale(False)
+    _set_attributes(variable, array["attributes"])
+    for index, region in enumerate(store.manifest.layout):
+        record = store.record(index)
+        assert record
+        for place, length in zip(places(region, record.lengths), record.lengths, strict=True):
+            if length:
+                variable[place] = store.read(name, place)
 
 
 @contextmanager

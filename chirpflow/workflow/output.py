@@ -81,25 +81,26 @@ class Output:
     def is_input(self, source: Source) -> bool:
         """Whether this is the input's own store. Any other overlap of the two is refused."""
         ours: Any
-        theirs: list[Any]
-        if self.local and source.local:
-            ours, theirs, same = (
-                self.local,
-                [source.local, *(path.resolve() for path in source.files())],
-                _same_file,
-            )
-        elif not self.local and "://" in source.name:
-            ours, theirs, same = _url_path(self.name), [_url_path(source.name)], PurePosixPath.__eq__  # type: ignore[assignment]
+        same: Any
+        recordings: list[Any]
+        if self.local:
+            ours, same = self.local, _same_file
+            recordings = list(filter(None, map(local_path, source.recordings)))
+            theirs = [*recordings, *(path.resolve() for path in source.files())]
         else:
-            return False
-        if same(ours, theirs[0]):
+            ours, same = _url_path(self.name), PurePosixPath.__eq__
+            theirs = recordings = [_url_path(name) for name in source.recordings if "://" in name]
+        if recordings and same(ours, recordings[0]) and (len(source.recordings) == 1 or self.netcdf):
             if self.netcdf or not metadata.group_format(self.folder):
                 raise self._refusal("is the input, and only a zarr group can take the results in itself")
             return True
-        for place in (ours, self.folder.local or ours):
-            if any(same(place, parent) for path in theirs for parent in (path, *path.parents)):
+        above = {parent for path in theirs for parent in (path, *path.parents)}
+        for place in {ours, self.folder.local or ours}:
+            if any(same(place, parent) for parent in above):
                 raise self._refusal(f"holds the input, {source.name}")
-        if any(same(parent, theirs[0]) for parent in ours.parents):
+        # Beside an archive's files is a natural place, but not within one of its stores.
+        stores = [path for path in recordings if not self.local or path.is_dir() or len(recordings) == 1]
+        if any(same(parent, store) for parent in ours.parents for store in stores):
             raise self._refusal(f"is inside the input, {source.name}")
         return False
 

@@ -52,9 +52,9 @@ class Plan:
         default_factory=dict
     )  # `step.option`, or `steps.N.option` for a repeat
 
-    def apply(self, signals: xr.Dataset) -> xr.Dataset:
-        """Put `signals` through the steps."""
-        for step in self.steps:
+    def apply(self, signals: xr.Dataset, start: int = 0, stop: int | None = None) -> xr.Dataset:
+        """Put `signals` through the steps, or those from `start` up to `stop`."""
+        for step in self.steps[start:stop]:
             signals = STEPS[step.name].function(signals, **step.options)
         return signals
 

@@ -3,9 +3,11 @@
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+
+from chirpflow.workflow.layout import Layout
 
 log = logging.getLogger(__name__)
 
@@ -39,8 +41,11 @@ def reporting(enabled: bool = True) -> Iterator[None]:
 
 
 @contextmanager
-def meter(total: int) -> Iterator[Callable[[int], None]]:
-    """Yields a function to call with each number of traces that is finished."""
+def meter(layout: Layout, partitions: Iterable[int]) -> Iterator[Callable[[int], None]]:
+    """Yields a function to call with the number of each of `partitions` as it is finished."""
+    # A trace that spans many partitions would show no progress until its end.
+    unit, weight = ("partition", lambda index: 1) if "time" in layout.dims else (layout.unit, layout.count)
+    total = sum(map(weight, partitions))
     if sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
         from rich import progress
         from rich.console import Console
@@ -48,7 +53,7 @@ def meter(total: int) -> Iterator[Callable[[int], None]]:
         columns = (
             progress.BarColumn(),
             progress.MofNCompleteColumn(),
-            "traces",
+            f"{unit}s",
             progress.TimeElapsedColumn(),
             progress.TimeRemainingColumn(),
         )
@@ -56,21 +61,19 @@ def meter(total: int) -> Iterator[Callable[[int], None]]:
             *columns, console=Console(stderr=True), refresh_per_second=2, speed_estimate_period=3600
         ) as bar:
             task = bar.add_task("", total=total)
-            yield lambda traces: bar.advance(task, traces)
+            yield lambda index: bar.advance(task, weight(index))
         return
 
     start, done, due = time.monotonic(), 0, _FIRST_LINE_SECONDS
 
-    def advance(traces: int) -> None:
+    def advance(index: int) -> None:
         nonlocal done, due
-        done += traces
+        done += weight(index)
         elapsed = time.monotonic() - start
         if elapsed >= due or done == total:
             due = min(2 * elapsed, elapsed + _LONGEST_SILENCE_SECONDS)
             left = f", about {duration(elapsed / done * (total - done))} left" if done < total else ""
-            log.info(
-                f"{done:,} of {counted(total, 'trace')} ({done / total:.0%}) in {duration(elapsed)}{left}"
-            )
+            log.info(f"{done:,} of {counted(total, unit)} ({done / total:.0%}) in {duration(elapsed)}{left}")
 
     yield advance
 

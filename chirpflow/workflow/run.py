@@ -10,12 +10,14 @@ import xarray as xr
 
 from chirpflow.errors import InputError, RunError
 from chirpflow.readers import NETCDF_LOCK
+from chirpflow.steps.spacing import LONGEST_INDEX
 from chirpflow.workflow import sweep
+from chirpflow.workflow.layout import Layout
 from chirpflow.workflow.manifest import Summary
 from chirpflow.workflow.output import Result
 from chirpflow.workflow.plan import Plan, load_plan
 from chirpflow.workflow.progress import counted, reporting
-from chirpflow.workflow.source import Source
+from chirpflow.workflow.source import Source, open_input
 from chirpflow.workflow.stages import Run, Task
 from chirpflow.workflow.summary import describe
 
@@ -67,11 +69,15 @@ def run(
 
 def runs_of(plan: Plan, *, dry: bool = False) -> list[Run]:
     """The plan's run, or one for each combination of its sweep."""
-    source = Source(plan)
-    return [
-        Run(sweep.placed(each, swept) if swept else each, swept=swept, source=source, dry=dry)
-        for swept, each in plan.combinations()
-    ]
+    opened, runs = open_input(plan), []
+    sources: list[tuple[Plan, Source]] = []
+    for swept, each in plan.combinations():
+        # Combinations share a source if they agree on the steps that it has been through.
+        shared = (s for other, s in sources if other.steps[: s.applied] == each.steps[: s.applied])
+        if not (source := next(shared, None)):
+            sources.append((each, source := Source(each, opened)))
+        runs.append(Run(sweep.placed(each, swept) if swept else each, swept=swept, source=source, dry=dry))
+    return runs
 
 
 def execute(plan: Plan, runs: list[Run], *, overwrite: bool = False, task: Task | None = None) -> str:
@@ -137,13 +143,15 @@ def ingest(plan: Plan, *, overwrite: bool = False) -> str:
 def _closing(plan: Plan, runs: list[Run], summaries: list[Summary]) -> str:
     if plan.sweep:
         return sweep.write_table(plan, [each.swept for each in runs], summaries)
-    return f"{describe(summaries[0])}\nResult: {runs[0].output.name}"
+    unit = Layout.cut(runs[0].source.sizes, 1).unit
+    return f"{describe(summaries[0], unit)}\nResult: {runs[0].output.name}"
 
 
 def _open(finished: Run) -> xr.Dataset:
     output, source = finished.output, finished.source
     # An index is held in memory, and one that the run did not load whole may be too large for that.
     indexes = not set(source.large) & set(source.sizes)
+    indexes &= not (finished.in_place and source.opened.sizes["time"] > LONGEST_INDEX)
     if output.netcdf:
         with NETCDF_LOCK:
             return xr.open_dataset(

@@ -7,14 +7,17 @@ import os
 import shutil
 import tempfile
 import threading
-import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from chirpflow.steps.ragged import is_ragged
+from chirpflow.steps.traces import LONGEST_WHOLE
+from chirpflow.workflow import records
+from chirpflow.workflow.band import Band
 from chirpflow.workflow.encoding import digest, encode, plain
 from chirpflow.workflow.folder import local_path
 from chirpflow.workflow.layout import PARTITION_BYTES, Layout, Region, count, select
@@ -30,32 +33,82 @@ _HASH_MODULUS = 2**128
 
 
 class Source:
-    """An open input. Any thread may read from it."""
+    """An open input. Any thread may read from it.
 
-    def __init__(self, plan: Plan) -> None:
-        dataset = plan.input.open()
-        self.encoding = dataset.signal.encoding
+    Its `dataset` has been through the plan's first `applied` steps, lazily: after `window`, the windows are
+    the traces. `opened` is the input as it is, which the plans of a sweep share.
+    """
+
+    def __init__(self, plan: Plan, opened: xr.Dataset | None = None) -> None:
+        self.opened = opened = open_input(plan) if opened is None else opened
+        self.encoding = opened.signal.encoding
         self.name = self.encoding["source"] if plan.input.path else f"example: {plan.input.example}"
         self.local = local_path(self.name) if plan.input.path else None
-        self.sizes = {str(dim): size for dim, size in dataset.signal.sizes.items() if dim != "time"}
-        self.samples = dataset.sizes["time"]
-        self.chunks: dict[str, int] = self.encoding.get("preferred_chunks", {})
-        self.large = [
-            str(name)
-            for name, coordinate in dataset.coords.items()
-            if coordinate.size > (_SMALL_INDEX if name in self.sizes else _SMALL_COORDINATE)
-            and set(coordinate.dims) & set(self.sizes)
-        ]
+        self._plan, self._unloaded = plan, _large(opened, opened.sizes["time"] > LONGEST_WHOLE)
         self.stamp = self.stamp_now()
-        for name in dataset.coords.keys() - set(self.large):
-            dataset.variables[name].load()
-        self.dataset = dataset
-        self._bands: dict[int, _Band] = {}
+        for name in opened.coords.keys() - set(self._unloaded):
+            opened.variables[name].load()
+        with records.naming(self.name):
+            self.applied, self.along_time = records.leading_steps(plan, opened)
+            self.dataset = dataset = self._derive()
+        self.windowed = self.applied > 0 and not self.along_time
+        self.ragged = is_ragged(dataset)
+        self.sizes = {
+            str(d): size for d, size in dataset.signal.sizes.items() if d != "time" or self.along_time
+        }
+        self.samples = dataset.sizes["time"]
+        self.large = _large(dataset, self.along_time)
+        # Unless they are windows, ragged traces are held and stored without their padding.
+        self.lengths = records.lengths_in(dataset, {}) if self.ragged and not self.windowed else None
+        self.chunks = self._chunks()
+        self._bands: dict[int, Band] = {}
         self._lock = threading.Lock()
+
+    def _derive(self) -> xr.Dataset:
+        dataset = self._plan.apply(self.opened, 0, self.applied)
+        # A ragged archive's axis only counts, and is as long as its longest trace.
+        counts = is_ragged(dataset) and dataset.sizes["time"] > LONGEST_WHOLE
+        return dataset.drop_vars("time", errors="ignore") if counts else dataset
+
+    def forget(self) -> None:
+        """Let go of all that was worked out from the samples, which may have changed."""
+        self.dataset = self._derive()
+
+    def _chunks(self) -> dict[str, int]:
+        """What is best read together."""
+        stored = dict(self.encoding.get("preferred_chunks", {}))
+        if not self.applied:
+            return stored
+        if self.ragged or (self.surveyed and self.opened.sizes["time"] > LONGEST_WHOLE):
+            return {}
+        if self.windowed and (samples := stored.pop("time", None)):
+            stored["window"] = max(1, samples // self.dataset["window"].attrs["hop"])
+        return stored
+
+    @property
+    def surveyed(self) -> bool:
+        """Whether whole traces are conditioned before they are cut."""
+        return self.applied > self.windowed
+
+    @property
+    def mean_samples(self) -> int:
+        return self.samples if self.lengths is None else math.ceil(self.lengths.mean())
 
     @property
     def trace_bytes(self) -> int:
-        return self.samples * self.dataset.signal.dtype.itemsize
+        return self.mean_samples * self.dataset.signal.dtype.itemsize
+
+    def partition_bytes(self, layout: Layout) -> int:
+        """The samples of a usual partition."""
+        shape = dict(zip(layout.dims, layout.chunks, strict=True))
+        samples = min(shape.pop("time", self.samples), self.mean_samples)
+        return math.prod(shape.values()) * samples * self.dataset.signal.dtype.itemsize
+
+    def traces(self, part: xr.Dataset, region: Region) -> Sequence[np.ndarray] | np.ndarray:
+        """The samples of a region's traces, in C order."""
+        if self.lengths is None:
+            return part.signal.values.reshape(-1, part.sizes["time"])
+        return records.unpadded(part.signal.variable, records.lengths_in(part, region))
 
     def labels(self, region: Region) -> xr.Dataset:
         """The input that an output region needs, with its samples still unread."""
@@ -64,6 +117,12 @@ class Source:
     def read(self, region: Region, *, once: bool = False) -> xr.Dataset:
         """The input that an output region needs, in memory. With `once`, no neighbour will be read."""
         part = self.labels(region)
+        if self.lengths is not None:
+            signal = records.padded(list(self.traces(part, region)), part.signal.variable)
+            return part.drop_vars("signal").load().assign(signal=signal)
+        if self.applied or self.along_time:
+            part.variables["signal"].load()  # first, as what else the steps make then comes with it
+            return part.load()
         band = Layout(tuple(self.sizes), tuple(self.sizes.values()), self._band_shape())
         traces = math.prod(band.chunks)
         size = traces * self.trace_bytes
@@ -102,7 +161,7 @@ class Source:
                     # Partitions come in order, so bands more than a row away are finished with.
                     row = math.prod(bands.grid[1:])
                     self._bands = {key: band for key, band in self._bands.items() if abs(key - index) <= row}
-                    self._bands[index] = _Band(signal[select(whole, bands.dims)], self._time_slices())
+                    self._bands[index] = Band(signal[select(whole, bands.dims)], self._time_slices())
                 band = self._bands[index]
             shared = {
                 dim: slice(max(part.start, whole[dim].start), min(part.stop, whole[dim].stop))
@@ -113,43 +172,57 @@ class Source:
 
     def describe(self) -> dict[str, Any]:
         """All that can be known of the input without reading its samples."""
-        signal = self.dataset.signal
+        signal = self.opened.signal
         return {
             "variable": self.encoding.get("source_variable", "signal"),
             "sizes": plain(signal.sizes),
             "dtype": signal.dtype.name,
             "checksums": {
-                str(name): digest(
-                    variable.dims,
-                    variable.attrs,
-                    None if name in (*self.large, "signal") else _encoded(variable),
-                )
-                for name, variable in self.dataset.variables.items()
+                str(name): digest(variable.dims, variable.attrs, self._known(str(name), variable))
+                for name, variable in self.opened.variables.items()
             },
         }
+
+    def _known(self, name: str, variable: xr.Variable) -> np.ndarray | None:
+        if name == "time" and name in self._unloaded:  # what lies between is even, or is read in partitions
+            return np.concatenate([_encoded(variable[:1]), _encoded(variable[-1:])])
+        return None if name in (*self._unloaded, "signal") else _encoded(variable)
 
     def digest(self, region: Region, part: xr.Dataset) -> dict[str, str]:
         """Checksums of what `read` gave.
 
         That of the samples is a sum over traces, so the whole input's does not depend on the partitions.
         """
-        traces = part.signal.values.reshape(-1, self.samples)
-        traces = np.ascontiguousarray(traces, traces.dtype.newbyteorder("<"))
-        places = np.ix_(*(np.arange(span.start, span.stop) for span in region.values()))
+        # A long trace counts as pieces, each numbered by its first sample's place in the whole input.
+        step = records.TIME_UNIT if self.along_time else self.samples
+        starts = {**region, "time": slice(at := region["time"].start, at + 1)} if self.along_time else region
+        places = np.ix_(*(np.arange(span.start, span.stop) for span in starts.values()))
         numbers = np.ravel_multi_index(places, tuple(self.sizes.values())).ravel().tolist() if region else [0]
+        stored = part.signal.dtype.newbyteorder("<")
         hashes = (
-            hashlib.sha256(number.to_bytes(8, "little") + trace.tobytes()).hexdigest()[:32]
-            for number, trace in zip(numbers, traces, strict=True)
+            hashlib.sha256(
+                (number + at).to_bytes(8, "little")
+                + trace[at : at + step].astype(stored, copy=False).tobytes()
+            ).hexdigest()[:32]
+            for number, trace in zip(numbers, self.traces(part, region), strict=True)
+            for at in range(0, trace.size, step)
         )
-        large = {name: digest(_encoded(part.variables[name])) for name in self.large}
+        others = [*self.large, *(str(name) for name in part.data_vars if name != "signal")]
+        large = {name: digest(_encoded(part.variables[name])) for name in others}
         return {"signal": add_digests(hashes), **large}
 
     def files(self) -> list[Path]:
         """The files or folders that hold what `read` reads; none unless they are on a file system."""
-        if not self.local:
-            return []
-        signal = self.local / self.encoding.get("source_variable", "signal")
-        return [signal, *(signal.with_name(name) for name in self.large)] if signal.is_dir() else [self.local]
+        found = []
+        for path in filter(None, map(local_path, self.recordings)):
+            signal = path / self.encoding.get("source_variable", "signal")
+            found += [signal, *map(signal.with_name, self._unloaded)] if signal.is_dir() else [path]
+        return found
+
+    @property
+    def recordings(self) -> list[str]:
+        """The path or URL of each file and store that is read."""
+        return list(self.encoding.get("files", [self.name])) if self._plan.input.path else []
 
     def stamp_now(self) -> str | None:
         """A checksum of the names, sizes and times of those files."""
@@ -157,35 +230,23 @@ class Source:
         return digest(sorted(found)) if found else None
 
 
-class _Band:
-    """The traces of one row of input chunks, unpacked once into a temporary file.
+def open_input(plan: Plan) -> xr.Dataset:
+    """The input. The run's own store is no part of it, even one in its folder that is barely begun."""
+    stores = [local_path(plan.output.path + ending) for ending in ("", ".partial")]
+    return plan.input.open(
+        exclude=[str(store) for store in stores if store and (store / "_chirpflow").is_dir()]
+    )
 
-    When a chunk spans many partitions, each of them would otherwise unpack all of it again. The file has no
-    name, so even a killed process leaves nothing behind.
-    """
 
-    def __init__(self, signal: xr.Variable, time_slices: list[slice]) -> None:
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-        self._pieces = []
-        for times in time_slices:
-            values = np.ascontiguousarray(signal[..., times].values)
-            self._pieces.append((times, self._file.tell(), values.dtype, values.shape))
-            try:
-                self._file.write(values.data)
-                self._file.flush()
-            except OSError as error:
-                raise OSError(
-                    f"{error.strerror} in {tempfile.gettempdir()}; point TMPDIR elsewhere"
-                ) from None
-            del values
-        self._lock = threading.Lock()
-
-    def copy(self, index: tuple[slice, ...], into: np.ndarray) -> None:
-        for times, offset, dtype, shape in self._pieces:
-            with self._lock:  # memmap moves the file's position
-                piece = np.memmap(self._file, dtype, "r", offset, shape)
-            into[..., times] = piece[index]
+def _large(dataset: xr.Dataset, along_time: bool) -> list[str]:
+    """The coordinates that are read a partition at a time."""
+    dims = {dim for dim in dataset.signal.dims if dim != "time" or along_time}
+    return [
+        str(name)
+        for name, coordinate in dataset.coords.variables.items()
+        if coordinate.size > (_SMALL_INDEX if name in dims else _SMALL_COORDINATE)
+        and set(coordinate.dims) & dims
+    ]
 
 
 def add_digests(digests: Iterable[str]) -> str:

@@ -1,6 +1,7 @@
 """A run's three stages: prepare the store, work through partitions, finalize. Each is safe to repeat."""
 
 import logging
+import math
 import uuid
 from collections.abc import Mapping
 from contextlib import suppress
@@ -10,11 +11,11 @@ from typing import Any
 
 from chirpflow.errors import InputError, RunError, WorkflowError
 from chirpflow.redaction import redact
-from chirpflow.workflow import clusters, metadata
+from chirpflow.workflow import clusters, metadata, records
 from chirpflow.workflow.checks import changed_input, damaged
 from chirpflow.workflow.encoding import digest, encode
 from chirpflow.workflow.job import Job
-from chirpflow.workflow.layout import Layout, choose_layout, count, ranges, spread
+from chirpflow.workflow.layout import PARTITION_BYTES, Layout, choose_layout, ranges, spread
 from chirpflow.workflow.manifest import (
     ARITHMETIC,
     Kind,
@@ -64,6 +65,11 @@ class Run:
             self.in_place = self.output.is_input(self.source)
         if self.in_place and kind == "ingest":
             raise WorkflowError(f"{self.output.name} is the input. Choose another store.")
+        if self.in_place and self.source.encoding.get("in_place") is False:
+            raise WorkflowError(
+                f"{self.output.name} is the input, and only a part of it is read, so the result would not "
+                "line up with its samples. Choose another output."
+            )
         # The reader may have renamed the dims, and the input's store must keep its own names.
         self._dim_names = self.source.encoding["source_dims"] if self.in_place else {}
 
@@ -73,16 +79,27 @@ class Run:
 
     def layout(self, tasks: int = 1) -> Layout:
         """The partitions of a new store."""
-        source, execution = self.source, self.plan.execution
-        if execution.partition_size:
-            return Layout.cut(source.sizes, execution.partition_size)
-        return choose_layout(
-            source.sizes,
-            source.chunks,
-            samples=source.samples,
-            trace_bytes=source.trace_bytes + self.template.trace_bytes,
-            workers=clusters.worker_count(execution) * tasks,
+        source, execution, template = self.source, self.plan.execution, self.template
+        sample_bytes = source.dataset.signal.dtype.itemsize + template.sample_bytes
+        trace_bytes, fitting = source.samples * sample_bytes + template.trace_bytes, None
+        if source.lengths is not None:
+            fitting = records.traces_that_fit(source.lengths, sample_bytes, template.trace_bytes)
+            trace_bytes = PARTITION_BYTES // fitting
+        if source.along_time:
+            most = fitting and min(fitting, execution.partition_size or fitting)
+            return records.layout_along_time(source.sizes, source.chunks, most)
+        workers = clusters.worker_count(execution) * tasks
+        chosen = choose_layout(
+            source.sizes, source.chunks, samples=source.mean_samples, trace_bytes=trace_bytes, workers=workers
         )
+        if not execution.partition_size:
+            return chosen
+        # It is the most that a partition holds, and no reason to leave a worker idle.
+        asked = Layout.cut(source.sizes, execution.partition_size)
+        finer = (
+            len(asked) < min(workers, len(chosen)) and math.prod(chosen.chunks) <= execution.partition_size
+        )
+        return chosen if finer else asked
 
     def look(self, overwrite: bool = False) -> Result | None:
         """The run that is at the output already. Raises if this one may not resume or replace it."""
@@ -147,23 +164,23 @@ class Run:
         if task and execution.scheduler != "processes":  # a task is a batch job already
             workers = execution.workers if execution.scheduler == "threads" else None
             execution = execution.model_copy(update={"scheduler": "threads", "workers": workers})
-        traces = sum(count(layout.region(index)) for index in missing)
+        traces = sum(layout.count(index) for index in missing)
         resuming = f"Resuming, {len(share) - len(missing):,} of {counted(len(share), 'partition')} done. "
         log.info(
-            f"{resuming * (len(missing) < len(share))}To do: {counted(traces, 'trace')} of "
-            f"{self.source.samples:,} samples, in {counted(len(missing), 'partition')}, "
-            f"on {execution.scheduler}."
+            f"{resuming * (len(missing) < len(share))}To do: {counted(traces, layout.unit)} of "
+            f"{'up to ' * self.source.ragged}{self.source.samples:,} samples, "
+            f"in {counted(len(missing), 'partition')}, on {execution.scheduler}."
         )
         job = Job(self.plan, manifest, self.source.stamp, self.source)
         failures: dict[int, str] = {}
         try:
-            with clusters.start(execution, len(missing)) as pool, meter(traces) as advance:
+            with clusters.start(execution, len(missing)) as pool, meter(layout, missing) as advance:
                 for index, cause in clusters.run_all(pool, job, missing):
                     if cause:
                         failures[index] = redact(cause, self.plan.input.storage_options, self.output.options)
                         if len(failures) <= _FAILURES_SHOWN:
                             log.warning("%s failed; the rest go on.", layout.describe(index))
-                    advance(count(layout.region(index)))
+                    advance(index)
         except SupersededError:
             if not self._finished_by_another(manifest):
                 raise
@@ -245,7 +262,11 @@ class Run:
             layout=self.layout(tasks),
             whole={name: digest(encode(v.values, v.dtype.str)) for name, v in template.whole.items()},
             parts={
-                name: Part(dims=tuple(map(str, v.dims)), dtype=v.dtype.str)
+                name: Part(
+                    dims=tuple(map(str, v.dims)),
+                    dtype=v.dtype.str,
+                    ragged=name == "signal" and bool(template.ragged_chunk),
+                )
                 for name, v in template.parts.items()
             },
             in_place=self.in_place,

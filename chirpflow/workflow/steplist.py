@@ -71,7 +71,7 @@ def check_order(document: Document) -> list[str]:
     names = _names(document)
     for index, name in enumerate(names):
         step, earlier, at = STEPS[name], names[:index], ("steps", index, name)
-        if name in earlier and step.stage is not Stage.CONDITION:
+        if name in earlier and (step.stage is not Stage.CONDITION or name == "window"):
             raise document.error(at, "is given twice. To compare options, use `sweep`.")
         if later := [other for other in earlier if STEPS[other].stage > step.stage]:
             raise document.error(at, f"cannot come after {later[0]}. Move it before that step.")

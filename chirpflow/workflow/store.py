@@ -21,6 +21,7 @@ from chirpflow.workflow.encoding import encode, encode_attributes
 from chirpflow.workflow.folder import Folder
 from chirpflow.workflow.layout import select
 from chirpflow.workflow.manifest import FORMAT, LEDGER, Kind, Manifest, Record, Summary
+from chirpflow.workflow.records import places
 from chirpflow.workflow.template import Template
 
 
@@ -148,11 +149,14 @@ class Store:
                 along := [label for label in along if label not in dims]
             ):
                 described["coordinates"] = " ".join(along)
+            pieces = shape if name in manifest.whole else [chunks.get(d, variable.sizes[d]) for d in dims]
+            if name == "signal" and template.ragged_chunk:
+                pieces = [1] * (len(dims) - 1) + [template.ragged_chunk]
             arrays[name] = metadata.array_documents(
                 manifest.zarr_format,
                 [dim_names.get(dim, dim) for dim in dims],
                 shape,
-                shape if name in manifest.whole else [chunks.get(dim, variable.sizes[dim]) for dim in dims],
+                pieces,
                 variable.dtype.str,
                 described,
             )
@@ -178,7 +182,7 @@ class Store:
             self._check_manifest()
             raise
 
-    def write(self, index: int, arrays: Mapping[str, np.ndarray], record: Record) -> None:
+    def write(self, index: int, arrays: Mapping[str, Any], record: Record) -> None:
         """Write a partition's chunks, and only then its record."""
         region = self.manifest.layout.region(index)
         # Two machines may differ in their last bits, so only one writes a partition.
@@ -186,7 +190,12 @@ class Store:
         with self.writing(), self.folder.lock(lock) as locked:
             if not self.record(index):
                 for name, values in arrays.items():
-                    self._array(name)[select(region, self.manifest.parts[name].dims)] = values
+                    if not self.manifest.parts[name].ragged:
+                        self._array(name)[select(region, self.manifest.parts[name].dims)] = values
+                        continue
+                    for place, trace in zip(places(region, record.lengths), values, strict=True):
+                        if trace.size:
+                            self._array(name)[place] = trace
                 self.write_record(index, record)
             if locked:
                 self.folder.remove(lock)

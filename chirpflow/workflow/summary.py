@@ -61,9 +61,9 @@ def _median(counts: Counter[int]) -> float | None:
     return round(float(np.take(steps, middle).mean()) * _SNR_STEP, 3)
 
 
-def describe(summary: Summary) -> str:
+def describe(summary: Summary, unit: str) -> str:
     """The closing lines of a run."""
-    text = counted(summary.traces, "trace")
+    text = counted(summary.traces, unit)
     if summary.statuses:
         snr = "no SNR" if summary.median_snr is None else f"median SNR {summary.median_snr:.1f} dB"
         statuses = ", ".join(

@@ -1,8 +1,9 @@
 """Memory, time and files as an archive grows tenfold, and the start of a run on a terabyte.
 
-    python tests/benchmarks/scale.py [--traces 40000] [--folder DIR] [--cases zarr netcdf ...]
+    python tests/benchmarks/scale.py [--traces 40000] [--folder DIR] [--days 30] [--cases zarr month ...]
 
 Each figure is of a whole `chirpflow` command in a new process. The default sizes need 4 GB of disk.
+The case `month` is one dated 100 Hz record, and a tenth of it: detrended, band-passed and fitted in windows.
 """
 
 import argparse
@@ -29,6 +30,34 @@ CASES = {
     "trace-chunks": (lambda traces: (1, SAMPLES), "fit", "out.zarr"),
     "time-slices": (lambda traces: (traces, 8), "fit", "out.zarr"),
 }
+DAY = 8_640_000
+RECORD_STEPS = [
+    "detrend",
+    {"bandpass": {"low": 1, "high": 20}},
+    {"window": {"length": 60, "overlap": 10}},
+    {"fit": {"effort": "fast", "max_chirps": 2}},
+    "attributes",
+]
+
+
+def write_record(path, samples):
+    """Noise, with a chirp every 100 s, and a date for each sample."""
+    import numpy as np
+    import zarr
+
+    rng, root, chunk = np.random.default_rng(0), zarr.open_group(path, mode="w"), 360_000
+    form = {"shape": (samples,), "chunks": (chunk,), "dimension_names": ["time"]}
+    dates = root.create_array(
+        "time", dtype="int64", attributes={"units": "milliseconds since 2020-01-01"}, **form
+    )
+    signal = root.create_array("signal", dtype="float32", **form)
+    for start in range(0, samples, chunk):
+        numbers = np.arange(start, min(start + chunk, samples))
+        t = numbers % 10_000 - 5000.0
+        dates[start : start + chunk] = 10 * numbers
+        signal[start : start + chunk] = np.exp(-((t / 60) ** 2)) * np.cos(
+            0.6 * t
+        ) + 0.05 * rng.standard_normal(t.size)
 
 
 def write_input(path, traces, chunks, written=True):
@@ -104,6 +133,25 @@ def growth(case, folder, traces, fit):
         files = 1 if output.is_file() else sum(path.is_file() for path in output.rglob("*"))
         figures.append((seconds, peak, files))
         shutil.rmtree(place)
+    report(case, figures)
+
+
+def month(folder, days):
+    figures = []
+    for samples in (round(days * DAY / GROWTH), round(days * DAY)):
+        place = Path(tempfile.mkdtemp(dir=folder))
+        make(place / "in.zarr", samples)
+        workflow = {"input": {"path": "in.zarr"}, "steps": RECORD_STEPS, "output": {"path": "out.zarr"}}
+        (place / "run.yaml").write_text(json.dumps({**workflow, "execution": {"workers": WORKERS}}))
+        if not figures:
+            measure("run", place / "run.yaml", "--dry-run")  # compiles
+        seconds, peak = measure("run", place / "run.yaml")
+        figures.append((seconds, peak, sum(path.is_file() for path in (place / "out.zarr").rglob("*"))))
+        shutil.rmtree(place)
+    report(f"month ({days:g} days)", figures)
+
+
+def report(case, figures):
     (time_a, peak_a, files_a), (time_b, peak_b, files_b) = figures
     print(
         f"| {case} | {peak_a:.0f} | {peak_b:.0f} | {peak_b / peak_a:.2f} "
@@ -133,12 +181,14 @@ def main(arguments=()):
     )
     parser.add_argument("--traces", type=int, default=40_000, help="the smaller archive")
     parser.add_argument("--folder", help="where to put the archives")
-    parser.add_argument("--cases", nargs="*", choices=CASES, default=list(CASES))
+    parser.add_argument("--cases", nargs="*", choices=[*CASES, "month"], default=[*CASES, "month"])
+    parser.add_argument("--days", type=float, default=30, help="the longer record of the case `month`")
     parser.add_argument("--fit", default="--effort fast --max-chirps 4", help="options of `chirpflow fit`")
     parser.add_argument("--write", help=argparse.SUPPRESS)
     options = parser.parse_args(arguments)
     if options.write:
-        write_input(*json.loads(options.write))
+        given = json.loads(options.write)
+        (write_record if len(given) == 2 else write_input)(*given)
         return
 
     with tempfile.TemporaryDirectory(dir=options.folder) as name:
@@ -149,7 +199,10 @@ def main(arguments=()):
         print("| case | MiB | MiB, tenfold | ratio | s | s, tenfold | ratio | files | files, tenfold |")
         print("|---" * 9 + "|")
         for case in options.cases:
-            growth(case, folder, small, options.fit.split())
+            if case == "month":
+                month(folder, options.days)
+            else:
+                growth(case, folder, small, options.fit.split())
         terabyte(folder)
 
 
