@@ -62,7 +62,7 @@ def blocks_of(location: Location, signals: xr.Dataset, sample_interval: float | 
                 location, count, axis.size, start, abs(step), signal.dtype, read, labels, unit, delays
             )
             return
-        starts = in_seconds(origins) + (start - np.datetime64(began or start, "ns"))
+        starts = in_seconds(origins) + (start - np.datetime64(str(began or start), "ns"))
         lengths, intervals = np.full(count, axis.size), np.full(count, abs(step))
 
     changes = np.any([values[1:] != values[:-1] for values in (starts, lengths, intervals)], axis=0)

@@ -21,6 +21,7 @@ _TIME_NAME = re.compile(
 _DATE_NAME = re.compile(r"(?:^|[^a-z])dat(?:e|um)|^day$")
 _COMPACT_DAY = re.compile(r"[12]\d\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _JITTER = 0.01  # in sampling intervals, as the steps allow
+_SERIAL_DAYS = (10_000, 80_000)  # 1927 to 2119, as a spreadsheet counts
 _LATEST_EPOCH = 1e11  # seconds since 1970; a larger timestamp counts something finer
 
 
@@ -57,7 +58,7 @@ def read_csv(location: Location, request: Request) -> Contents:
         notes.append(f"{_rows(samples, ~np.isin(np.arange(len(values)), filled))} nothing, and are dropped.")
         samples, *timing = (_some(column, filled) for column in (samples, *timing))
         values = values[filled]
-    times, units = _times(table, timing)
+    times, units = _times(table, timing, notes)
     order = _rising(timing[0], times, strictly=not (request.sample_interval or dim == ROW))
     if (missing := np.isnan(values)).any():
         if dim != ROW and not _is_daily(times) and (_is_even(times) or request.sample_interval):
@@ -86,7 +87,7 @@ def read_csv(location: Location, request: Request) -> Contents:
 
 
 def _rows(column: Column, which: np.ndarray) -> str:
-    lines = [column.lines[row] for row in np.flatnonzero(which)]
+    lines = [column.lines[row] for row in np.flatnonzero(which).tolist()]
     shown = ", ".join(map(str, lines[:5])) + ", ..." * (len(lines) > 5)
     return f"{len(lines):,} of its rows (line {shown}) have"
 
@@ -190,7 +191,7 @@ def _value_column(table: Table, wanted: str | None, clocks: list[int]) -> int:
     )
 
 
-def _times(table: Table, timing: list[Column]) -> tuple[np.ndarray, dict[str, str]]:
+def _times(table: Table, timing: list[Column], notes: list[str]) -> tuple[np.ndarray, dict[str, str]]:
     column = timing[0]
     if len(timing) == 2:
         cells = [f"{day} {clock}" for day, clock in zip(column.cells, timing[1].cells, strict=True)]
@@ -205,6 +206,12 @@ def _times(table: Table, timing: list[Column]) -> tuple[np.ndarray, dict[str, st
     unit = _unit(table, column.number)
     if not unit and abs(times[0]) > _LATEST_EPOCH:
         raise column.error(0, "is too large to be seconds. Put its unit in the header, as in `time (ms)`.")
+    if not unit and "timestamp" in column.name.lower() and _SERIAL_DAYS[0] < times[0] < _SERIAL_DAYS[1]:
+        raise column.error(
+            0, "may be a spreadsheet's count of days. Save it as a date, or name its unit, as in `time (s)`."
+        )
+    if not unit and not (times[0] == 0 and column.name.lower() in ("time", "t")):
+        notes.append(f"The column {column.name!r} names no unit, and is taken as seconds.")
     return times, {"units": unit or "s"}
 
 

@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from typing import TypeAlias
 
 from chirpflow.readers.csv_cells import Column, decimal_mark, is_missing, is_value
@@ -20,6 +20,7 @@ _SAMPLE = 200  # lines that the layout is judged by
 _LONGEST_LINE = 2**20
 _MOST_FOOTER = 5  # lines
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1b-\x1f]")
+_COMMENT = re.compile(r"#(?!N/?A$|[A-Z/0]+[!?]$|#{3,}$)")  # and not a spreadsheet's error value
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 
 
@@ -122,6 +123,8 @@ class Table:
             raise self.location.error(f"truncated: line {numbers[-1]} has {count} of {self.width} fields.")
         if len(footer) > _MOST_FOOTER or not numbers:
             raise self.location.error(f"from line {footer[0]} on it is not a table of numbers.")
+        if self.width == 1 and len({after - before for before, after in pairwise(numbers)}) > 1:
+            notes.append("Blank lines among its values are passed over. To mark a missing sample, write NaN.")
         if footer:
             notes.append(f"The text from line {footer[0]} on, below the table, is left out.")
         return [
@@ -131,7 +134,7 @@ class Table:
 
 
 def _lines(location: Location, encoding: str, errors: str = "replace") -> Iterator[str]:
-    with io.TextIOWrapper(location.open(), encoding, errors) as file:  # type: ignore[type-var]
+    with io.TextIOWrapper(location.open(), encoding, errors) as file:
         while line := file.readline(_LONGEST_LINE):
             if len(line) == _LONGEST_LINE:
                 raise location.error(
@@ -152,7 +155,7 @@ def _rows(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
     begun = False
     blanks: list[Row] = []
     for number, cells in _split(lines, delimiter):
-        is_comment = bool(cells) and cells[0].startswith("#") and not is_missing(cells[0])
+        is_comment = bool(cells) and bool(_COMMENT.match(cells[0]))
         if is_comment and delimiter == " " and cells[0] == "#":
             cells = cells[1:]
         if cells == [""] and begun:  # as pandas writes a missing value in a table of one column
@@ -173,10 +176,9 @@ def _delimiter(lines: list[str]) -> str:
         rows = [cells for _, cells in _split(iter(body), delimiter)]
         if 2 * sum(len(cells) > 1 and any(map(is_value, cells)) for cells in rows) > len(body):
             # One name above "1,5" is one column with a decimal comma.
-            if delimiter == "," and not any("," in line for line in filled if re.search("[A-Za-z]{2}", line)):
-                named = filled[0] not in body and len(filled[0].split()) == 1
-                if named and all(is_value(line.strip()) for line in body):
-                    break
+            is_named = not re.search("[, ]", filled[0].strip()) and not is_value(filled[0].strip())
+            if delimiter == "," and is_named and all(is_value(line.strip()) for line in filled[1:]):
+                break
             return delimiter
     return "\t"
 

@@ -19,7 +19,7 @@ from chirpflow.readers.time_axis import regular_axis
 
 _SIGNATURES = (b"TDSm", b"\x44\x33\x22\x11")  # Silixa's TDMS and Sintela's binary files
 # DASCore would try these on any file: the first runs what the file says, and the others are ours.
-_NOT_DAS = ("PICKLE", "SEGY", "WAV")
+_NOT_DAS = ("PICKLE", "H5SIMPLE", "SEGY", "WAV")
 # All that DASCore's own attributes need when PyTables unpickles them.
 _HARMLESS = {
     "_codecs encode",

@@ -48,7 +48,7 @@ def read_dzt(location: Location, request: Request) -> Contents:
     headers = [head[i * _HEADER_BYTES : (i + 1) * _HEADER_BYTES] for i in range(channels)]
     # A later channel's header may be blank.
     ranges = [_float(header, _RANGE) or _float(head, _RANGE) for header in headers]
-    if not request.sample_interval and not all(1e-3 < value < 1e9 for value in ranges):
+    if not request.sample_interval and not all(1e-3 < value < 1e12 for value in ranges):
         raise location.error(
             f"its header gives a range of {min(ranges):g} ns. Set `sample_interval`, in seconds."
         )

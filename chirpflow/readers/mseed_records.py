@@ -163,6 +163,8 @@ def _like_the_first(location: Location, offset: int, data: memoryview, most: int
         | (fields["hour"] > 23)
         | (fields["minute"] > 59)
         | (fields["second"] > 60),
+        # ObsPy would lose libmseed's complaints about such a record, since they quote its codes.
+        "has codes that are not ASCII": (raw[:, :20] > 127).any(axis=1),
         "has an impossible sample rate": ~((rates == 0) | ((rates > 1e-7) & (rates < 1e10))),
         "claims more samples than it can hold": fields["count"] * _BITS[encoding] > 8 * room,
     }

@@ -1,5 +1,6 @@
 """NumPy's .npy files and .npz bundles. Nothing is ever unpickled."""
 
+import io
 import math
 import warnings
 import zipfile
@@ -13,6 +14,7 @@ from chirpflow.readers.arrays import unnamed_dims
 from chirpflow.readers.contents import Contents, Key, Request, lazy_variable
 from chirpflow.readers.location import Location
 
+_LONGEST_HEADER = 2**14  # bytes, more than NumPy accepts
 _MOST_COMPRESSION = 1100  # deflate cannot pass 1032 to 1
 
 
@@ -41,6 +43,10 @@ def read_npy(location: Location, request: Request) -> Contents:
                         arrays[name] = _Array.of(location, member, most, entry.filename)
     variables, notes = {}, []
     for name, array in arrays.items():
+        if array.dtype.hasobject:  # mapped, its bytes would be taken for pointers
+            if name == request.variable or len(arrays) == 1:
+                raise location.error("it holds pickled Python objects, not numbers. Save a numeric array.")
+            continue
         dims, doubts = unnamed_dims(array.shape, request.dim)
         notes += doubts if name == request.variable or len(arrays) == 1 else []
         # A member of a bundle is unpacked whole, like one chunk.
@@ -63,21 +69,23 @@ class _Array:
 
     @classmethod
     def of(cls, location: Location, file: IO[bytes], size: int, member: str | None) -> "_Array":
+        # NumPy would make room for a header of whatever length the file claims.
+        head = io.BytesIO(file.read(_LONGEST_HEADER))
         read_header = (
-            npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+            npy.read_array_header_1_0 if npy.read_magic(head) == (1, 0) else npy.read_array_header_2_0
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that Python 2 wrote the header
-            shape, is_fortran, dtype = read_header(file)
+            shape, is_fortran, dtype = read_header(head)
         if dtype.names and member is None:
             raise location.error("it holds records with named fields. Save the one field that is the signal.")
-        needed, held = math.prod(shape) * dtype.itemsize, size - file.tell()
+        needed, held = math.prod(shape) * dtype.itemsize, size - head.tell()
         if not dtype.hasobject and (needed != held or min(shape, default=0) < 0):
             raise location.error(
                 f"{'truncated' if needed > held else 'damaged'}: its header describes {needed:,} bytes of "
                 f"samples, and it holds {held:,}."
             )
-        return cls(location, member, file.tell(), shape, is_fortran, dtype)
+        return cls(location, member, head.tell(), shape, is_fortran, dtype)
 
     def read(self, key: Key) -> np.ndarray:
         if self.member:
@@ -89,5 +97,5 @@ class _Array:
         values = values[tuple(index if isinstance(index, slice) else slice(None) for index in key)]
         for axis, index in enumerate(key):
             if not isinstance(index, slice):
-                values = values[(*[slice(None)] * axis, index)]
+                values = np.moveaxis(np.moveaxis(values, axis, 0)[index], 0, axis)
         return np.array(values)

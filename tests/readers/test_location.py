@@ -12,6 +12,7 @@ import segyio
 from chirpflow import InputError, open_signals
 from chirpflow.readers import open_source
 from chirpflow.readers.location import absolute
+from tests.readers.files import write
 
 TRACES = np.arange(60, dtype="f4").reshape(3, 20)
 
@@ -54,19 +55,21 @@ def test_dot_dot_after_a_link_goes_where_the_system_takes_it(tmp_path):
     [
         ("none.sgy", r"none\.sgy: no such file"),
         ("*.segy", r"\*\.segy: no file matches"),
-        ("*.sgy", r"comes to 2 files \(.*empty\.sgy, .*text\.sgy\)"),
-        (["empty.sgy", "text.sgy"], "comes to 2 files"),
+        ("*.sgy", r"empty\.sgy: the file is empty"),
+        ("junk.dat", r"junk\.dat: .*none of the formats .*zarr, netCDF, .*SEG-Y"),
         ([], "empty"),
         ("empty.sgy", r"empty\.sgy: the file is empty"),
-        ("text.sgy", r"text\.sgy: .*none of the formats .*zarr, netCDF, SEG-Y"),
-        (".", "not a zarr store"),
+        ("text.sgy", r"text\.sgy: .*text with no rows of numbers"),
+        ("bare", "bare: it holds no recording"),
         (3, "must be a path"),
         ("nosuch://a/b", "nosuch://a/b: cannot be opened"),
     ],
 )
-def test_what_is_not_one_readable_file_is_refused(tmp_path, monkeypatch, source, cause):
+def test_what_is_not_readable_is_refused(tmp_path, monkeypatch, source, cause):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "empty.sgy").touch()
+    (tmp_path / "bare").mkdir()
+    (tmp_path / "junk.dat").write_bytes(bytes(range(256)) * 20)
     (tmp_path / "text.sgy").write_text("time,value\n" * 1000)
     with pytest.raises(InputError, match=cause):
         open_signals(source)
@@ -91,7 +94,7 @@ def s3(monkeypatch, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
-def test_zarr_and_segy_are_read_from_object_storage(s3, survey, line, tmp_path):
+def test_recordings_are_read_from_object_storage(s3, survey, line, tmp_path):
     bucket = fsspec.filesystem("s3", **s3)
     for version in (2, 3):
         url = f"s3://data/{version}.zarr"
@@ -101,6 +104,13 @@ def test_zarr_and_segy_are_read_from_object_storage(s3, survey, line, tmp_path):
         assert "dummy" not in f"{ds!r} {ds.signal.encoding}"
     bucket.pipe("data/line.sgy", line.read_bytes())
     np.testing.assert_array_equal(open_signals("s3://data/*.sgy", storage_options=s3).signal, TRACES)
+    for kind in ("miniSEED", "DT1", "WAV", "CSV", "HDF5"):
+        (folder := tmp_path / kind).mkdir()
+        options, expected = write(kind, folder / "a.dat")
+        for file in folder.iterdir():
+            bucket.pipe(f"data/{kind}/{file.name}", file.read_bytes())
+        ds = open_signals(f"s3://data/{kind}", storage_options=s3, **options)
+        np.testing.assert_array_equal(ds.signal.values.reshape(expected.shape), expected)
     bucket.pipe("data/a.nc", b"CDF\x01" + bytes(28))
     with pytest.raises(InputError, match="netCDF cannot be read by URL"):
         open_signals("s3://data/a.nc", storage_options=s3)
