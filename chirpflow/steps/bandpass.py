@@ -15,7 +15,7 @@ def _makes_a_band(high: float | None, info: ValidationInfo) -> float | None:
         return high
     low = info.data["low"]
     if high is None and not low:
-        raise PydanticCustomError("band", "Input should be given, unless low is given and above 0")
+        raise PydanticCustomError("band", "Input should have an edge: high, or a low above 0")
     if high is not None and low is not None and low >= high:
         raise PydanticCustomError("band", f"Input should be greater than low, which is {low:g}")
     return high

@@ -63,8 +63,8 @@ def test_an_edge_far_below_the_traces_resolution_keeps_the_signal():
 @pytest.mark.parametrize(
     ("edges", "message"),
     [
-        ({}, "should be given, unless low is"),
-        ({"low": 0}, "should be given, unless low is"),
+        ({}, "should have an edge: high, or a low"),
+        ({"low": 0}, "should have an edge: high, or a low"),
         ({"low": 5, "high": 5}, "greater than low, which is 5"),
         ({"low": 9, "high": 5}, "greater than low, which is 9"),
         ({"low": -1}, "low=-1"),

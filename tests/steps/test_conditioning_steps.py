@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import dask.array
 import numpy as np
 import pytest
 import scipy.signal
@@ -125,6 +126,65 @@ def test_a_cut_is_not_felt_beyond_the_reach(operation, tolerance):
     start, stop = 10_001 - operation.reach(trace.size, 1.0), 20_000 + operation.reach(trace.size, 1.0)
     piece = operation.apply(trace[start:stop], start, trace.size, 1.0, statistics)
     np.testing.assert_allclose(piece[10_001 - start : 20_000 - start], whole[10_001:20_000], atol=tolerance)
+
+
+def test_after_window_each_window_is_a_trace_of_its_own(step):
+    samples = red(1000)
+    out = step(chirpflow.window(timed(samples), length=400 * DT, overlap=100 * DT))
+    np.testing.assert_allclose(out.signal[1], step(timed(samples[300:700])).signal, atol=1e-9)
+
+
+def test_before_window_the_record_is_one_trace(step):
+    whole = step(timed(red(1000)))
+    out = chirpflow.window(step(timed(red(1000)).chunk(time=130)), length=400 * DT, overlap=100 * DT)
+    np.testing.assert_array_equal(out.signal[1], whole.signal[300:700])
+
+
+def test_each_trace_of_a_ragged_archive_gets_what_it_would_alone(step):
+    sizes, intervals = [700, 300, 2, 1], [DT, DT / 2, DT, DT]
+    samples = np.where(np.arange(700) < np.array(sizes)[:, None], red((4, 700)), np.nan)
+    along = {"n_samples": sizes, "sample_interval": intervals, "time_origin": np.zeros(4)}
+    ds = record(samples, np.arange(700), "sample").assign_coords({k: ("trace", v) for k, v in along.items()})
+    out = step(ds).signal.values
+    np.testing.assert_array_equal(np.isnan(out), np.isnan(samples))
+    alone = step(record(samples[1, :300], np.arange(300) * DT / 2))
+    np.testing.assert_allclose(out[1, :300], alone.signal, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "operation", "tolerance"),
+    [
+        ("detrend", {"degree": 2}, Detrend(2, 0), 1e-12),
+        ("bandpass", {"low": 0.01, "high": 0.2}, Bandpass(0.01, 0.2), 1e-9),
+        ("whiten", {}, Whiten(None), 1e-9),
+        ("taper", {}, Taper(0.05), 0),
+        ("denoise", {"noise_level": 4}, Denoise(4), 0.4),
+    ],
+)
+def test_a_long_record_has_no_seams_and_the_same_bits_in_any_chunks(name, options, operation, tolerance):
+    trace, seam = red(2**20 + 5000), 2**18
+    near = slice(seam - 50_000, seam + 50_000)
+    trace[seam - 300 : seam + 300] += 100 * np.hanning(600) * np.cos(0.3 * np.arange(600))
+    trace[seam + 700 : seam + 720] = np.nan
+    one, other = (
+        getattr(chirpflow, name)(record(trace, None).chunk(time=size), **options).signal[near].values
+        for size in (100_003, 300_000)
+    )
+    np.testing.assert_array_equal(one, other)
+    statistics = operation.survey(lambda start, stop: trace[start:stop], trace.size, 1.0)
+    uncut = operation.apply(trace[: seam + 100_000], 0, trace.size, 1.0, statistics)
+    np.testing.assert_allclose(one, uncut[near], atol=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("bandpass", {"low": 1e-7}), ("whiten", {"segment": 2e6})],
+    ids=["bandpass", "whiten"],
+)
+def test_a_filter_too_long_to_hold_is_refused(name, options):
+    month = xr.Dataset({"signal": ("time", dask.array.zeros(260_000_000))})
+    with nothing_computed(), pytest.raises(chirpflow.InputError, match=r"more than [\d,]+ samples"):
+        getattr(chirpflow, name)(month, **options)
 
 
 def test_a_month_is_surveyed_from_a_bounded_and_even_sample():

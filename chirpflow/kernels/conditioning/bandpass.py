@@ -17,6 +17,8 @@ _NYQUIST = 0.5 * (1 - 1e-7)
 _FOLDS = 28
 # Enough for a predictor to follow a coloured background and a few tones.
 _ORDER = 32
+# A block of a long record is several times the reach, and has to fit in memory.
+_FARTHEST = 2**21
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,13 @@ class Bandpass:
                     f"bandpass: {name}={edge:g} is not below the Nyquist frequency, {0.5 / interval:.6g}, of "
                     f"samples that are {interval:.6g} apart. {remedy}."
                 )
-        return min(samples, max(_decay(*self._edges(interval)), LESSON * _ORDER))
+        reach = min(samples, max(_decay(*self._edges(interval)), LESSON * _ORDER))
+        if reach > _FARTHEST:
+            raise InputError(
+                f"bandpass: this filter would ring for more than {_FARTHEST:,} samples, too long to hold. "
+                "Move its edges further from zero, Nyquist and each other, or put it after `window`."
+            )
+        return reach
 
     def survey(self, read: Read, samples: int, interval: float) -> np.ndarray:
         return np.empty(0)

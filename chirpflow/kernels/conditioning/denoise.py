@@ -19,7 +19,9 @@ HOPS = (2, 8, 32, 128, 512)
 # and would treat a record and its windows differently.
 THRESHOLD = 2.5
 # Overlapping atoms hand an influence on without end, but over this many samples it falls below TOLERANCE.
-_REACH = 8 * HOPS[-1]
+_REACH = 4 * HOPS[-1]
+# Solved this many samples at a time, so that a quiet part neither waits for an event nor hides its error.
+_TILE = 2**14
 # The search ends when the result is proved to be this close to the minimum's, as an RMS in noise levels.
 TOLERANCE = 0.05
 _CHECK_EVERY = 10
@@ -54,18 +56,27 @@ class Denoise:
         self, piece: np.ndarray, start: int, samples: int, interval: float, statistics: np.ndarray
     ) -> np.ndarray:
         level, mean = statistics[:2]
-        known = np.isfinite(piece)
-        result = np.where(known, piece, np.nan)
-        if not level > _NEGLIGIBLE * np.abs(result - mean).max(where=known, initial=0) > 0:
-            return result
-        # The atoms lie on a grid from the trace's first sample, with room for those that cross the ends.
-        hop = HOPS[-1]
-        first = hop + start % hop
-        places = first + np.flatnonzero(known)
-        x, mask = np.zeros((2, hop * (-(-(first + piece.size) // hop) + 1)))
-        x[places], mask[places] = (piece[known] - mean) / level, 1
-        result[known] = mean + level * synthesise(pursue(x, mask))[places]
+        result = np.empty(piece.size)
+        for edge in range(-(start % _TILE), piece.size, _TILE):
+            first, stop, low = max(edge, 0), edge + _TILE, max(edge - _REACH, 0)
+            tile = _denoised(piece[low : stop + _REACH], start + low, level, mean)
+            result[first:stop] = tile[first - low : stop - low]
         return result
+
+
+def _denoised(piece: np.ndarray, start: int, level: float, mean: float) -> np.ndarray:
+    known = np.isfinite(piece)
+    result = np.where(known, piece, np.nan)
+    if not level > _NEGLIGIBLE * np.abs(result - mean).max(where=known, initial=0) > 0:
+        return result
+    # The atoms lie on a grid from the trace's first sample, with room for those that cross the ends.
+    hop = HOPS[-1]
+    first = hop + start % hop
+    places = first + np.flatnonzero(known)
+    x, mask = np.zeros((2, hop * (-(-(first + piece.size) // hop) + 1)))
+    x[places], mask[places] = (piece[known] - mean) / level, 1
+    result[known] = mean + level * synthesise(pursue(x, mask))[places]
+    return result
 
 
 def pursue(x: np.ndarray, mask: np.ndarray) -> np.ndarray:

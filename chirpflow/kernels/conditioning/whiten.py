@@ -14,6 +14,8 @@ from chirpflow.kernels.conditioning.stretches import PIECE, SURVEYED, Read, exce
 # Unless it is given, a segment is at most this part of the trace, and within these numbers of samples.
 _PARTS = 16
 _USUAL = (64, 8192)
+# Sixteen segments are held at once.
+_LONGEST = 2**20
 # With fewer segments than this, an event in one could not be told from the noise in the others.
 FEWEST_SEGMENTS = 7
 # A predictor needs about as long a memory as the filter to carry narrow lines on. This bounds its cost.
@@ -43,6 +45,11 @@ class Whiten:
             raise InputError(
                 f"whiten: segment={self.segment:g} is less than {SHORTEST} samples, which are "
                 f"{interval:.6g} apart; lengthen it or leave it out"
+            )
+        if length > _LONGEST:
+            raise InputError(
+                f"whiten: segment={self.segment:g} is more than {_LONGEST:,} samples, which are "
+                f"{interval:.6g} apart; shorten it or leave it out"
             )
         return min(samples, max(length // 2, LESSON * _order(length)))
 
