@@ -6,15 +6,18 @@ from pathlib import Path
 
 import jsonschema
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.signal
 import segyio
+import soundfile
 import xarray as xr
 
 import chirpflow
 from chirpflow.cli import main
 from chirpflow.workflow.plan import load_plan, starter_workflow, workflow_schema
 from chirpflow.workflow.yamlfile import parse_yaml
+from tests.readers.files import obspy
 
 ROOT = Path(__file__).parents[1]
 WORKFLOWS = sorted((ROOT / "workflows").glob("*.yaml"))
@@ -141,6 +144,91 @@ def test_the_line_workflow_fits_every_trace_of_a_real_line(run, recordings):
         traces = scipy.signal.detrend(file.trace.raw[::41].astype(float))
     some = result.isel(trace=slice(None, None, 41))
     np.testing.assert_allclose(snr(some, traces, 0.004), some.fit_snr, atol=0.01)
+
+
+def test_the_radar_workflow_keeps_the_profile_and_follows_its_reflector(run, recordings):
+    path = recordings / "gpr/FILE____032.DZT"
+    result = run("radar_profile", f"input.path={path}")
+    assert result.chirp_alpha.shape == (1040, 20)
+    assert result.fit_snr.median() == pytest.approx(37, abs=1)
+    raw = np.fromfile(path, "<u2", offset=1024).reshape(1040, 512)[650:850] - 32768.0
+    envelope = abs(scipy.signal.hilbert(raw[:, 300:]))
+    part = result.isel(trace=slice(650, 850))
+    deep = part.chirp_amplitude.where((part.chirp_time > 28e-9) & (part.chirp_time < 47e-9))
+    found = part.isel(chirp=deep.argmax("chirp"))
+    assert abs(found.chirp_time - 0.09375e-9 * (300 + envelope.argmax(axis=1))).median() < 0.5e-9
+    assert 300e6 < found.chirp_frequency.median() < 500e6  # the antenna's 400 MHz
+
+
+def test_the_continuous_workflow_finds_two_earthquakes_and_nothing_in_the_noise(run, recordings):
+    path = recordings / "seismo/LKBD.MSEED"
+    result = run("continuous_earthquakes", f"input.path={path}")
+    for trace in obspy.read(path):
+        one = result.isel(trace=result.channel.values.tolist().index(trace.stats.channel))
+        owned = one.chirp_owned.values
+        times = (one.chirp_time.values[owned] - np.datetime64(trace.stats.starttime.ns, "ns")).astype(
+            float
+        ) / 1e9
+        assert times.min() > 503
+        assert not ((times > 615) & (times < 650) | (times > 720)).any()  # before the second, after its coda
+        for start, stop in ((500, 600), (650, 700)):
+            peak = start + abs(trace.data[120 * start : 120 * stop]).argmax() / 120
+            strongest = np.argmax(one.chirp_amplitude.values[owned] * (times > start) * (times < stop))
+            assert times[strongest] == pytest.approx(peak, abs=1)
+
+
+def test_the_bat_workflow_follows_the_falling_ridge_of_each_call(run, recordings):
+    path = recordings / "wav/20170701_213954-MYOMYS-LR_0_0.5.wav"
+    result = run("bat_call", f"input.path={path}")
+    chirps = result[["chirp_time", "chirp_frequency", "chirp_rate", "chirp_energy"]].to_dataframe()
+    chirps = chirps[result.chirp_owned.values.ravel()]
+    f, t, power = scipy.signal.spectrogram(soundfile.read(path)[0], 500e3, "hann", 256, 224, 1024)
+    for call in (0.024, 0.053, 0.117, 0.146, 0.204, 0.233, 0.326, 0.372, 0.414, 0.438, 0.490):
+        near = chirps[abs(chirps.chirp_time - call) < 0.003]
+        best = near.loc[near.chirp_energy.idxmax()]
+        ridge = f[f > 20e3][power[f > 20e3, abs(t - best.chirp_time).argmin()].argmax()]
+        assert best.chirp_frequency == pytest.approx(ridge, abs=3e3)
+        assert -30e6 < best.chirp_rate < -10e6
+
+
+def test_the_strongest_chirp_in_the_raw_strain_is_the_merger(run, recordings):
+    result = run("gw150914", f"input.path={recordings / 'ligo/H-H1_LOSC_4_V2-1126259446-32.hdf5'}")
+    assert result.chirp_alpha.shape == (63, 1)
+    chirps = result.isel(chirp=0, window=result.chirp_owned.values[:, 0])
+    *_, runner_up, merger = (chirps.isel(window=i) for i in np.argsort(chirps.chirp_energy.values))
+    assert merger.chirp_time - 1126259446 == pytest.approx(16.421, abs=0.002)
+    assert merger.chirp_frequency == pytest.approx(145, abs=8)
+    assert merger.chirp_rate > 5000
+    assert merger.chirp_energy > 6 * runner_up.chirp_energy  # the windows at the record's ends included
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "degree", "decibels", "growth"),
+    [("paper_cac40", "^FCHI.csv", 5, 13.2, 1.56), ("paper_hscei", "^HSCE.csv", 6, 8.8, 3.17)],
+)
+def test_section_5_2_fits_the_fluctuations_of_an_index(run, recordings, name, file, degree, decibels, growth):
+    path = recordings / "finance" / file
+    result = run(name, f"input.path={path}")
+    closes = pd.read_csv(path, index_col="Date").Close.dropna()[:"2008-08-29"][-1024:]
+    assert result.date.values.astype("M8[D]").astype(str).tolist() == closes.index.tolist()
+    trend = np.polynomial.Legendre.fit(np.arange(1024), closes, degree)
+    np.testing.assert_allclose(result.trend, trend.coef, rtol=1e-8)
+    fluctuation, signal = closes.values - trend(np.arange(1024)), result.signal.values
+    assert 0.02 < (fluctuation - signal).std() / fluctuation.std() < 0.2
+    assert snr(result, signal, 1) == pytest.approx(decibels, abs=0.1)
+    assert np.sqrt((signal[700:] ** 2).mean() / (signal[:700] ** 2).mean()) == pytest.approx(growth, abs=0.01)
+
+
+def test_the_manuals_code_sets_the_cacs_long_cycle_apart(run, recordings, tmp_path, monkeypatch):
+    signal = run("paper_cac40", f"input.path={recordings / 'finance/^FCHI.csv'}").signal.values
+    code = (ROOT / "docs/applications.md").read_text("utf-8").split("```python")[1].split("```")[0]
+    monkeypatch.chdir(tmp_path)
+    exec(code.replace("workflows/", ""), names := {})
+    peak = abs(np.fft.rfft(signal, 2**16)).argmax()
+    assert 2**16 / peak == pytest.approx(374, abs=3)
+    whole, cycle, rest = (abs(np.fft.rfft(x, 2**16))[peak] for x in (signal, names["cycle"], names["rest"]))
+    assert cycle == pytest.approx(whole, rel=0.05)
+    assert rest < 0.05 * whole
 
 
 def test_the_starter_workflow_runs_as_it_is(tmp_path):
