@@ -21,8 +21,8 @@ def taper(
 ) -> xr.Dataset:
     """Fade each trace to zero at its ends and beside its gaps.
 
-    The ramps are half a cosine, which makes a Tukey window. The signal is replaced, in float64. A constant
-    trace is left as it is, so that a dead channel still counts as empty.
+    The ramps are half a cosine, which makes a Tukey window. The signal is replaced, in float64. An offset
+    is faded too, and so becomes a signal: `detrend` first.
 
     >>> taper(xr.Dataset({"signal": ("time", [1, 2, 3, 4, 5])}), fraction=0.5).signal.values.round(12)
     array([0., 1., 3., 2., 0.])

@@ -74,7 +74,8 @@ def test_gaps_stay_as_they_are(step):
 
 @pytest.mark.parametrize("value", [0, 0.1, -2e9])
 def test_a_constant_trace_stays_empty(step, value):
-    out = step(record(np.full(512, value)))
+    ds = record(np.full(512, value))
+    out = step(chirpflow.detrend(ds) if step is chirpflow.taper else ds)
     assert chirpflow.fit(out, method="l2").fit_status == Status.EMPTY_TRACE
 
 

@@ -13,6 +13,10 @@ def test_the_window_is_tukeys(fraction):
     np.testing.assert_allclose(taper(ds, fraction=fraction).signal, expected, atol=1e-14)
 
 
+def test_a_trace_of_ones_shows_the_window():
+    np.testing.assert_allclose(taper(record(np.ones(512))).signal, tukey(512, 0.1), atol=1e-14)
+
+
 def test_each_side_of_a_gap_has_the_ramp_of_an_end():
     samples = 1 + np.arange(1001.0)
     samples[400:500] = np.nan

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chirpflow.kernels.conditioning.stretches import PIECE, Read, stretches
+from chirpflow.kernels.conditioning.stretches import Read, stretches
 
 # A share of a long record can be days, which one missing sample should not cost.
 LONGEST_AT_A_GAP = 4096
@@ -21,22 +21,12 @@ class Taper:
         return min(math.ceil(self.fraction * samples), LONGEST_AT_A_GAP) + 1
 
     def survey(self, read: Read, samples: int, interval: float) -> np.ndarray:
-        """Whether the trace varies. A ramp would make a signal out of a dead channel's offset."""
-        low, high = math.inf, -math.inf
-        for start in range(0, samples, PIECE):
-            values = read(start, min(start + PIECE, samples))
-            values = values[np.isfinite(values)]
-            low, high = values.min(initial=low), values.max(initial=high)
-            if low < high:
-                break
-        return np.array([float(low < high)])
+        return np.zeros(0)
 
     def apply(
         self, piece: np.ndarray, start: int, samples: int, interval: float, statistics: np.ndarray
     ) -> np.ndarray:
         result = np.where(np.isfinite(piece), piece, np.nan)
-        if not statistics[0]:
-            return result
         ramp = self.fraction * (samples - 1)
         at_a_gap = min(ramp, LONGEST_AT_A_GAP)
         for first, stop in stretches(piece):
