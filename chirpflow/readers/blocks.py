@@ -65,6 +65,7 @@ def blocks_of(location: Location, signals: xr.Dataset, sample_interval: float | 
         starts = in_seconds(origins) + (start - np.datetime64(str(began or start), "ns"))
         lengths, intervals = np.full(count, axis.size), np.full(count, abs(step))
 
+    labels = {name: label.compute() for name, label in labels.items()}  # once, and not for each trace
     changes = np.any([values[1:] != values[:-1] for values in (starts, lengths, intervals)], axis=0)
     for first, stop in pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), count]):
         own = {name: label[first:stop] if label.ndim else label for name, label in labels.items()}

@@ -79,8 +79,9 @@ class Span:
 
     def cut(self, location: Location, signals: xr.Dataset) -> xr.Dataset:
         """The span of a Dataset whose traces share an axis."""
-        by_date = self.is_dated and "date" in signals.coords and signals["date"].dims == ("time",)
-        axis = signals.variables["date" if by_date else "time"]
+        dates = signals.variables.get("date")
+        has_dates = dates is not None and dates.dims == ("time",) and dates.dtype.kind == "M"
+        axis = signals.variables["date" if self.is_dated and has_dates else "time"]
         length = axis.size
         descending = bool(axis[-1].values < axis[0].values)
 
@@ -95,6 +96,15 @@ class Span:
         if signals["signal"].encoding["source_dim"] == "row" and signals["time"].attrs == {"units": "sample"}:
             rows = regular_axis(np.float64(0), 1.0, len(kept), {"units": "sample"})
             signals = signals.assign_coords(xr.Coordinates({"time": rows}, indexes={}))
+        elif (
+            has_dates
+            and signals["time"].dtype.kind == "M"
+            and (step := signals["time"].encoding.get("interval"))
+        ):
+            # Dates that `sample_interval` replaced would by now be far from the true ones.
+            first = in_seconds(signals.variables["date"][0])[()]
+            even = regular_axis(first, step * 1e9, len(kept), {})
+            signals = signals.assign_coords(xr.Coordinates({"time": even}, indexes={}))
         return signals
 
 

@@ -14,6 +14,7 @@ from chirpflow.readers.location import Location
 from chirpflow.readers.mseed import is_mseed, read_mseed
 from chirpflow.readers.netcdf import is_netcdf, read_netcdf
 from chirpflow.readers.npy import is_npy, read_npy
+from chirpflow.readers.profiles import beside
 from chirpflow.readers.rd3 import is_rd3, read_rd3
 from chirpflow.readers.sac import is_sac, read_sac
 from chirpflow.readers.segy import is_segy, read_segy
@@ -46,6 +47,9 @@ FORMATS = {
     "RD3": Format(is_rd3, read_rd3),
     "CSV": Format(is_csv, read_csv),
 }
+_FIRST_UNSIGNED = "DZT"
+# A quiet radar trace can pass for the header of a format with no signature. Its own header settles it.
+_PAIRS = {".dt1": ("DT1", "hd"), ".rd3": ("RD3", "rad"), ".rd7": ("RD3", "rad")}
 
 
 def format_of(location: Location, *, by_name: bool = False) -> str:
@@ -65,7 +69,10 @@ def format_of(location: Location, *, by_name: bool = False) -> str:
         if info["size"] == 0:
             raise location.error("the file is empty.")
         head = location.read(0, HEAD_BYTES)
+        paired, sidecar = _PAIRS.get(location.path[-4:].lower(), ("", ""))
         for name, candidate in FORMATS.items():
+            if name == _FIRST_UNSIGNED and paired and beside(location, sidecar):
+                return paired
             if not (by_name and name == "DAS") and candidate.matches(location, head):
                 return name
     raise location.error(

@@ -71,6 +71,8 @@ def test_trading_days_are_even_only_on_request_and_keep_their_dates(read, caplog
     np.testing.assert_array_equal(ds.date, DAYS[1:4])
     assert ds.input_notes == "a.csv: 1 of its rows (line 5) have no value, and are dropped."
     np.testing.assert_array_equal(read(text, variable="Close", sample_interval=86400).date, DAYS)
+    daily = read(text, variable="Close", sample_interval=86400, start="2008-08-14")
+    np.testing.assert_array_equal(daily.time, np.array(["2008-08-14", "2008-08-15"], "M8[ns]"))
 
 
 @pytest.mark.parametrize(

@@ -128,6 +128,13 @@ def test_two_files_run_end_to_end_and_each_chirp_is_traced_to_its_file(tmp_path,
     np.testing.assert_allclose(seconds, [1.0, 1.2, 1.4][:count] + [1.4, 1.2, 1.0][:count], atol=0.01)
 
 
+@every_format
+def test_xarray_can_save_what_was_opened(tmp_path, kind):
+    options, expected = write(kind, path := tmp_path / "a")
+    open_signals(path, **options).to_netcdf(tmp_path / "b.nc", engine="netcdf4")
+    np.testing.assert_array_equal(rows(open_source(tmp_path / "b.nc").signal), expected)
+
+
 def test_a_format_costs_no_import_until_it_is_met(tmp_path):
     write("SEG-Y", path := tmp_path / "a")
     code = "import sys, chirpflow; chirpflow.open_signals(sys.argv[1]); print(*sys.modules)"

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from chirpflow import InputError, open_signals
-from tests.readers.files import CHIRPS, INTERVAL, dt1, dzt, interval, rd3
+from tests.readers.files import CHIRPS, INTERVAL, dt1, dzt, interval, rd3, write
 
 
 @pytest.mark.parametrize("offset", [1024, 2, 128])
@@ -47,9 +47,17 @@ def test_rd3_is_parsed_by_key(tmp_path, name, dtype):
     np.testing.assert_allclose(ds.position, [2, 2.05, 2.1])
 
 
-@pytest.mark.parametrize(("write", "name", "header"), [(dt1, "a.DT1", "a.HD"), (rd3, "a.rd3", "a.rad")])
-def test_a_profile_and_its_header_must_agree(tmp_path, write, name, header):
-    path, header = write(tmp_path / name, CHIRPS), tmp_path / header
+def test_a_quiet_profile_does_not_pass_for_segy_nor_an_export_for_a_profile(tmp_path):
+    values = np.zeros((4, 1000))
+    values.flat[3224 // 2] = 3  # where SEG-Y has its sample format
+    np.testing.assert_array_equal(open_signals(rd3(tmp_path / "a.rd3", values)).signal, values)
+    write("SEG-Y", tmp_path / "a.sgy")
+    np.testing.assert_array_equal(open_signals(tmp_path / "a.sgy").signal, CHIRPS)
+
+
+@pytest.mark.parametrize(("make", "name", "header"), [(dt1, "a.DT1", "a.HD"), (rd3, "a.rd3", "a.rad")])
+def test_a_profile_and_its_header_must_agree(tmp_path, make, name, header):
+    path, header = make(tmp_path / name, CHIRPS), tmp_path / header
     whole = path.read_bytes()
     with pytest.raises(InputError, match="header of a radar profile"):
         open_signals(header)
