@@ -94,7 +94,7 @@ def test_fit_is_a_run_without_a_file():
         (["fit", "none.sgy", "out.zarr"], "none.sgy"),
         (["fit", "in.zarr", "out.zarr", "--method", "l3"], "--method: should be"),
         (["fit", "in.zarr", "out.zarr", "--max-chirps", "many"], "--max-chirps"),
-        (["ingest", "in.zarr", "w.yaml", "out.zarr"], "2 files"),
+        (["ingest", "in.zarr", "w.yaml", "out.zarr"], "w.yaml: it is text"),
         (["status", "none.zarr"], "does not exist"),
         (["verify", "in.zarr"], "not a chirpflow result"),
         (["workflow", "w.yaml"], "does not exist"),

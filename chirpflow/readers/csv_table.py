@@ -54,9 +54,9 @@ class Table:
         delimiter = _delimiter(lines)
         rows = list(_rows(iter(lines), delimiter))
         body = [cells for _, cells in rows if any(map(is_value, cells))]
-        if not body:
+        if len(body) < 2:
             raise location.error(
-                "it is text with no rows of numbers, and none of the other formats that chirpflow reads. "
+                "it is text with no table of numbers, and none of the other formats that chirpflow reads. "
                 "To leave a file out of a folder, name the others with a pattern such as *.csv."
             )
         width = Counter(len(cells) for cells in reversed(body)).most_common(1)[0][0]
@@ -174,6 +174,8 @@ def _delimiter(lines: list[str]) -> str:
     body = [line for line in filled if any(character.isdigit() for character in line)]
     for delimiter in _DELIMITERS:
         rows = [cells for _, cells in _split(iter(body), delimiter)]
+        if delimiter == " ":  # or any sentence with a number in it would be a row
+            rows = [cells for cells in rows if 2 * sum(map(is_value, cells)) > len(cells)]
         if 2 * sum(len(cells) > 1 and any(map(is_value, cells)) for cells in rows) > len(body):
             # One name above "1,5" is one column with a decimal comma.
             is_named = not re.search("[, ]", filled[0].strip()) and not is_value(filled[0].strip())

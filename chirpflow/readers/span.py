@@ -102,7 +102,7 @@ class Span:
             and (step := signals["time"].encoding.get("interval"))
         ):
             # Dates that `sample_interval` replaced would by now be far from the true ones.
-            first = in_seconds(signals.variables["date"][0])[()]
+            first: Any = in_seconds(signals.variables["date"][0])[()]
             even = regular_axis(first, step * 1e9, len(kept), {})
             signals = signals.assign_coords(xr.Coordinates({"time": even}, indexes={}))
         return signals

@@ -121,6 +121,7 @@ def test_a_blank_line_in_a_lone_column_is_told(read):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
+        ("Notes\nLine 1 was wet.\nLine 2 was dry.\n", "no table of numbers"),
         (table(), "Set `variable` to one of: Open, Close"),
         ("d,x\n01/02/2024,1\n02/02/2024,2\n", "line 2.*ambiguous: 2024-02-01 or 2024-01-02"),
         ("d,x\n13/02/2024,1\n02/14/2024,2\n", "line 3.*not a date"),

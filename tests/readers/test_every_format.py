@@ -74,7 +74,7 @@ def test_a_truncated_file_is_refused_by_name(tmp_path, kind):
     whole = path.read_bytes()
     for size in (len(whole) - 5, len(whole) // 2 + 1, 9):
         path.write_bytes(whole[: whole.rindex(b",", 0, size + 2)] if kind == "CSV" else whole[:size])
-        with pytest.raises(InputError, match=r"cut\.dat: .*(truncated|damaged|no rows of numbers)"):
+        with pytest.raises(InputError, match=r"cut\.dat: .*(truncated|damaged|no table of numbers)"):
             open_source(path, **options)
 
 

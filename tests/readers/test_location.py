@@ -59,7 +59,7 @@ def test_dot_dot_after_a_link_goes_where_the_system_takes_it(tmp_path):
         ("junk.dat", r"junk\.dat: .*none of the formats .*zarr, netCDF, .*SEG-Y"),
         ([], "empty"),
         ("empty.sgy", r"empty\.sgy: the file is empty"),
-        ("text.sgy", r"text\.sgy: .*text with no rows of numbers"),
+        ("text.sgy", r"text\.sgy: .*text with no table of numbers"),
         ("bare", "bare: it holds no recording"),
         (3, "must be a path"),
         ("nosuch://a/b", "nosuch://a/b: cannot be opened"),
