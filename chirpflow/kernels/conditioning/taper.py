@@ -27,7 +27,7 @@ class Taper:
         self, piece: np.ndarray, start: int, samples: int, interval: float, statistics: np.ndarray
     ) -> np.ndarray:
         result = np.where(np.isfinite(piece), piece, np.nan)
-        ramp = self.fraction * (samples - 1)
+        ramp = self.fraction * max(samples - 1, 1)
         at_a_gap = min(ramp, LONGEST_AT_A_GAP)
         for first, stop in stretches(piece):
             index = np.arange(start + first, start + stop)
