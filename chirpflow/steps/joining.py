@@ -183,14 +183,11 @@ def _records(ds: xr.Dataset, chirps: Chirps, sizes: dict[str, int], own_axis: bo
     spacing = Spacing(first, attrs["record_step"], attrs["record_divisor"])
     if first.dtype.kind in "mM" and "axis_units" in origin.attrs:  # numbers that xarray has decoded
         spacing = Spacing(first, interval * 1e9)
-    firsts = None
-    if not own_axis or set(origin.dims) - {"window"}:
-        # One window of each record says where that began.
-        one = ds[["time_origin"]].isel(window=order[0], missing_dims="ignore")
-        firsts = widen(per_trace(one, "time_origin", records)) - spacing.since_first(begin[order[:1]])
+    # One window of each record says where that began.
     units = {key: origin.attrs[key] for key in ("units", "calendar") if key in origin.attrs}
-    if firsts is not None and set(origin.dims) - {"window"}:
-        coords["time_origin"] = xr.Variable(list(records), firsts.reshape(tuple(records.values())), units)
+    began = origin.isel(window=order[0], missing_dims="ignore") - spacing.since_first(begin[order[0]])
+    coords["time_origin"] = xr.Variable(began.dims, began.data, units)
+    firsts = None if own_axis else widen(per_trace(xr.Dataset({"began": began}), "began", records))
     if own_axis:
         kept = ds.variables.get("record_time")
         time = _axis(spacing, chirps.source.dim, samples) if kept is None else kept

@@ -74,6 +74,8 @@ class Reader:
     """A `ReadRows` on a variable that is in memory, lazily indexed or dask-backed."""
 
     def __init__(self, variable: xr.Variable, dim: Hashable) -> None:
+        variable = _unwrapped(variable)
+        self._graph: dict[Any, Any] | None = None
         self._dims = [*(name for name in variable.dims if name != dim), dim]
         self._shape = tuple(variable.sizes[name] for name in self._dims[:-1])
         self._variable = variable if variable.chunks is None else variable.transpose(*self._dims)
@@ -121,13 +123,44 @@ class Reader:
         return values
 
     def _chunk(self, index: tuple[int, ...]) -> np.ndarray:
-        return _CHUNKS.get((self._token, index), lambda: computed(self._variable.data.blocks[index]))
+        return _CHUNKS.get((self._token, index), partial(self._compute, index))
+
+    def _compute(self, index: tuple[int, ...]) -> np.ndarray:
+        """One chunk, at a cost that does not grow with the number of the others."""
+        from dask.local import get_sync
+        from dask.optimization import cull
+
+        array = self._variable.data
+        if self._graph is None:
+            self._graph = dict(array.dask)
+        key = (array.name, *map(int, index))
+        return np.asarray(get_sync(cull(self._graph, [key])[0], key))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_graph": None}
+
+
+def _unwrapped(variable: xr.Variable) -> xr.Variable:
+    """The variable in the form that is best read from within a task."""
+    if variable.chunks is not None and _on_cluster(variable.data):
+        return variable.compute()  # a task that waited for the cluster could wait for itself
+    # A dask array that only cuts a lazily indexed one into chunks cannot read less than a chunk.
+    layers = getattr(getattr(variable._data, "dask", None), "layers", {})
+    name = getattr(variable._data, "name", "")
+    if set(layers) == {name, f"original-{name}"}:
+        source = layers[f"original-{name}"].get(f"original-{name}")
+        if isinstance(source, indexing.ImplicitToExplicitIndexingAdapter) and source.shape == variable.shape:
+            return xr.Variable(variable.dims, source.array, encoding=variable.encoding)
+    return variable
+
+
+def _on_cluster(array: Any) -> bool:
+    return "distributed" in sys.modules and bool(sys.modules["distributed"].futures_of(array))
 
 
 def computed(array: Any) -> np.ndarray:
-    """A dask array's values, worked out in this thread, which may itself be running a task."""
-    on_cluster = "distributed" in sys.modules and sys.modules["distributed"].futures_of(array)
-    return np.asarray(array.compute(scheduler=None if on_cluster else "synchronous"))
+    """A dask array's values, worked out in this thread unless a cluster holds them."""
+    return np.asarray(array.compute(scheduler=None if _on_cluster(array) else "synchronous"))
 
 
 def in_memory(variable: xr.Variable) -> bool:

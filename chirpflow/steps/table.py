@@ -8,9 +8,9 @@ from chirpflow.steps.detrend import detrend
 from chirpflow.steps.extrema import extrema
 from chirpflow.steps.fit import fit
 from chirpflow.steps.spectrum import spectrum
-from chirpflow.steps.window import window
 from chirpflow.steps.taper import taper
 from chirpflow.steps.whiten import whiten
+from chirpflow.steps.window import window
 
 STEPS = {
     "detrend": Step(detrend, Stage.CONDITION),

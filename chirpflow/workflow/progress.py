@@ -5,9 +5,11 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 from datetime import timedelta
 
-from chirpflow.workflow.layout import Layout
+if TYPE_CHECKING:  # `--help` loads this module, and no numerics
+    from chirpflow.workflow.layout import Layout
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +43,7 @@ def reporting(enabled: bool = True) -> Iterator[None]:
 
 
 @contextmanager
-def meter(layout: Layout, partitions: Iterable[int]) -> Iterator[Callable[[int], None]]:
+def meter(layout: "Layout", partitions: Iterable[int]) -> Iterator[Callable[[int], None]]:
     """Yields a function to call with the number of each of `partitions` as it is finished."""
     # A trace that spans many partitions would show no progress until its end.
     unit, weight = ("partition", lambda index: 1) if "time" in layout.dims else (layout.unit, layout.count)

@@ -55,6 +55,19 @@ def test_the_windows_of_all_traces_lie_along_one_dim_with_their_labels(lazy):
     assert at[0].isnull().all()
 
 
+def test_an_archive_that_a_cluster_holds_is_cut_and_joined():
+    from distributed import Client
+
+    def fitted(ds):
+        return cf.fit(cf.window(cf.detrend(ds), length=2), **FAST)
+
+    ds, _ = archive()
+    options = {"processes": False, "host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=1, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **options):
+        joined = cf.reconstruct(fitted(ds.chunk(trace=1).persist()).persist()).values
+    np.testing.assert_array_equal(joined, cf.reconstruct(fitted(ds)))
+
+
 def test_a_gap_is_told_from_the_padding():
     ds, _ = archive()
     ds.signal[3, 10] = np.nan

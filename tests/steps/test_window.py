@@ -103,7 +103,7 @@ def test_the_joined_windows_give_the_record_back(overlap):
     out = cf.fit(cf.window(ds, length=2, overlap=overlap), **FAST).drop_vars("signal")
     assert "record_time" not in out
     joined = cf.reconstruct(out)
-    xr.testing.assert_equal(joined.time, ds.time)
+    np.testing.assert_array_equal(joined.time, ds.time)
     assert abs(joined - ds.signal).max() < 2e-3
     time = np.array([4.5031, 0.99, 1.995, 20.0])
     np.testing.assert_allclose(
