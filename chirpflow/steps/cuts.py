@@ -8,7 +8,7 @@ from uuid import uuid4
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from chirpflow.steps.lazy import Cache, Reader
+from chirpflow.steps.lazy import PIECE, Cache, Reader
 
 # Two windows' spans meet this many samples past the middle of their overlap. An event at a round time then
 # lies clearly on one side, whatever the rounding of its two fits.
@@ -95,7 +95,10 @@ class Cutter:
         """Where runs of consecutive windows begin, by their shape, so that like runs are read at once."""
         cuts, runs = self.cuts, defaultdict(list)
         records = cuts.record(windows)
-        opens = np.flatnonzero((np.diff(windows, prepend=-2) != 1) | (np.diff(records, prepend=-1) != 0))
+        # A long run is read in pieces, as its samples are copied on their way into the windows.
+        pieces = (windows - cuts.firsts[records]) // np.maximum(PIECE // cuts.length[records], 1)
+        apart = (np.diff(records, prepend=-1) != 0) | (np.diff(pieces, prepend=-1) != 0)
+        opens = np.flatnonzero(apart | (np.diff(windows, prepend=-2) != 1))
         at = records[opens]
         number, count = windows[opens] - cuts.firsts[at], np.diff(opens, append=windows.size)
         shapes = np.stack([cuts.samples[at], cuts.length[at], cuts.hop[at], number, count], axis=1)

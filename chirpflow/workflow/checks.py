@@ -80,7 +80,7 @@ def stored_checksum(result: Result, name: str, region: Region, lengths: Sequence
     part = result.manifest.parts.get(name)
     if part and part.ragged:
         wanted = zip(places(region, lengths), lengths, strict=True)
-        return digest(*(result.read(name, place) for place, length in wanted if length))
+        return digest(*result.read_each(name, (place for place, length in wanted if length)))
     return digest(result.read(name, select(region, part.dims) if part else ...))
 
 

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -48,6 +48,10 @@ class Published:
     def read(self, name: str, index: Any = ...) -> np.ndarray:
         with _opened(self.path) as root:
             return np.asarray(root[name][index or ...])
+
+    def read_each(self, name: str, indexes: Iterable[Any]) -> list[np.ndarray]:
+        with _opened(self.path) as root:
+            return [np.asarray(root[name][index]) for index in indexes]
 
     def foreign(self) -> list[str]:
         with _opened(self.path) as root:

@@ -5,8 +5,8 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 from datetime import timedelta
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:  # `--help` loads this module, and no numerics
     from chirpflow.workflow.layout import Layout

@@ -5,7 +5,7 @@ stops instead of adding to it. The locks are held for a write, never for a fit.
 """
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -103,6 +103,9 @@ class Store:
     def read(self, name: str, index: Any = ...) -> np.ndarray:
         """Values as they are stored."""
         return np.asarray(self._array(name)[index])
+
+    def read_each(self, name: str, indexes: Iterable[Any]) -> list[np.ndarray]:
+        return [self.read(name, index) for index in indexes]
 
     def attributes(self) -> dict[str, Any]:
         return metadata.root_attributes(self.folder, self.manifest.zarr_format)
