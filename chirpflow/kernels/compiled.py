@@ -1,6 +1,6 @@
 """numba's options, and a cache of compiled code that is never stale and never stops a run.
 
-`@entry` marks a function that Python calls; `@kernel` and `@vector_kernel` mark the functions below it.
+`@entry` marks a function that Python calls; the other decorators mark the functions below it.
 Call an entry with one set of argument types: each further set is compiled anew.
 """
 
@@ -17,6 +17,7 @@ from typing import Any, TypeVar, cast
 import llvmlite.binding
 import numba
 from numba.core.caching import FunctionCache
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,6 +27,8 @@ log = logging.getLogger(__name__)
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 # Sums may be reordered and products fused, but NaN and inf keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz", "arcp"}
+# Counting references to arrays takes a locked instruction each time one is passed.
+_INNER = {**_OPTIONS, "_nrt": False, "fastmath": {"contract"}}
 
 
 def kernel(function: Function) -> Function:
@@ -36,6 +39,16 @@ def kernel(function: Function) -> Function:
 def vector_kernel(function: Function) -> Function:
     """As `kernel`, but the compiler may reorder arithmetic to use vector instructions."""
     return cast(Function, numba.njit(fastmath=_REORDER, **_OPTIONS)(function))
+
+
+def inner(function: Function) -> Function:
+    """For a hot path: `function` allocates nothing, and is compiled only as part of its callers."""
+    return cast(Function, register_jitable(**_INNER)(function))
+
+
+def inlined(function: Function) -> Function:
+    """As `inner`, for a function so small that a call would cost more than its work."""
+    return cast(Function, register_jitable(forceinline=True, **_INNER)(function))
 
 
 def entry(function: Function) -> Function:

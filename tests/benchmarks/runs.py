@@ -27,7 +27,7 @@ def clocked(*arguments):
     spent.append(time.thread_time() - start)
 
 refined.fit_traces = clocked
-atexit.register(lambda: print(sum(spent) / time.process_time()))
+atexit.register(lambda: print(sum(spent), time.process_time()))
 main()
 """
 
@@ -64,9 +64,13 @@ def report(cases):
         for workers in (1, 2):
             settings = f"execution.workers={workers}", f"output.path={folder}/survey{workers}.zarr"
             seconds, done = timed("-c", CLOCKED, "run", workflow, "--set", settings[0], "--set", settings[1])
-            times.append(seconds)
-            share = float(done.stdout.split()[-1])
+            kernel, cpu = map(float, done.stdout.split()[-2:])
+            times.append((seconds, kernel))
+            share = kernel / cpu
             print(
                 f"{workers} worker(s): {seconds:.1f} s, {share:.1%} of the CPU time in the kernel", flush=True
             )
-        print(f"two workers give {times[0] / times[1]:.2f} times one")
+        speed, kernel = np.divide(*times)
+        print(
+            f"two workers give {speed:.2f} times one, while the kernel itself ran at {kernel:.2f} of its speed"
+        )

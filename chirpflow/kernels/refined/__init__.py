@@ -36,7 +36,7 @@ def fit_refined(
     guesses = np.zeros((number, 0, 6)) if starts is None else _rounded(starts)
 
     settings = effort_for(effort, samples, max_chirps, fits_noise=false_alarm is None)
-    room = max_chirps + settings.spare
+    room = min(max_chirps, samples) + settings.spare
     search = empty_search(build_ladder(samples, settings), settings, room)
     goal = make_goal(samples, band, max_chirps, target_snr, false_alarm, effort)
     result = Fit.blank(number, max_chirps)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chirpflow.kernels.refined.lanes import inlined, inner
+from chirpflow.kernels.compiled import inlined, inner
 
 SHORTEST = 0.35  # samples: at this duration a chirp is a single spike
 LONGEST = 300.0  # records: at this duration a chirp is a steady tone to 125 dB

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from chirpflow.kernels.refined.lanes import WIDTH, Lanes, inlined, inner, load, store
+from chirpflow.kernels.compiled import inlined, inner
+from chirpflow.kernels.refined.lanes import WIDTH, Lanes, load, store
 from chirpflow.kernels.refined.wave import times
 
 Pair = tuple[Lanes, Lanes]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chirpflow.kernels.compiled import inlined
 from chirpflow.kernels.refined.chirp import Limits
-from chirpflow.kernels.refined.lanes import inlined
 
 FINEST = 1e-13  # share of the energy, 130 dB, below which a residual is the rounding of float32
 MARGIN = 0.998  # the search measures its residual in float32, and aims this much below the target

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chirpflow.kernels.compiled import inlined, inner
 from chirpflow.kernels.refined.chirp import Chirp, Limits, folded, moved, read, walls, write
-from chirpflow.kernels.refined.lanes import WIDTH, aligned, filled, inlined, inner, load, store
+from chirpflow.kernels.refined.lanes import WIDTH, aligned, filled, load, store
 from chirpflow.kernels.refined.newton import backward, by_diagonal, downhill, forward, solve
 from chirpflow.kernels.refined.wave import Span, dot, draw, project, self_moments, subtract, subtract_exactly
 

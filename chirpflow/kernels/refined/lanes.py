@@ -7,33 +7,20 @@ results do not depend on where an array lies in memory. Loads and stores are not
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model, type_callable
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 Lanes = Any  # exists only in compiled code
 
 WIDTH = 16
 
 _FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
-# These functions allocate nothing, so they need not count references to their arrays.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-
-
-def inner(function: Function) -> Function:
-    """Mark a function that compiled code calls, and that allocates nothing."""
-    return cast(Function, register_jitable(**_OPTIONS)(function))
-
-
-def inlined(function: Function) -> Function:
-    """As `inner`, for a function so small that a call would cost more than its work."""
-    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
 def aligned(length: int) -> np.ndarray:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chirpflow.kernels.compiled import inner
 from chirpflow.kernels.refined.chirp import Limits, confined, overlap, read, scaled, shape_of, write
 from chirpflow.kernels.refined.effort import Effort
 from chirpflow.kernels.refined.goal import Goal, is_noise
 from chirpflow.kernels.refined.joint import ENERGY, FAR, LEVEL, Model
-from chirpflow.kernels.refined.lanes import inner
 from chirpflow.kernels.refined.newton import adjust, best_amplitude
 from chirpflow.kernels.refined.scan import Ladder, Peaks, pop, room_for_peaks, scan
 from chirpflow.kernels.refined.wave import draw, project, self_moments, subtract

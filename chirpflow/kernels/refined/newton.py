@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from chirpflow.kernels.compiled import inlined, inner
 from chirpflow.kernels.refined.chirp import Chirp, Limits, Step, folded, moved, scaled, walls
-from chirpflow.kernels.refined.lanes import inlined, inner
 from chirpflow.kernels.refined.wave import Moments, draw, project, self_moments
 
 REACH = 3.2  # durations: enough to compare starts, as 6e-6 of a chirp's energy lies beyond

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from chirpflow.kernels.compiled import inner
 from chirpflow.kernels.refined.chirp import overlap, read
 from chirpflow.kernels.refined.effort import Effort
 from chirpflow.kernels.refined.goal import Goal, is_noise
 from chirpflow.kernels.refined.joint import ENERGY, Model, copy_row, copy_rows, polish
-from chirpflow.kernels.refined.lanes import inner
 
 # A few chirps that fit a long trace almost exactly suggest that it is a sum of fewer still, of which the
 # greedy search has broken some in pieces where they cross. Such a fit is taken apart past its first loss.

@@ -4,12 +4,11 @@ import math
 
 import numpy as np
 
-from chirpflow.kernels.compiled import entry
+from chirpflow.kernels.compiled import entry, inner
 from chirpflow.kernels.refined.chirp import read, to_paper
 from chirpflow.kernels.refined.effort import Effort
 from chirpflow.kernels.refined.goal import Goal
 from chirpflow.kernels.refined.joint import ENERGY, LEVEL, Model, polish
-from chirpflow.kernels.refined.lanes import inner
 from chirpflow.kernels.refined.level import Search, start_at_guesses, start_at_peaks, take_best
 from chirpflow.kernels.refined.prune import simplify, trim
 from chirpflow.kernels.refined.wave import dot, subtract_exactly

@@ -11,20 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chirpflow.kernels.compiled import inlined, inner
 from chirpflow.kernels.refined import fft
 from chirpflow.kernels.refined.chirp import Chirp, folded
 from chirpflow.kernels.refined.effort import Effort
-from chirpflow.kernels.refined.lanes import (
-    WIDTH,
-    aligned,
-    filled,
-    if_greater,
-    inlined,
-    inner,
-    largest,
-    load,
-    store,
-)
+from chirpflow.kernels.refined.lanes import WIDTH, aligned, filled, if_greater, largest, load, store
 
 DURATIONS = 5.5  # in a window: it is cut where it has fallen to 2%
 LONGEST_WINDOW = 2**14  # a longer chirp is started from a part of it

@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chirpflow.kernels.compiled import inlined, inner
 from chirpflow.kernels.refined.chirp import Chirp, clip, wrapped
 from chirpflow.kernels.refined.lanes import (
     WIDTH,
     Lanes,
     filled,
     if_greater,
-    inlined,
-    inner,
     load,
     nearest,
     ramp,
