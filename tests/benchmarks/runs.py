@@ -71,6 +71,4 @@ def report(cases):
                 f"{workers} worker(s): {seconds:.1f} s, {share:.1%} of the CPU time in the kernel", flush=True
             )
         speed, kernel = np.divide(*times)
-        print(
-            f"two workers give {speed:.2f} times one, while the kernel itself ran at {kernel:.2f} of its speed"
-        )
+        print(f"two workers give {speed:.2f} times one; the kernel itself ran at {kernel:.2f} of its speed")
