@@ -15,6 +15,7 @@ from chirpflow.kernels.refined.joint import ENERGY, Model, copy_row, copy_rows, 
 CLEAN_DB, CLEAN_DB_A_CHIRP, CLEAN_SAMPLES_A_CHIRP = 50.0, 2.5, 12
 RUINED = 0.05  # share of the energy left at which that ends
 TRIAL_POLISH = 8  # iterations, for the others to find out that they can take a chirp's place
+TRIM_BY_TRIAL = 8  # chirps: among more, the trials would cost more than the rest of the fit
 _BEFORE, _BEST, _KEPT = range(3)  # of the model's spare tables
 
 
@@ -65,8 +66,8 @@ def _drop(
 def trim(model: Model, count: int, goal: Goal, effort: Effort, energy: float) -> int:
     """Come down to `max_chirps`, by halves, so that the others can take over from those that go."""
     while count > goal.max_chirps:
-        number = 1 if count <= effort.by_trial else (count - goal.max_chirps + 1) // 2
-        _drop(model, count, number, True, goal, effort, energy)
+        number = (count - goal.max_chirps + 1) // 2
+        _drop(model, count, number, count <= TRIM_BY_TRIAL, goal, effort, energy)
         count -= number
         if count > goal.max_chirps:
             polish(model, count, goal.limits, energy, effort.level_polish, effort.pace)
