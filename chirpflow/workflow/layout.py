@@ -17,6 +17,8 @@ _MOST_TRACES = 4096
 _FEWEST_SAMPLES = 2**14
 # Traces differ in cost; with several partitions each, workers finish at about the same time.
 _PARTITIONS_A_WORKER = 4
+# The most that one worker's traces may be, over an even share.
+_UNEVEN = 1.02
 
 
 @dataclass(frozen=True)
@@ -101,10 +103,11 @@ def choose_layout(
     rounds = max(_PARTITIONS_A_WORKER, math.ceil(total / most / workers))
     traces = max(math.ceil(total / rounds / workers), min(most, _FEWEST_SAMPLES // samples), 1)
     layout = Layout.cut(sizes, traces, preferred)
-    # Rounding down to the input's chunks may leave a last partition that the other workers have to wait for.
-    chunk = math.prod(min(preferred.get(dim, 1), size) for dim, size in sizes.items())
-    larger = Layout.cut(sizes, min(most, traces + chunk - 1), preferred)
-    return larger if chunk < traces and len(larger) == rounds * workers < len(layout) else layout
+    # Whole chunks of the input may leave one worker with more to do. Then read those at the borders twice.
+    busiest = math.ceil(len(layout) / workers) * math.prod(layout.chunks)
+    if len(sizes) == 1 and busiest > _UNEVEN * rounds * traces and len(layout) >= workers:
+        return Layout.cut(sizes, traces)
+    return layout
 
 
 def count(region: Region) -> int:

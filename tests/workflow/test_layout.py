@@ -41,6 +41,7 @@ def test_a_trace_larger_than_a_partition_gets_one_to_itself():
     assert math.prod(chosen(100, samples=10**7).chunks) == 1
 
 
-def test_whole_chunks_of_the_input_leave_no_odd_partition_for_one_worker():
-    layout = chosen(29_776, 256)
-    assert (layout.chunks[0] % 256, len(layout)) == (0, 8)
+def test_whole_chunks_of_the_input_give_way_to_even_shares():
+    for traces, chunk in [(29_776, 256), (27_200, 256), (1400, 64), (5000, 1000), (9000, 100)]:
+        sizes = [count(region) for region in chosen(traces, chunk)]
+        assert sum(sizes[::2]) <= 1.02 * traces / 2
