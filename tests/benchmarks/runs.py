@@ -5,14 +5,18 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 
+import chirpflow
 from tests.benchmarks.accuracy import cost, dataset
 
 QUICKSTART = Path(__file__).parents[2] / "workflows" / "quickstart.yaml"
-WORK = 130  # seconds of CPU, so that two workers take over a minute
+LONG, SHORT = 130, 7  # seconds of CPU in a run: on two workers, the first takes over a minute
+ROUNDS = 7
 # The command line, with a clock on the one compiled function that fits.
 CLOCKED = """
 import atexit, time
@@ -27,7 +31,7 @@ def clocked(*arguments):
     spent.append(time.thread_time() - start)
 
 refined.fit_traces = clocked
-atexit.register(lambda: print(sum(spent), time.process_time()))
+atexit.register(lambda: print(sum(spent) / time.process_time()))
 main()
 """
 
@@ -52,23 +56,42 @@ def report(cases):
             )
 
         case, traces = max(cases.items(), key=lambda item: item[1].size)
-        copies = int(WORK / cost(traces, max_chirps=40) / len(traces))
-        survey = np.tile(traces.astype(np.float32), (copies, 1))
-        dataset(survey).to_zarr(
-            folder / "survey.zarr", zarr_format=2, encoding={"signal": {"chunks": (256, traces.shape[1])}}
-        )
-        workflow = folder / "survey.yaml"
-        workflow.write_text("input: {path: survey.zarr}\nsteps: [fit: {max_chirps: 40}, attributes]\n")
-        print(f"\n`chirpflow run` on {len(survey)} traces ({case})\n")
-        times = []
-        for workers in (1, 2):
-            settings = f"execution.workers={workers}", f"output.path={folder}/survey{workers}.zarr"
-            seconds, done = timed("-c", CLOCKED, "run", workflow, "--set", settings[0], "--set", settings[1])
-            kernel, cpu = map(float, done.stdout.split()[-2:])
-            times.append((seconds, kernel))
-            share = kernel / cpu
-            print(
-                f"{workers} worker(s): {seconds:.1f} s, {share:.1%} of the CPU time in the kernel", flush=True
-            )
-        speed, kernel = np.divide(*times)
-        print(f"two workers give {speed:.2f} times one; the kernel itself ran at {kernel:.2f} of its speed")
+        each = cost(traces, max_chirps=40)
+        second_worker(folder, write_survey(folder / "short.zarr", traces, SHORT / each))
+        survey = write_survey(folder / "long.zarr", traces, LONG / each)
+        options = "--max-chirps", 40, "--workers", 2
+        seconds, done = timed("-c", CLOCKED, "fit", survey, folder / "long.chirps.zarr", *options)
+        share = float(done.stdout.split()[-1])
+        print(f"a command of {seconds:.0f} s ({case}) spends {share:.1%} of its CPU time in the kernel")
+
+
+def write_survey(path, traces, count):
+    survey = dataset(np.resize(traces.astype(np.float32), (max(int(count), 16), traces.shape[1])))
+    survey.to_zarr(path, zarr_format=2, encoding={"signal": {"chunks": (64, traces.shape[1])}})
+    return path
+
+
+def run_time(survey, output, workers):
+    workflow = {
+        "input": {"path": survey},
+        "steps": [{"fit": {"max_chirps": 40}}, "attributes"],
+        "output": {"path": output},
+        "execution": {"workers": workers},
+    }
+    start = time.perf_counter()
+    chirpflow.run(workflow, overwrite=True, progress=False)
+    return time.perf_counter() - start
+
+
+def second_worker(folder, survey):
+    """Two runs in processes that share nothing show what the machine's second core is worth."""
+    outputs, ratios = [folder / "a.zarr", folder / "b.zarr"], []
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        list(pool.map(run_time, [survey] * 2, outputs, [1, 1]))
+        run_time(survey, outputs[0], 2)
+        for _ in range(ROUNDS):
+            one, two = (run_time(survey, outputs[0], workers) for workers in (1, 2))
+            apart = np.mean(list(pool.map(run_time, [survey] * 2, outputs, [1, 1])))
+            ratios.append((one / two, 2 * one / apart))
+    for title, values in zip(("two workers", "two separate runs"), np.transpose(ratios), strict=True):
+        print(f"{title} give {np.median(values):.2f} times one: {np.sort(values).round(2)}", flush=True)
