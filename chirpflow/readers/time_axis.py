@@ -7,6 +7,7 @@ import xarray as xr
 
 from chirpflow.readers.contents import Key, lazy_variable
 from chirpflow.readers.location import Location
+from chirpflow.units import SECONDS
 
 # A longer coordinate stays on disk until it is needed: this many values take 32 MiB.
 LONGEST_LOADED = 2**22
@@ -16,21 +17,6 @@ LONGEST_LOADED = 2**22
 _HARMLESS_JITTER = 0.005
 _FLOAT_JITTER = 0.25
 _INTEGER_JITTER = 0.125
-
-_SECONDS = {
-    name: seconds
-    for seconds, names in {
-        1e-12: "ps picosecond",
-        1e-9: "ns nanosecond",
-        1e-6: "us \N{MICRO SIGN}s \N{GREEK SMALL LETTER MU}s microsecond",
-        1e-3: "ms msec millisecond",
-        1.0: "s sec second",
-        60.0: "min minute",
-        3600.0: "h hr hour",
-        86400.0: "d day",
-    }.items()
-    for name in names.split()
-}
 
 
 def time_axis(
@@ -69,7 +55,7 @@ def time_axis(
 
 def seconds_per(unit: str) -> float | None:
     """The seconds in a unit, if it is one of time."""
-    return _SECONDS.get(unit.lower()) or _SECONDS.get(unit.lower().removesuffix("s"))
+    return SECONDS.get(unit.lower()) or SECONDS.get(unit.lower().removesuffix("s"))
 
 
 def seconds_in(times: xr.Variable) -> float | None:

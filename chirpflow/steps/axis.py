@@ -11,24 +11,9 @@ import xarray as xr
 
 from chirpflow.errors import InputError
 from chirpflow.steps.lazy import PIECE, Reader, in_memory
+from chirpflow.units import SECONDS
 
 _SECOND = np.timedelta64(1, "s")
-_SECONDS = {
-    spelling: seconds
-    for seconds, symbols, words in (
-        (1e-15, "fs", "femtosecond"),
-        (1e-12, "ps", "picosecond psec"),
-        (1e-9, "ns", "nanosecond nanosec nsec"),
-        (1e-6, "us \N{MICRO SIGN}s \N{GREEK SMALL LETTER MU}s", "microsecond microsec usec"),
-        (1e-3, "ms", "millisecond millisec msec"),
-        (1.0, "s", "second sec"),
-        (60.0, "", "minute min"),
-        (3600.0, "h", "hour hr"),
-        (86400.0, "d", "day"),
-        (604800.0, "", "week"),
-    )
-    for spelling in (*symbols.split(), *words.split(), *(word + "s" for word in words.split()))
-}
 
 # How far a time may lie from its place on an even grid, in sampling intervals. Times that were printed or
 # converted are always allowed the first. The rounding of their own type is allowed up to the others, which
@@ -52,7 +37,7 @@ class Clock:
             return cls("s", 1.0)
         units = str(times.attrs.get("units", "")).strip()
         name = units.partition(" since ")[0].strip()
-        seconds = _SECONDS.get(name.lower() if len(name) > 2 else name)
+        seconds = SECONDS.get(name.lower() if len(name) > 2 else name)
         return cls("s", seconds) if seconds else cls(name or "1", 1.0)
 
     def between(self, start: Any, end: Any) -> np.ndarray:

@@ -1,0 +1,18 @@
+"""The units of time, which readers and steps must agree on."""
+
+SECONDS = {
+    spelling: seconds
+    for seconds, symbols, words in (
+        (1e-15, "fs", "femtosecond"),
+        (1e-12, "ps", "picosecond psec"),
+        (1e-9, "ns", "nanosecond nanosec nsec"),
+        (1e-6, "us \N{MICRO SIGN}s \N{GREEK SMALL LETTER MU}s", "microsecond microsec usec"),
+        (1e-3, "ms", "millisecond millisec msec"),
+        (1.0, "s", "second sec"),
+        (60.0, "", "minute min"),
+        (3600.0, "h", "hour hr"),
+        (86400.0, "d", "day"),
+        (604800.0, "", "week"),
+    )
+    for spelling in (*symbols.split(), *words.split(), *(word + "s" for word in words.split()))
+}
