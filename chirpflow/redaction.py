@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-HIDDEN = "***"
+_HIDDEN = "***"
 
 # A password may hold "/" or "@" unescaped, so `user:password` runs to the last "@". A port is no password.
 _USER = re.compile(r"(?<=://)(?:[^\s/:@?]*:(?!:|\d+[/?])\S*|[^\s/?]+)@")
@@ -24,7 +24,7 @@ def redact(text: object, *storage_options: Mapping[str, Any] | None) -> str:
     """
     result = _QUERY.sub(r"\1", _USER.sub("", str(text)))
     for secret in sorted(_secrets(storage_options, False), key=len, reverse=True):
-        result = result.replace(secret, HIDDEN)
+        result = result.replace(secret, _HIDDEN)
     return result
 
 

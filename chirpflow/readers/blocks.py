@@ -1,6 +1,7 @@
 """A file's Dataset as blocks of traces, which is how it enters an archive."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -8,13 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from chirpflow.readers.contents import Block, Key, lazy_variable, positions
+from chirpflow.readers.contents import Block, Key, lazy_variable, positions, values_at
 from chirpflow.readers.location import Location
-from chirpflow.readers.time_axis import LONGEST_LOADED, in_seconds, seconds_in
+from chirpflow.readers.time_axis import JITTER, LONGEST_LOADED, in_seconds, seconds_in
 
 # The coordinates that say when each trace's samples were taken.
 TIMING = ("time_origin", "n_samples", "sample_interval")
-_JITTER = 0.01  # in sampling intervals, as the steps allow
 
 
 def is_ragged(signals: xr.Dataset) -> bool:
@@ -51,16 +51,15 @@ def blocks_of(location: Location, signals: xr.Dataset, sample_interval: float | 
         start = in_seconds(axis[0])[()]
         unit = "s" if seconds_in(axis) else str(axis.attrs.get("units", "1"))
         read = partial(_read, signal, 0)
+        whole = Block(location, count, axis.size, start, abs(step), signal.dtype, read, labels, unit)
         if origins is None or not origins.ndim:
-            yield Block(location, count, axis.size, start, abs(step), signal.dtype, read, labels, unit)
+            yield whole
             return
         began = origins.attrs.get("axis_start")
         if not has_own_dates(signals):  # left unread: a SEG-Y file's delays take a pass over it
             shift = 0.0 if began is None else start - float(began) * (seconds_in(axis) or 1)
             delays = lazy_variable(["trace"], [count], "f8", partial(_delays, origins, start - shift))
-            yield Block(
-                location, count, axis.size, start, abs(step), signal.dtype, read, labels, unit, delays
-            )
+            yield replace(whole, delays=delays)
             return
         starts = in_seconds(origins) + (start - np.datetime64(str(began or start), "ns"))
         lengths, intervals = np.full(count, axis.size), np.full(count, abs(step))
@@ -89,7 +88,7 @@ def _along_traces(coordinate: xr.Variable, sizes: dict[Any, int]) -> xr.Variable
     if not coordinate.ndim:
         return coordinate
     if len(sizes) == 1:
-        read = partial(_part, coordinate)
+        read = partial(values_at, coordinate)
         return lazy_variable(["trace"], coordinate.shape, coordinate.dtype, read, coordinate.attrs)
     return xr.Variable("trace", coordinate.compute().set_dims(sizes).values.ravel(), coordinate.attrs)
 
@@ -108,7 +107,7 @@ def _interval(location: Location, axis: xr.Variable) -> float:
     rounding = 0.0
     if axis.dtype.kind == "f":
         rounding = 2 * float(np.spacing(np.abs(axis[[0, -1]].values).max())) * (seconds_in(axis) or 1)
-    allowed = max(_JITTER * abs(step), min(rounding, 0.4 * abs(step)))
+    allowed = max(JITTER * abs(step), min(rounding, 0.4 * abs(step)))
     for start in range(0, axis.size, LONGEST_LOADED):
         times = elapsed(slice(start, start + LONGEST_LOADED + 1))
         if not (step and np.all(np.abs(times - step * (start + np.arange(times.size))) <= allowed)):
@@ -123,10 +122,6 @@ def _interval(location: Location, axis: xr.Variable) -> float:
 
 def _numbers(count: int, key: Key) -> np.ndarray:
     return positions(key[0], count)
-
-
-def _part(variable: xr.Variable, key: Key) -> np.ndarray:
-    return variable[key].values
 
 
 def _delays(origins: xr.Variable, began: float, key: Key) -> np.ndarray:

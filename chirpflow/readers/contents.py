@@ -67,6 +67,11 @@ def positions(index: slice | np.ndarray, length: int) -> np.ndarray:
     return np.arange(*index.indices(length)) if isinstance(index, slice) else index.astype(np.int64)
 
 
+def values_at(variable: xr.Variable, key: Key) -> np.ndarray:
+    """Part of a variable, as the `read` of a lazy one."""
+    return variable[key].values
+
+
 def in_ranges(read: Callable[[int, int], np.ndarray], index: slice | np.ndarray, length: int) -> np.ndarray:
     """`index` along the last axis of what `read(start, stop)` gives, reading little more than that."""
     if isinstance(index, slice) and index.step in (None, 1):

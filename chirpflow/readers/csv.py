@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from difflib import get_close_matches
 
 import numpy as np
 import xarray as xr
@@ -11,16 +10,15 @@ from chirpflow.readers.contents import Contents, Request
 from chirpflow.readers.csv_cells import Column, is_clock, is_day, is_missing, is_number
 from chirpflow.readers.csv_table import Table, encoding_of
 from chirpflow.readers.location import Location
-from chirpflow.readers.signals import listed
-from chirpflow.readers.time_axis import seconds_per
+from chirpflow.readers.messages import listed, nearest
+from chirpflow.readers.time_axis import JITTER, seconds_per
 
-ROW = "row"  # the `dim` that takes the rows as evenly spaced
+_ROW = "row"  # the `dim` that takes the rows as evenly spaced
 _TIME_NAME = re.compile(
     r"(?:elapsed[ _]?)?(?:time|times|t|twt|timestamp|elapsed)(?:[ _/(\[]+(?:in )?(\w+)[)\]]?)?"
 )
 _DATE_NAME = re.compile(r"(?:^|[^a-z])dat(?:e|um)|^day$")
 _COMPACT_DAY = re.compile(r"[12]\d\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
-_JITTER = 0.01  # in sampling intervals, as the steps allow
 _SERIAL_DAYS = (10_000, 80_000)  # 1927 to 2119, as a spreadsheet counts
 _LATEST_EPOCH = 1e11  # seconds since 1970; a larger timestamp counts something finer
 
@@ -59,9 +57,9 @@ def read_csv(location: Location, request: Request) -> Contents:
         samples, *timing = (_some(column, filled) for column in (samples, *timing))
         values = values[filled]
     times, units = _times(table, timing, notes)
-    order = _rising(timing[0], times, strictly=not (request.sample_interval or dim == ROW))
+    order = _rising(timing[0], times, strictly=not (request.sample_interval or dim == _ROW))
     if (missing := np.isnan(values)).any():
-        if dim != ROW and not _is_daily(times) and (_is_even(times) or request.sample_interval):
+        if dim != _ROW and not _is_daily(times) and (_is_even(times) or request.sample_interval):
             notes.append(f"{_rows(samples, missing)} no value, and stay as gaps (NaN).")
         else:
             notes.append(f"{_rows(samples, missing)} no value, and are dropped.")
@@ -69,14 +67,14 @@ def read_csv(location: Location, request: Request) -> Contents:
     times, values = times[order], values[order]
 
     variables = {}
-    if dim != ROW:
+    if dim != _ROW:
         variables[dim] = xr.Variable(dim, times, units)
         if not request.sample_interval and not _is_even(times):
             notes.append(
                 "Its times are not evenly spaced. To take the rows as even all the same, as for trading "
                 "days, set `dim: row`."
             )
-    if dim == ROW or (request.sample_interval and times.dtype.kind == "M"):
+    if dim == _ROW or (request.sample_interval and times.dtype.kind == "M"):
         label = "date" if times.dtype.kind == "M" else "source_time"
         variables[label], attrs["coordinates"] = xr.Variable(dim, times, units), label
     if name in variables:
@@ -118,8 +116,9 @@ def _named(table: Table, key: str, wanted: str) -> int:
                 f"{listed(table.names(i)[-1] for i in found)}."
             )
     names = [table.names(i)[0] for i in range(table.width)]
-    hint = "".join(f" Did you mean {name!r}?" for name in get_close_matches(wanted, names, n=1))
-    raise table.location.error(f"there is no column {wanted!r}.{hint} It has: {listed(names)}.")
+    raise table.location.error(
+        f"there is no column {wanted!r}.{nearest(wanted, names)} It has: {listed(names)}."
+    )
 
 
 def _unit(table: Table, column: int) -> str | None:
@@ -151,7 +150,7 @@ def _time_columns(table: Table, request: Request) -> list[int]:
     others = [i for i in columns if i not in days]
     clocks = [i for i in others if is_clock(_first_cell(table, i))]
     clocks += [i for i in others if _unit(table, i) is not None and i not in clocks]
-    if request.dim not in (None, "time", ROW):
+    if request.dim not in (None, "time", _ROW):
         chosen = _named(table, "dim", str(request.dim))
         if chosen not in days:
             return [chosen]
@@ -162,7 +161,7 @@ def _time_columns(table: Table, request: Request) -> list[int]:
     if days:
         beside = [i for i in clocks if re.fullmatch(r"\d{6}|.*:.*", _first_cell(table, i))]
         return [*days, *beside[:1]] if ":" not in _first_cell(table, days[0]) else days
-    if not clocks and not request.sample_interval and request.dim != ROW:
+    if not clocks and not request.sample_interval and request.dim != _ROW:
         for i in range(table.width):
             if any(_DATE_NAME.search(name.lower()) for name in table.names(i)):
                 raise table.location.error(
@@ -233,4 +232,4 @@ def _is_daily(times: np.ndarray) -> bool:
 def _is_even(times: np.ndarray) -> bool:
     elapsed = (times - times[0]).astype(float)
     even = np.linspace(0, elapsed[-1], len(times))
-    return bool(np.abs(elapsed - even).max() <= _JITTER * abs(elapsed[-1]) / max(len(times) - 1, 1))
+    return bool(np.abs(elapsed - even).max() <= JITTER * abs(elapsed[-1]) / max(len(times) - 1, 1))

@@ -13,7 +13,7 @@ from typing import TypeAlias
 from chirpflow.readers.csv_cells import Column, decimal_mark, is_missing, is_value
 from chirpflow.readers.location import Location
 
-Row: TypeAlias = tuple[int, list[str]]  # the number of the line, and its cells
+_Row: TypeAlias = tuple[int, list[str]]  # the number of the line, and its cells
 
 _DELIMITERS = "\t;|, "  # a comma may also be a decimal mark, and a space anything
 _SAMPLE = 200  # lines that the layout is judged by
@@ -38,7 +38,7 @@ class Table:
     encoding: str
     delimiter: str
     headers: list[list[str]]
-    sample: list[Row]
+    sample: list[_Row]
     width: int
     value_columns: list[int]  # of numbers, dates or times
 
@@ -143,17 +143,17 @@ def _lines(location: Location, encoding: str, errors: str = "replace") -> Iterat
             yield line.replace("\x1a", "").replace("\ufeff", "")
 
 
-def _split(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
+def _split(lines: Iterator[str], delimiter: str) -> Iterator[_Row]:
     if delimiter == " ":
         lines = (" ".join(line.split()) for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     return ((reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
 
 
-def _rows(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
+def _rows(lines: Iterator[str], delimiter: str) -> Iterator[_Row]:
     """The rows that hold anything. A comment counts only above the data, where it may name the columns."""
     begun = False
-    blanks: list[Row] = []
+    blanks: list[_Row] = []
     for number, cells in _split(lines, delimiter):
         is_comment = bool(cells) and bool(_COMMENT.match(cells[0]))
         if is_comment and delimiter == " " and cells[0] == "#":
@@ -185,7 +185,7 @@ def _delimiter(lines: list[str]) -> str:
     return "\t"
 
 
-def _first_row(rows: list[Row], columns: list[int], width: int) -> int:
+def _first_row(rows: list[_Row], columns: list[int], width: int) -> int:
     """Where the data begin. A first row with a faulty cell is data, to be refused, and not a header."""
 
     def values(cells: list[str]) -> list[str]:

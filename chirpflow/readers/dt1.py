@@ -7,12 +7,13 @@ import numpy as np
 
 from chirpflow.readers.contents import Contents, Key, Request, lazy_variable
 from chirpflow.readers.location import Location
-from chirpflow.readers.profiles import Header, Rows, beside, metres_per, rows_of
+from chirpflow.readers.profiles import Header, Rows, beside, rows_of
 from chirpflow.readers.time_axis import regular_axis
 
 _HEADER_BYTES = 128
 _POSITION, _SAMPLES, _WIDTH = 1, 2, 5  # among the floats of a trace's header
 _TYPES = {2: "<i2", 4: "<f4"}
+_METRES = {"m": 1.0, "metres": 1.0, "meters": 1.0, "cm": 0.01, "ft": 0.3048, "feet": 0.3048, "in": 0.0254}
 
 
 def is_dt1(location: Location, head: bytes) -> bool:
@@ -48,7 +49,7 @@ def read_dt1(location: Location, request: Request) -> Contents:
     read((np.unique([min(1, rows.count - 1), rows.count - 1]), slice(0, 1)))
 
     unit = header.values.get("POSITION UNITS", "m")
-    scale = metres_per(unit)
+    scale = _METRES.get(unit.lower())
     attrs = {"long_name": "distance along the profile", "units": "m" if scale else unit}
     variables = {
         "position": lazy_variable(

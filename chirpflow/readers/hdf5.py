@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from difflib import get_close_matches
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -14,10 +13,11 @@ import xarray as xr
 from chirpflow.readers.arrays import unnamed_dims
 from chirpflow.readers.contents import Contents, Key, Request, lazy_variable
 from chirpflow.readers.location import Location
-from chirpflow.readers.signals import CLOCK_NAMES, listed
+from chirpflow.readers.messages import listed, nearest
+from chirpflow.readers.signals import CLOCK_NAMES
 from chirpflow.readers.time_axis import regular_axis, seconds_per
 
-SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _OFFSETS = (0, 512, 1024, 2048)  # the signature may follow a user block
 # The attributes for the interval, the first time and their unit: GWOSC's, then GWpy's.
 _AXIS_ATTRIBUTES = (("Xspacing", "Xstart", "Xunits"), ("dx", "x0", "xunit"))
@@ -28,7 +28,7 @@ NO_DASCORE = "If it is a DAS file, install the `das` extra: pip install 'chirpfl
 
 def is_hdf5(location: Location, head: bytes) -> bool:
     """Whether the file has HDF5's signature."""
-    return any(head.startswith(SIGNATURE, offset) for offset in _OFFSETS)
+    return any(head.startswith(_SIGNATURE, offset) for offset in _OFFSETS)
 
 
 @contextmanager
@@ -81,8 +81,7 @@ def _choose(location: Location, root: Any, wanted: str | None) -> Any:
         alike = [name for name in arrays if name.rpartition("/")[2] == wanted]
         if len(alike) == 1:
             return arrays[alike[0]]
-        hint = "".join(f" Did you mean {name!r}?" for name in get_close_matches(wanted, arrays, n=1))
-        raise location.error(f"there is no array {wanted!r}.{hint} It holds: {holds}.")
+        raise location.error(f"there is no array {wanted!r}.{nearest(wanted, arrays)} It holds: {holds}.")
     candidates = [array for name, array in arrays.items() if not (array.is_scale or _is_clock(name, array))]
     if "signal" in arrays or len(candidates) == 1:
         return arrays.get("signal", candidates[0])

@@ -156,18 +156,14 @@ def given_paths(source: Source) -> list[str]:
     return [absolute(item) for item in given]
 
 
-def expand(source: Source, storage_options: Mapping[str, Any] | None = None) -> list[str]:
-    """The files, stores and folders that the input's paths and patterns name."""
-    options = dict(storage_options or {})
-    return list(dict.fromkeys(p for path in given_paths(source) for p in matches(Location(path, options))))
-
-
 def locate(source: Source, storage_options: Mapping[str, Any] | None = None) -> Location:
     """The one file, store or folder that the input names. Raises if there are several."""
-    first, *others = expand(source, storage_options)
+    options = dict(storage_options or {})
+    paths = (path for pattern in given_paths(source) for path in matches(Location(pattern, options)))
+    first, *others = dict.fromkeys(paths)
     if others:
         raise InputError(f"The input comes to {len(others) + 1} files.")
-    return Location(first, dict(storage_options or {}))
+    return Location(first, options)
 
 
 def matches(pattern: Location) -> list[str]:

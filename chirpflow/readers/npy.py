@@ -94,8 +94,9 @@ class _Array:
         else:
             order = "F" if self.is_fortran else "C"
             values = np.memmap(self.location.path, self.dtype, "r", self.offset, self.shape, order)  # type: ignore[call-overload]
+        # The slices first, since indices copy.
         values = values[tuple(index if isinstance(index, slice) else slice(None) for index in key)]
         for axis, index in enumerate(key):
             if not isinstance(index, slice):
-                values = np.moveaxis(np.moveaxis(values, axis, 0)[index], 0, axis)
+                values = values[(slice(None),) * axis + (index,)]
         return np.array(values)

@@ -16,7 +16,6 @@ from chirpflow.readers.location import Location
 
 _BLOCK_BYTES = 2**22  # read at a time
 _LONGEST_HEADER = 2**20  # bytes; real ones have about a thousand
-_METRES = {"m": 1.0, "metres": 1.0, "meters": 1.0, "cm": 0.01, "ft": 0.3048, "feet": 0.3048, "in": 0.0254}
 
 
 @dataclass(frozen=True)
@@ -110,8 +109,3 @@ def even_positions(start: float, step: float, count: int) -> xr.Variable:
 
 def _spaced(start: float, step: float, count: int, key: Key) -> np.ndarray:
     return start + step * positions(key[0], count)
-
-
-def metres_per(unit: str) -> float | None:
-    """The metres in a unit of length, if it is known."""
-    return _METRES.get(unit.lower())

@@ -44,9 +44,10 @@ def read_sac(location: Location, request: Request) -> Contents:
     if kind in _NOT_IN_TIME or even == 0:
         raise location.error("this SAC file holds a spectrum or unevenly spaced samples, not a time series.")
     size, end = location.info()["size"], _HEADER_BYTES + 4 * count
-    if count < 1 or size != end + _FOOTER_BYTES * (version == 7):
+    needed = end + _FOOTER_BYTES * (version == 7)
+    if count < 1 or size != needed:
         raise location.error(
-            f"{'truncated' if size < end + _FOOTER_BYTES * (version == 7) else 'damaged'}: "
+            f"{'truncated' if size < needed else 'damaged'}: "
             f"its SAC header lists {count:,} samples, and it holds {(size - _HEADER_BYTES) // 4:,}."
         )
     delta, begin = (struct.unpack_from(order + "f", head, place)[0] for place in (_DELTA, _BEGIN))
@@ -54,7 +55,7 @@ def read_sac(location: Location, request: Request) -> Contents:
         delta, begin = struct.unpack(order + "dd", location.read(end, 16))
     if not request.sample_interval and not 1e-15 < delta < 1e9:
         raise location.error(f"its sample interval is {delta:g}. Set `sample_interval`, in seconds.")
-    interval = request.sample_interval or (delta if version == 7 else snapped(delta))
+    interval = request.sample_interval or (delta if version == 7 else _snapped(delta))
     labels = {
         name: head[place : place + 8].partition(b"\0")[0].decode("ascii", "replace").strip()
         for name, place in _LABELS.items()
@@ -65,10 +66,10 @@ def read_sac(location: Location, request: Request) -> Contents:
     return Contents({}, parts=[Block(location, 1, count, start, interval, np.dtype("f4"), read, labels)])
 
 
-def snapped(interval: float) -> float:
+def _snapped(interval: float) -> float:
     """The plainest rate or interval that a float32 cannot tell from this one.
 
-    >>> 1 / snapped(float(np.float32(1 / 120))), snapped(float(np.float32(0.003)))
+    >>> 1 / _snapped(float(np.float32(1 / 120))), _snapped(float(np.float32(0.003)))
     (120.0, 0.003)
     """
     for digits in range(1, 6):

@@ -14,7 +14,7 @@ import numpy as np
 from segyio import BinField, TraceField
 
 from chirpflow.errors import InputError
-from chirpflow.readers.contents import Contents, Key, Request, lazy_variable
+from chirpflow.readers.contents import Contents, Key, Request, lazy_variable, positions
 from chirpflow.readers.location import Location
 from chirpflow.readers.segy_layout import (
     CODES,
@@ -176,14 +176,12 @@ class _Traces:
         )
 
     def samples(self, key: Key) -> np.ndarray:
-        numbers = self._numbers(key[0])
-        times = key[1]
-        count = len(range(self.layout.samples)[times]) if isinstance(times, slice) else len(times)
-        values = np.empty((len(numbers), count), self.dtype)
+        numbers = positions(key[0], self.layout.traces)
+        values = np.empty((len(numbers), len(positions(key[1], self.layout.samples))), self.dtype)
         for rows, records in self._records(numbers):
             self._checked_headers(records, numbers[rows])
             stored = records[:, self.layout.header_bytes :].reshape(len(records), self.layout.samples, -1)
-            values[rows] = _decode(np.ascontiguousarray(stored[:, times]), self.layout)
+            values[rows] = _decode(np.ascontiguousarray(stored[:, key[1]]), self.layout)
         return values
 
     def header(self, name: str, key: Key) -> np.ndarray:
@@ -211,13 +209,9 @@ class _Traces:
         return headers
 
     def _headers(self, index: slice | np.ndarray) -> Iterator[np.ndarray]:
-        numbers = self._numbers(index)
+        numbers = positions(index, self.layout.traces)
         for start in range(0, len(numbers), _CACHED_TRACES):
             yield _cached_headers(self, numbers[start : start + _CACHED_TRACES].tobytes())
-
-    def _numbers(self, index: slice | np.ndarray) -> np.ndarray:
-        numbers = np.arange(*index.indices(self.layout.traces)) if isinstance(index, slice) else index
-        return numbers.astype(np.int64, copy=False)
 
     def _records(self, numbers: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """The bytes of the traces, a row each, in blocks. `numbers` is sorted."""

@@ -2,10 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Hashable, Iterable, Sequence
-from difflib import get_close_matches
+from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,12 +12,12 @@ from xarray.conventions import decode_cf_variable
 
 from chirpflow.readers.contents import Contents, Key, Request, lazy_variable
 from chirpflow.readers.location import Location
+from chirpflow.readers.messages import listed, nearest
 from chirpflow.readers.time_axis import time_axis
 from chirpflow.variables import VARIABLES
 
 CLOCK_NAMES = ("time", "times", "t", "twt", "twtt")
 _COUNTER_NAMES = ("sample", "samples")
-_LONGEST_LISTING = 40
 _BOOKKEEPING = "_chirpflow/"  # the group in which a run keeps its records
 # pandas takes the unsigned offset in "since 2020-02-05 10:08:25 0:00" for the time of day.
 _UTC_OFFSET = re.compile(r"(\d:\d\d(?::\d\d(?:\.\d*)?)?)(?:\s+|\s*([+-]))(\d\d?)(?::?(\d\d))?\s*$")
@@ -103,7 +101,7 @@ def _choose_variable(
         folder, _, name = wanted.strip("/").rpartition("/")
         if name in variables and folder in ("", contents.group):
             return name
-        hint = _nearest(wanted, [*data, *contents.elsewhere])
+        hint = nearest(wanted, [*data, *contents.elsewhere])
         raise location.error(f"there is no variable {wanted!r}.{hint} It holds: {holds}.")
     if "signal" in data:
         return "signal"
@@ -144,7 +142,7 @@ def _choose_dim(location: Location, name: str, stored: xr.Variable, wanted: str 
     if wanted is None:
         raise location.error(f"{name!r} has no dimension `time`. Set `dim` to one of: {listed(dims)}.")
     raise location.error(
-        f"{name!r} has no dimension {wanted!r}.{_nearest(wanted, dims)} It has: {listed(dims)}."
+        f"{name!r} has no dimension {wanted!r}.{nearest(wanted, dims)} It has: {listed(dims)}."
     )
 
 
@@ -185,12 +183,7 @@ def _decode(name: str, stored: xr.Variable, *, times: bool, join_characters: boo
 
 
 def _view(
-    location: Location,
-    source: xr.Variable,
-    dtype: np.dtype,
-    *,
-    dim: str,
-    names: dict[Hashable, str],
+    location: Location, source: xr.Variable, dtype: np.dtype, *, dim: str, names: dict[Hashable, str]
 ) -> xr.Variable:
     """`source` with time last. xarray's own lazy transpose would build an index per sample."""
     order = sorted(source.dims, key=lambda d: d == dim)
@@ -202,14 +195,3 @@ def _view(
 def _read(location: Location, source: xr.Variable, order: Sequence[Hashable], key: Key) -> np.ndarray:
     with location.blamed("part of it cannot be read; it may be damaged"):
         return source.isel(dict(zip(order, key, strict=True))).compute().transpose(*order).values
-
-
-def listed(names: Iterable[Any]) -> str:
-    """Names for a message, as far as they fit."""
-    every = [str(name) for name in names]
-    more = f" and {len(every) - _LONGEST_LISTING} more" if len(every) > _LONGEST_LISTING else ""
-    return ", ".join(every[:_LONGEST_LISTING]) + more or "nothing"
-
-
-def _nearest(name: str, names: Sequence[str]) -> str:
-    return "".join(f" Did you mean {match!r}?" for match in get_close_matches(name, names, n=1))

@@ -20,7 +20,7 @@ from chirpflow.readers.sac import is_sac, read_sac
 from chirpflow.readers.segy import is_segy, read_segy
 from chirpflow.readers.zarr import is_zarr, read_zarr
 
-HEAD_BYTES = 4096  # enough for every format's signature
+_HEAD_BYTES = 4096  # enough for every format's signature
 
 
 class Format(NamedTuple):
@@ -68,7 +68,7 @@ def format_of(location: Location, *, by_name: bool = False) -> str:
             raise location.error("it is neither a file nor a zarr store.")
         if info["size"] == 0:
             raise location.error("the file is empty.")
-        head = location.read(0, HEAD_BYTES)
+        head = location.read(0, _HEAD_BYTES)
         paired, sidecar = _PAIRS.get(location.path[-4:].lower(), ("", ""))
         for name, candidate in FORMATS.items():
             if name == _FIRST_UNSIGNED and paired and beside(location, sidecar):

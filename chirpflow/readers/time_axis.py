@@ -5,12 +5,13 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from chirpflow.readers.contents import Key, lazy_variable
+from chirpflow.readers.contents import Key, lazy_variable, positions, values_at
 from chirpflow.readers.location import Location
 from chirpflow.units import SECONDS
 
 # A longer coordinate stays on disk until it is needed: this many values take 32 MiB.
 LONGEST_LOADED = 2**22
+JITTER = 0.01  # how far a time may lie from an even axis, in sampling intervals, as the steps allow
 
 # Rounding, in sampling intervals. Below the first, times are left as the file has them. The others are the
 # most that is put down to the stored type: well under the half interval that a lost sample makes.
@@ -50,7 +51,7 @@ def time_axis(
         step = (last - first) / np.timedelta64(1, "ns") / (length - 1)
         return regular_axis(first, step, length, attrs)
     known = {"interval": stored.encoding["interval"]} if "interval" in stored.encoding else None
-    return lazy_variable(["time"], [length], axis.dtype, partial(_read, axis), attrs, known)
+    return lazy_variable(["time"], [length], axis.dtype, partial(values_at, axis), attrs, known)
 
 
 def seconds_per(unit: str) -> float | None:
@@ -83,13 +84,8 @@ def regular_axis(start: np.generic, step: float, length: int, attrs: dict[str, s
 
 
 def _count(start: np.generic, step: float, length: int, key: Key) -> np.ndarray:
-    (index,) = key
-    offsets = step * (np.arange(*index.indices(length)) if isinstance(index, slice) else index)
+    offsets = step * positions(key[0], length)
     return np.add(start, np.rint(offsets).astype("m8[ns]") if start.dtype.kind in "mM" else offsets)
-
-
-def _read(axis: xr.Variable, key: Key) -> np.ndarray:
-    return axis[key].values
 
 
 def _is_coarse_but_regular(stored: xr.Variable) -> bool:

@@ -19,6 +19,8 @@ INTERVAL = 0.004
 _t = np.arange(600) - np.array([[250], [300], [350]])
 CHIRPS = np.rint(20_000 * np.exp(-(_t**2) / 800) * np.cos(0.8 * _t + 0.002 * _t**2))
 CHIRPS[:, -3:] = [1, -2, 3]
+SAMPLES = np.arange(-60, 60).reshape(6, 20)
+TRACE_COUNT, TRACE_INTERVAL = (115, "H"), (117, "H")  # in a SEG-Y trace header
 
 
 def trace(values, channel="HHZ", after=0.0, rate=1 / INTERVAL, dtype="i4", station="ABC"):
@@ -38,6 +40,27 @@ def full_seed(path, values):
     data = mseed(path, *(trace(row, f"HH{i}") for i, row in enumerate(values))).read_bytes()
     controls = [b"000001V 0100018 2.408~~~~~", b"000002A 0300010abc", b"000003S 0500010ABC", b"000004S*more"]
     path.write_bytes(b"".join(record.ljust(256) for record in controls) + data)
+
+
+def put(header, fields, order):
+    for (byte, kind), value in fields.items():
+        struct.pack_into(order + kind, header, byte - 1, value)
+    return bytes(header)
+
+
+def segy(traces=SAMPLES, *, order=">", code=5, dtype="f4", binary=None, header=None, gap=b"", extra=0):
+    """A file's bytes. Fields go by the standard's byte numbers, and `header` gives those of each trace."""
+    fields = {(3217, "H"): 2000, (3221, "H"): len(traces[0]) % 65536, (3225, "H"): code, **(binary or {})}
+    parts = [put(bytearray("C01 A TEST".ljust(3200).encode("cp037") + bytes(400)), fields, order), gap]
+    for number, trace in enumerate(traces):
+        fields = {TRACE_COUNT: len(trace) % 65536, TRACE_INTERVAL: 2000, **(header(number) if header else {})}
+        parts.append(put(bytearray(240 * (1 + extra)), fields, order))
+        if dtype[1] == "3":
+            end = "big" if order == ">" else "little"
+            parts += [int(value).to_bytes(3, end, signed=dtype[0] == "i") for value in trace]
+        else:
+            parts.append(np.asarray(trace, order + dtype).tobytes())
+    return b"".join(parts)
 
 
 def dzt(path, values, *, bits=16, offset=1024, ranges=None, antenna=b"?"):

@@ -9,8 +9,7 @@ import chirpflow
 from chirpflow import InputError, WorkflowError, open_signals
 from chirpflow.cli import app
 from chirpflow.readers import open_source
-from tests.readers.files import CHIRPS, START, mseed, trace, write
-from tests.readers.test_segy import SAMPLES, segy
+from tests.readers.files import CHIRPS, SAMPLES, START, mseed, segy, trace, write
 
 X = CHIRPS[0]
 FIT = [{"fit": {"method": "pointwise", "max_chirps": 1}}]

@@ -1,6 +1,5 @@
 import os
 import pickle
-import struct
 import tracemalloc
 
 import numpy as np
@@ -13,30 +12,7 @@ import chirpflow
 from chirpflow import InputError, open_signals
 from chirpflow.readers import open_source
 from chirpflow.readers.location import Location
-
-SAMPLES = np.arange(-60, 60).reshape(6, 20)
-COUNT, INTERVAL = (115, "H"), (117, "H")
-
-
-def put(header, fields, order):
-    for (byte, kind), value in fields.items():
-        struct.pack_into(order + kind, header, byte - 1, value)
-    return bytes(header)
-
-
-def segy(traces=SAMPLES, *, order=">", code=5, dtype="f4", binary=None, header=None, gap=b"", extra=0):
-    """A file's bytes. Fields go by the standard's byte numbers, and `header` gives those of each trace."""
-    fields = {(3217, "H"): 2000, (3221, "H"): len(traces[0]) % 65536, (3225, "H"): code, **(binary or {})}
-    parts = [put(bytearray("C01 A TEST".ljust(3200).encode("cp037") + bytes(400)), fields, order), gap]
-    for number, trace in enumerate(traces):
-        fields = {COUNT: len(trace) % 65536, INTERVAL: 2000, **(header(number) if header else {})}
-        parts.append(put(bytearray(240 * (1 + extra)), fields, order))
-        if dtype[1] == "3":
-            end = "big" if order == ">" else "little"
-            parts += [int(value).to_bytes(3, end, signed=dtype[0] == "i") for value in trace]
-        else:
-            parts.append(np.asarray(trace, order + dtype).tobytes())
-    return b"".join(parts)
+from tests.readers.files import SAMPLES, TRACE_COUNT, TRACE_INTERVAL, segy
 
 
 @pytest.fixture
@@ -97,7 +73,7 @@ def test_a_cube_written_by_segyio_reads_as_segyio_reads_it(tmp_path):
     [(0, 500, 0.0005), (500, 0, 0.0005), (50000, 50000, 0.05), (0, 65535, 0.065535)],
 )
 def test_the_interval_is_unsigned_and_comes_from_the_header_that_has_one(write, binary, trace, seconds):
-    ds = open_signals(write(segy(binary={(3217, "H"): binary}, header=lambda n: {INTERVAL: trace})))
+    ds = open_signals(write(segy(binary={(3217, "H"): binary}, header=lambda n: {TRACE_INTERVAL: trace})))
     np.testing.assert_allclose(ds.time, seconds * np.arange(20))
     assert ds.time.units == "s"
 
@@ -111,7 +87,7 @@ def test_the_interval_is_unsigned_and_comes_from_the_header_that_has_one(write, 
     ],
 )
 def test_an_unknown_or_disputed_interval_is_asked_for(write, binary, header, cause):
-    path = write(segy(binary={(3217, "H"): binary}, header=lambda n: {INTERVAL: header(n)}))
+    path = write(segy(binary={(3217, "H"): binary}, header=lambda n: {TRACE_INTERVAL: header(n)}))
     with pytest.raises(InputError, match=rf"line\.sgy: .*{cause}.*sample_interval"):
         open_signals(path)
     ds = open_signals(path, sample_interval=0.25)
@@ -174,10 +150,10 @@ TEXT = "((SEG: EndText))".ljust(3200).encode()
 @pytest.mark.parametrize(
     "quirk",
     [
-        pytest.param({"header": lambda n: {COUNT: 462}}, id="wrong count in every trace header"),
-        pytest.param({"header": lambda n: {COUNT: 7 * n}}, id="another wrong count in each"),
-        pytest.param({"header": lambda n: {COUNT: 100}}, id="wrong count that divides the file"),
-        pytest.param({"header": lambda n: {COUNT: 0, INTERVAL: 0}}, id="blank trace headers"),
+        pytest.param({"header": lambda n: {TRACE_COUNT: 462}}, id="wrong count in every trace header"),
+        pytest.param({"header": lambda n: {TRACE_COUNT: 7 * n}}, id="another wrong count in each"),
+        pytest.param({"header": lambda n: {TRACE_COUNT: 100}}, id="wrong count that divides the file"),
+        pytest.param({"header": lambda n: {TRACE_COUNT: 0, TRACE_INTERVAL: 0}}, id="blank trace headers"),
         pytest.param({"binary": {(3221, "H"): 0}}, id="no count in the binary header"),
         pytest.param({"binary": {(3221, "H"): 100}}, id="wrong binary count that divides the file"),
         pytest.param({"binary": JUNK, "header": lambda n: {(109, "h"): 0, (215, "h"): 77}}, id="junk"),
@@ -222,7 +198,7 @@ def test_revision_2_has_long_traces_fine_intervals_and_a_trailer(write):
         (segy([np.ones(20), np.ones(31)]), "differ in length"),
         (segy([np.zeros(n) for n in (20, 10, 30, 20)]), "differ in length: trace 1 has 10 samples"),
         (segy(code=4), "format 4"),
-        (segy(binary={(3221, "H"): 0}, header=lambda n: {COUNT: 0}), "0 in both"),
+        (segy(binary={(3221, "H"): 0}, header=lambda n: {TRACE_COUNT: 0}), "0 in both"),
         (np.random.default_rng(0).integers(1, 4, 4000).astype("<i2").tobytes(), "none of the formats"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
