@@ -25,6 +25,10 @@ _PUBLIC = {
     "fit_amplitude": "steps.fit_amplitude",
     "reconstruct": "steps.reconstruct",
     "run": "workflow.run",
+    "plot": "views.plot",
+    "report": "views.report",
+    "export": "views.export",
+    "write_reconstruction": "views.reconstruction",
 }
 __all__ = list(_PUBLIC)
 

@@ -15,7 +15,8 @@ import xarray as xr
 
 import chirpflow
 from chirpflow.cli import main
-from chirpflow.workflow.plan import load_plan, starter_workflow, workflow_schema
+from chirpflow.workflow.plan import load_plan
+from chirpflow.workflow.schema import starter_workflow, workflow_schema
 from chirpflow.workflow.yamlfile import parse_yaml
 from tests.readers.files import obspy
 

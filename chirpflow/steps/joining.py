@@ -31,7 +31,7 @@ _LEAST_WEIGHT = 1e-12
 
 
 @dataclass(frozen=True)
-class _Windows:
+class Windows:
     """The fitted windows of one record, or of several that have the same, in order of time."""
 
     rows: np.ndarray  # in the table of fits, counted from the record's own first row
@@ -47,7 +47,7 @@ class _Joiner:
 
     table: Reader  # a row a window: the chirps' parameters, the status, the trend, the record's trend
     edges: list[int]  # where each of the last three begins, and the row ends
-    windows: list[_Windows]  # one for all records, or one each
+    windows: list[Windows]  # one for all records, or one each
     stride: int  # rows from one record to the next, if there is one for all
     blend: bool
     elapsed: np.ndarray | None  # the times wanted, if they are not the samples' own
@@ -67,7 +67,7 @@ class _Joiner:
             values[np.ix_(alike, order)] = self._join(own, records[alike] * self.stride, places[order])
         return values
 
-    def _join(self, own: _Windows, firsts: np.ndarray, places: np.ndarray) -> np.ndarray:
+    def _join(self, own: Windows, firsts: np.ndarray, places: np.ndarray) -> np.ndarray:
         """At rising `places`, in samples from the record's first."""
         total, weights = np.zeros((2, firsts.size, places.size))
         reach = (-0.5, own.length - 0.5) if self.blend else (-np.inf, np.inf)
@@ -78,14 +78,12 @@ class _Joiner:
             for k, fit in zip(batch, fits.reshape(batch.size, firsts.size, -1), strict=True):
                 part, fitted = slice(low[k], high[k]), np.isin(fit[:, self.edges[0]], FITTED)
                 within = places[part] - own.starts[k]
-                weight = (
-                    np.sin(np.pi * (within + 0.5) / own.length) ** 2 + _LEAST_WEIGHT if self.blend else 1.0
-                )
+                weight = blend_weights(within, own.length) if self.blend else 1.0
                 total[fitted, part] += weight * self._one(own, fit[fitted], within, places[part])
                 weights[fitted, part] += weight
         return np.asarray(np.divide(total, weights, out=np.full_like(total, np.nan), where=weights > 0))
 
-    def _one(self, own: _Windows, fits: np.ndarray, within: np.ndarray, places: np.ndarray) -> np.ndarray:
+    def _one(self, own: Windows, fits: np.ndarray, within: np.ndarray, places: np.ndarray) -> np.ndarray:
         from chirpflow.kernels.paper.waveform import synthesize
 
         chirps, _, trend, record_trend = np.split(fits, self.edges[:-1], axis=1)
@@ -93,8 +91,18 @@ class _Joiner:
         values = synthesize(chirps.transpose(0, 2, 1).copy(), within * own.interval, np.zeros(len(fits)))
         for terms, at, samples in ((trend, within, own.length), (record_trend, places, own.samples)):
             if terms.size:
-                values += legval(2 * at / max(samples - 1, 1) - 1, terms.T)
+                values += trend_at(terms, at, samples)
         return values
+
+
+def blend_weights(within: np.ndarray, length: int) -> np.ndarray:
+    """How much a window counts at these of its samples."""
+    return np.asarray(np.sin(np.pi * (within + 0.5) / length) ** 2 + _LEAST_WEIGHT)
+
+
+def trend_at(terms: np.ndarray, places: np.ndarray, samples: int) -> np.ndarray:
+    """The polynomial of each row of Legendre coefficients, at these samples of a trace of that many."""
+    return np.asarray(legval(2 * places / max(samples - 1, 1) - 1, terms.T))
 
 
 def unloaded_as_dask(ds: xr.Dataset) -> xr.Dataset:
@@ -127,8 +135,7 @@ def join(
     table, edges = _table(
         [*chirps.parameters, status, trends.get("trend"), trends.get("record_trend")], sizes
     )
-    describe = _ragged_records if chirps.source.ragged else _records
-    records, windows, origins, coords = describe(ds, chirps, sizes, times is None)
+    records, windows, origins, coords = describe_records(ds, chirps, sizes, times is None)
     elapsed, offsets = None, np.zeros(math.prod(records.values()))
     if times is not None:
         assert origins is not None
@@ -163,7 +170,12 @@ def _table(parts: list[xr.Variable | None], sizes: dict[str, int]) -> tuple[xr.V
 
 
 # The sizes of the records' dims, their windows, the time of each one's first sample, and their coordinates.
-_Records = tuple[dict[str, int], list[_Windows], np.ndarray | None, dict[str, xr.Variable]]
+_Records = tuple[dict[str, int], list[Windows], np.ndarray | None, dict[str, xr.Variable]]
+
+
+def describe_records(ds: xr.Dataset, chirps: Chirps, sizes: dict[str, int], own_axis: bool) -> _Records:
+    """The records that windows were cut from, or the traces of a ragged archive."""
+    return (_ragged_records if chirps.source.ragged else _records)(ds, chirps, sizes, own_axis)
 
 
 def _records(ds: xr.Dataset, chirps: Chirps, sizes: dict[str, int], own_axis: bool) -> _Records:
@@ -192,7 +204,7 @@ def _records(ds: xr.Dataset, chirps: Chirps, sizes: dict[str, int], own_axis: bo
         kept = ds.variables.get("record_time")
         time = _axis(spacing, chirps.source.dim, samples) if kept is None else kept
         coords[chirps.source.dim] = xr.Variable(chirps.source.dim, time.data, units)
-    return records, [_Windows(order, begin[order], length, interval, samples)], firsts, coords
+    return records, [Windows(order, begin[order], length, interval, samples)], firsts, coords
 
 
 def _ragged_records(ds: xr.Dataset, chirps: Chirps, sizes: dict[str, int], own_axis: bool) -> _Records:
@@ -208,7 +220,7 @@ def _ragged_records(ds: xr.Dataset, chirps: Chirps, sizes: dict[str, int], own_a
     groups = np.split(order, np.flatnonzero(np.diff(record[order])) + 1)
     heads = np.array([group[0] for group in groups])
     windows = [
-        _Windows(group, begin[group], int(extents.samples[at]), float(extents.interval[at]), int(samples[at]))
+        Windows(group, begin[group], int(extents.samples[at]), float(extents.interval[at]), int(samples[at]))
         for group, at in zip(groups, heads, strict=True)
     ]
     records = {"trace": heads.size} if is_windowed(ds) else sizes

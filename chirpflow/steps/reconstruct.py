@@ -1,5 +1,6 @@
 """The signal that the chirps add up to."""
 
+import os
 from functools import partial
 from typing import Any
 
@@ -29,12 +30,16 @@ def reconstruct(ds: xr.Dataset, time: Any = None, *, trend: bool = False) -> xr.
     Windows are joined into their record: each time is a weighted mean over the fitted windows that hold it,
     and NaN if there is none. With `trend`, what `detrend` removed is added back.
     """
+    if isinstance(ds, str | os.PathLike):
+        raise InputError(
+            "`reconstruct` takes a Dataset: open the result with xarray, or use `write_reconstruction`"
+        )
     ds = unloaded_as_dask(as_fitted(ds))
     chirps = read_chirps(ds, "reconstruct")
     source = chirps.source
     dim = source.dim
     times = None if time is None else _read_time(time, chirps)
-    trends = _trends(ds) if trend else {}
+    trends = trends_of(ds) if trend else {}
     status = ds.variables.get("fit_status", xr.Variable((), Status.LIMIT_REACHED.value))
     if "chirp" in status.dims:  # as after Dataset.where
         status = status.fillna(0).max("chirp")
@@ -64,7 +69,7 @@ def reconstruct(ds: xr.Dataset, time: Any = None, *, trend: bool = False) -> xr.
     return result.squeeze(dim) if np.ndim(time) == 0 else result
 
 
-def _trends(ds: xr.Dataset) -> dict[str, xr.Variable]:
+def trends_of(ds: xr.Dataset) -> dict[str, xr.Variable]:
     """The Legendre coefficients of all that was removed, from windows and from their record."""
     found = {name: ds.variables[name] for name in ("trend", "record_trend") if name in ds.variables}
     if not found:

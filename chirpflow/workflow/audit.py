@@ -20,10 +20,11 @@ from chirpflow.workflow.job import Job
 from chirpflow.workflow.layout import describe, ranges, spread
 from chirpflow.workflow.manifest import Manifest, Summary, input_differences
 from chirpflow.workflow.output import Output, Result
-from chirpflow.workflow.plan import Plan, dump_yaml, load_plan
+from chirpflow.workflow.plan import Plan, load_plan
 from chirpflow.workflow.progress import counted, meter
 from chirpflow.workflow.source import Source
 from chirpflow.workflow.store import DamagedError, Store
+from chirpflow.workflow.yamlfile import dump_yaml
 
 _FAULTS_SHOWN = 10
 
@@ -110,10 +111,10 @@ def recorded_workflow(name: str) -> str:
     manifest = output.open().manifest
     if manifest.kind == "ingest":
         raise InputError(f"{output.name} has no workflow: it is a copy of {manifest.input['path']}.")
-    return dump_yaml(_followed(output, manifest))
+    return dump_yaml(followed(output, manifest))
 
 
-def _followed(output: Output, manifest: Manifest) -> dict[str, Any]:
+def followed(output: Output, manifest: Manifest) -> dict[str, Any]:
     """The recorded workflow. If the result has moved, its input is looked for at the same place beside it."""
     workflow = copy.deepcopy(manifest.workflow)
     if output.local and output.local != local_path(workflow["output"]["path"]):
@@ -219,7 +220,7 @@ def _metadata_faults(store: Store) -> list[str]:
 
 def _refit(output: Output, result: Result, traces: int, given: Plan | None) -> str:
     manifest, layout = result.manifest, result.manifest.layout
-    workflow = _followed(output, manifest)
+    workflow = followed(output, manifest)
     plan = load_plan({**workflow, "steps": workflow["steps"] or ["fit"]})
     # Only a workflow file has the input's credentials. What `ingest` made has no steps.
     plan = replace(plan, input=(given or plan).input, steps=plan.steps if workflow["steps"] else ())

@@ -1,31 +1,16 @@
-"""The command line. Each command imports what it needs, so that `--help` loads no numerics."""
+"""The commands that make a result, and those that check one."""
 
 import json
-import os
-import signal
-import sys
-import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-from typer import Argument, Option
+from typer import Argument, Option, Typer
 
-import chirpflow
-from chirpflow.errors import ChirpflowError, RunError, WorkflowError
-from chirpflow.workflow.progress import counted, reporting
-from chirpflow.workflow.resources import tune_process
+from chirpflow.errors import WorkflowError
+from chirpflow.workflow.progress import counted
 
-_CLOSING_SECONDS = 20
-
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
+app = Typer()
 
 Workflow = Annotated[str, Argument(metavar="WORKFLOW", help="A YAML workflow.")]
 Result = Annotated[
@@ -51,24 +36,6 @@ Start = Annotated[str | None, Option(metavar="TIME", help="The first time to rea
 End = Annotated[str | None, Option(metavar="TIME", help="The last time to read.")]
 Samples = Annotated[int | None, Option(metavar="N", help="How many to read, from --start or up to --end.")]
 Workers = Annotated[int | None, Option(metavar="N", help="Cores to use. By default, all.")]
-
-
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        print(f"chirpflow {chirpflow.__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _options(
-    version: Annotated[
-        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
-    ] = False,
-) -> None:
-    """Turn recorded signals into a short list of Gaussian chirps.
-
-    To begin, run `chirpflow init`. Exit status: 0 done, 1 failed or incomplete, 2 bad input or workflow.
-    """
 
 
 @app.command()
@@ -149,7 +116,7 @@ def fit(
 @app.command()
 def init(file: Annotated[Path, Argument(metavar="[FILE]")] = Path("workflow.yaml")) -> None:
     """Write a first workflow, which runs as it is."""
-    from chirpflow.workflow.plan import starter_workflow
+    from chirpflow.workflow.schema import starter_workflow
 
     try:
         with file.open("x", encoding="utf-8") as opened:
@@ -176,7 +143,7 @@ def check(workflow: Workflow, config: Config = None, overrides: Overrides = None
 @app.command()
 def schema() -> None:
     """Print the JSON Schema of a workflow, for editors."""
-    from chirpflow.workflow.plan import workflow_schema
+    from chirpflow.workflow.schema import workflow_schema
 
     print(json.dumps(workflow_schema(), indent=2))
 
@@ -285,38 +252,3 @@ def _run(plan: Any, dry_run: bool, overwrite: bool, task: tuple[int, int] | None
         print("\n\n".join(estimate.dry_run(each, overwrite) for each in runs))
     else:
         print(engine.execute(plan, runs, overwrite=overwrite, task=task))
-
-
-class _Stopped(BaseException):
-    """Not KeyboardInterrupt, which typer would answer itself."""
-
-
-def _stop(number: int, frame: Any) -> None:
-    # A second signal ends the process at once, which is safe too.
-    signal.signal(number, signal.SIG_DFL)
-    # If a library swallows the exception, or a cluster does not close, the process ends anyway.
-    watchdog = threading.Timer(_CLOSING_SECONDS, os._exit, [1])
-    watchdog.daemon = True
-    watchdog.start()
-    raise _Stopped(signal.Signals(number).name)
-
-
-def main() -> None:
-    """The `chirpflow` command."""
-    tune_process()
-    try:
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, _stop)
-        with reporting():
-            app(prog_name="chirpflow")
-    except ChirpflowError as error:
-        print(f"Error: {error}", file=sys.stderr)
-        sys.exit(1 if isinstance(error, RunError) else 2)
-    except _Stopped as stopped:
-        print(
-            f"Stopped by {stopped}. A run keeps its finished partitions: run again to resume.",
-            file=sys.stderr,
-            flush=True,
-        )
-        # A thread inside a kernel cannot be interrupted, and nothing is gained by waiting for it.
-        os._exit(1)

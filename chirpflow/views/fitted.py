@@ -1,0 +1,244 @@
+"""A result, read a few traces at a time."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from chirpflow.errors import ChirpflowError, RunError
+from chirpflow.kernels.result import PARAMETERS, Status
+from chirpflow.steps.attributes import attributes
+from chirpflow.steps.chirps import Chirps, read_chirps
+from chirpflow.steps.joining import FITTED
+from chirpflow.steps.lazy import PIECE
+from chirpflow.steps.origin import is_windowed
+from chirpflow.steps.outputs import Source
+from chirpflow.steps.ragged import is_ragged
+from chirpflow.variables import VARIABLES
+from chirpflow.views.choice import choose_traces
+from chirpflow.views.provenance import Provenance
+
+# Each variable's values for some traces: a row a trace, and a column for each chirp if it has that dim.
+Table = dict[str, np.ndarray]
+
+PARAMETER_NAMES = [f"chirp_{name}" for name in PARAMETERS]
+WAVEFORM_NAMES = [*PARAMETER_NAMES, "fit_status"]
+_ATTRIBUTES = {name for name, variable in VARIABLES.items() if variable.step == "attributes"}
+# About one stored chunk of each variable.
+_BATCH_SLOTS = 2**17
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The chirps of a store or a Dataset. Its rows are the traces, or the windows, counted in C order."""
+
+    name: str
+    ds: xr.Dataset  # unread, and with `time` as the sampled dim
+    provenance: Provenance
+    whole: Mapping[str, int]  # the sizes of the rows' dims before any were selected
+    places: Mapping[str, np.ndarray]  # what is left of each dim that was selected from
+
+    @cached_property
+    def chirps(self) -> Chirps:
+        """The clock and the source of the fit. Its arrays are only those of the first trace."""
+        return read_chirps(self.ds.isel(dict.fromkeys(self.sizes, slice(1))), "this")
+
+    @property
+    def source(self) -> Source:
+        return self.chirps.source
+
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        return {dim: self.ds.sizes[dim] for dim in self.whole}
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.sizes.values())
+
+    @property
+    def windowed(self) -> bool:
+        return is_windowed(self.ds)
+
+    @property
+    def unit(self) -> str:
+        """What messages call the rows."""
+        return "window" if self.windowed else "trace"
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """The rows' dims, and then every other coordinate that has one value for a row."""
+        own = [str(name) for name, v in self.ds.coords.variables.items() if set(v.dims) <= set(self.sizes)]
+        return list(dict.fromkeys([*self.sizes, *own]))
+
+    def select(self, wanted: Mapping[str, Any] | None) -> "Fitted":
+        """Only the rows with these labels."""
+        if not wanted:
+            return self
+        with self._blamed():
+            found = choose_traces(self.name, {name: self._label(name) for name in self.labels}, wanted)
+        places = {dim: self.places[dim][at] if dim in self.places else at for dim, at in found.items()}
+        ds = self.ds.isel({dim: _tight(at) for dim, at in found.items()})
+        return replace(self, ds=ds, places={**self.places, **places})
+
+    def positions(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """Where the rows lie along each dim of the whole result, and so of its input."""
+        found = self.unravel(rows)
+        return {dim: self.places[dim][at] if dim in self.places else at for dim, at in found.items()}
+
+    def batches(self) -> Iterator[np.ndarray]:
+        """Every row in order, in batches that take little memory."""
+        step = max(1, _BATCH_SLOTS // self.ds.sizes["chirp"])
+        return (np.arange(first, min(first + step, self.count)) for first in range(0, self.count, step))
+
+    def has(self, name: str) -> bool:
+        """Whether `read` can give it."""
+        return name in self.ds.variables or name in self.sizes or name in self._described.variables
+
+    def attrs(self, name: str) -> dict[str, Any]:
+        """The units and long name of anything that `read` gives."""
+        holder = self.ds if name in self.ds.variables or name in self.sizes else self._described
+        return dict(holder.variables[name].attrs) if name in holder.variables else {}
+
+    def read(self, rows: np.ndarray, names: Iterable[str]) -> Table:
+        """Variables and labels of some rows. Attributes that the run did not store are worked out."""
+        names = list(names)
+        # These labels are needed to tell a ragged trace's samples from its padding.
+        wanted = [*names, *(self._timing if set(PARAMETER_NAMES) <= set(names) else ())]
+        index, back = outer(self.unravel(rows))
+        part = self.ds.isel(index)
+        with self._blamed():
+            if _ATTRIBUTES & set(names) - set(part.variables):
+                part = attributes(self._for_attributes(part))
+            table = {
+                name: flat(part.variables[name], {dim: part.sizes[dim] for dim in self.sizes}, back)
+                if name in part.variables
+                else self.positions(rows)[name]
+                for name in wanted
+            }
+            if self.provenance.ledger:
+                self._check_whole(table, rows, part, back)
+        return table
+
+    def waveforms(self, table: Table) -> np.ndarray:
+        """The sum of each row's chirps, from its WAVEFORM_NAMES. NaN where there is no fit or no sample."""
+        from chirpflow.kernels.paper.waveform import synthesize
+
+        parameters = np.stack([table[name] for name in PARAMETER_NAMES], axis=-1)
+        samples, interval = self.extents(table)
+        values = np.full((len(parameters), samples.max()), np.nan)
+        fitted = np.isin(table["fit_status"], FITTED)
+        for length, step in set(zip(samples[fitted].tolist(), interval[fitted].tolist(), strict=True)):
+            alike = fitted & (samples == length) & (interval == step)
+            time = np.arange(length) * step
+            values[alike, :length] = synthesize(parameters[alike], time, np.zeros(alike.sum()))
+        return values
+
+    def extents(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        """The number of samples of each row, and their interval, in a table that has the parameters."""
+        count = len(table["chirp_alpha"])
+        if not self._timing:
+            return np.full(count, self.source.samples), np.full(count, self.source.interval)
+        return table["n_samples"].astype(np.int64), table["sample_interval"].astype(np.float64)
+
+    def describe(self, row: int) -> str:
+        """A row as a message or a title names it. Empty if it is the only one and has no labels."""
+        telling = [name for name in ("file", "station", "channel") if name in self.labels]
+        table = self.read(np.array([row]), dict.fromkeys([*self.sizes, *telling]))
+        return ", ".join(f"{name} {values[0]}" for name, values in table.items() if str(values[0]))
+
+    def require_complete(self) -> None:
+        """Refuse rows that the run has not come to."""
+        if self.provenance.ledger and self.provenance.ledger.summary():
+            return
+        for rows in self.batches():
+            if (waiting := self.read(rows, ["fit_status"])["fit_status"] == Status.NOT_COMPUTED).any():
+                where = ", ".join(f"{dim} {at[0]}" for dim, at in self.positions(rows[waiting]).items())
+                raise RunError(
+                    f"{self.name} is incomplete: {where or 'its trace'} has not been fitted. "
+                    "Run its workflow again to finish it."
+                )
+
+    @property
+    def _timing(self) -> tuple[str, ...]:
+        return ("n_samples", "sample_interval") if self.source.ragged and is_ragged(self.ds) else ()
+
+    @cached_property
+    def _described(self) -> xr.Dataset:
+        if "chirp_time" in self.ds.variables:
+            return self.ds
+        return attributes(self._for_attributes(self.ds.isel(dict.fromkeys(self.sizes, slice(1)))))
+
+    def _for_attributes(self, part: xr.Dataset) -> xr.Dataset:
+        needed = {*PARAMETER_NAMES, *self._timing, "time_origin", "own_start", "own_stop", "window"}
+        unneeded = [name for name in part.variables if name not in needed]
+        described = part.drop_vars(unneeded).compute()
+        if self._timing:  # a row that has not been computed has no length yet
+            described = described.assign_coords(
+                {name: described[name].where(described[name] > 0, 1) for name in self._timing}
+            )
+        return described.assign({name: part.variables[name] for name in unneeded if name not in _ATTRIBUTES})
+
+    def _label(self, name: str) -> xr.Variable:
+        if name in self.ds.variables:
+            return self.ds.variables[name]
+        return xr.Variable(name, self.places.get(name, np.arange(self.sizes[name])))
+
+    def unravel(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        if not self.sizes:
+            return {}
+        return dict(zip(self.sizes, np.unravel_index(rows, tuple(self.sizes.values())), strict=True))
+
+    def _check_whole(self, table: Table, rows: np.ndarray, part: xr.Dataset, back: tuple[Any, ...]) -> None:
+        """A chunk that has gone missing reads as NaN, which would pass for traces without chirps."""
+        if not (names := [name for name in table if name in PARAMETER_NAMES]):
+            return
+        sizes = {dim: part.sizes[dim] for dim in self.sizes}
+        counts, status = (flat(part.variables[name], sizes, back) for name in ("n_chirps", "fit_status"))
+        for name in names:
+            wrong = (np.isfinite(table[name]).sum(axis=1) != counts) & (status != Status.NOT_COMPUTED)
+            if wrong.any():
+                raise RunError(
+                    f"{self.name} is damaged: {name} does not match n_chirps in "
+                    f"{self.describe(int(rows[wrong][0])) or 'its trace'}. `chirpflow verify` says more."
+                )
+
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
+        try:
+            yield
+        except ChirpflowError:
+            raise
+        except Exception as error:  # each codec fails in its own way
+            if not self.provenance.output:
+                raise
+            with self.provenance.output.blamed("cannot be read", remedy="`chirpflow verify` says more."):
+                raise OSError(str(error)) from None
+
+
+def outer(positions: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], tuple[np.ndarray, ...]]:
+    """The least block that holds some rows, as an index along each dim, and their places within it."""
+    found = {dim: np.unique(at, return_inverse=True) for dim, at in positions.items()}
+    return {dim: _tight(kept) for dim, (kept, _) in found.items()}, tuple(back for _, back in found.values())
+
+
+def flat(variable: xr.Variable, sizes: Mapping[str, int], back: tuple[np.ndarray, ...]) -> np.ndarray:
+    """A variable of such a block, with a row for each of those places."""
+    own = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
+    values = variable.to_base_variable().compute().set_dims({**sizes, **own}).values
+    return np.asarray(values[back] if sizes else values[None])
+
+
+def in_pieces(rows: np.ndarray, samples: int) -> list[np.ndarray]:
+    """Rows of that many samples, in batches that take little memory."""
+    step = max(1, PIECE // max(samples, 1))
+    return [rows[first : first + step] for first in range(0, rows.size, step)]
+
+
+def _tight(places: np.ndarray) -> slice | np.ndarray:
+    """A slice if that is the same, since it is much faster to read."""
+    return slice(int(places[0]), int(places[-1]) + 1) if places[-1] - places[0] < places.size else places

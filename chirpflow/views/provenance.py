@@ -1,0 +1,103 @@
+"""How a result was made, and the way from it back to its input."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from fnmatch import fnmatch
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from chirpflow.errors import InputError, WorkflowError
+from chirpflow.readers.location import absolute
+from chirpflow.workflow.audit import followed
+from chirpflow.workflow.folder import local_path
+from chirpflow.workflow.output import Output, Result
+from chirpflow.workflow.plan import Plan, load_plan
+from chirpflow.workflow.source import Source
+from chirpflow.workflow.yamlfile import parse_yaml
+
+
+class SignalGoneError(InputError):
+    """The samples that were fitted are not to be had. The chirps can still be used."""
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """A Dataset has only `attrs`, and a store that xarray wrote has no `ledger`."""
+
+    name: str
+    attrs: Mapping[str, Any]
+    output: Output | None = None
+    ledger: Result | None = None
+    given: Plan | None = None  # the workflow that named the result; only that has the input's credentials
+    input: str | os.PathLike[str] | None = None  # where the user says that the input is now
+
+    @cached_property
+    def workflow(self) -> dict[str, Any] | None:
+        """The recorded workflow, with the paths that the result and its input have now."""
+        if self.ledger and self.output:
+            workflow = followed(self.output, self.ledger.manifest)
+        elif isinstance(text := self.attrs.get("chirpflow_workflow"), str):
+            workflow = parse_yaml(text, self.name)[0]
+        else:
+            return None
+        if self.input is not None:
+            workflow["input"] |= {"path": absolute(os.fspath(self.input)), "example": None}
+        elif self.given and self.given.input.storage_options:
+            workflow["input"]["storage_options"] = self.given.input.storage_options
+        return dict(workflow)
+
+    @property
+    def versions(self) -> dict[str, str]:
+        return dict(json.loads(self.attrs.get("chirpflow_versions", "{}")))
+
+    @property
+    def swept(self) -> dict[str, Any]:
+        """Its values of a sweep's options."""
+        return dict(json.loads(self.attrs.get("chirpflow_sweep", "{}")))
+
+    @cached_property
+    def plan(self) -> Plan:
+        if not self.workflow:
+            raise SignalGoneError(f"{self.name} holds no signal, and no record of where it was read from.")
+        try:
+            plan = load_plan(self.workflow)
+        except WorkflowError as error:
+            raise SignalGoneError(
+                f"The workflow that {self.name} records cannot be followed. {error}"
+            ) from None
+        # A recorded URL has lost its password or token.
+        if self.given and self.input is None and self.given.input.to_dict() == plan.input.to_dict():
+            return replace(plan, input=self.given.input)
+        return plan
+
+    @cached_property
+    def source(self) -> Source:
+        """The input, opened as the run opened it."""
+        plan = self.plan
+        try:
+            return Source(plan)
+        except InputError as error:
+            raise self.gone(f"its input cannot be read. {error}") from None
+
+    def gone(self, cause: str) -> SignalGoneError:
+        return SignalGoneError(
+            f"The signal of {self.name} is gone: {cause.rstrip('.')}. If the recording is elsewhere now, "
+            "give its path with --input. A run with `keep: [signal]` stores a copy."
+        )
+
+    def reads(self, path: Path) -> bool:
+        """Whether the input takes in that file, or would if it were there."""
+        named = (self.workflow or {}).get("input", {}).get("path") or []
+        places = filter(None, map(local_path, [named] if isinstance(named, str) else named))
+        return any(
+            place == parent or fnmatch(str(parent), str(place)) or _same(place, parent)
+            for place in places
+            for parent in (path, *path.parents)
+        )
+
+
+def _same(one: Path, other: Path) -> bool:
+    return one.exists() and other.exists() and one.samefile(other)
