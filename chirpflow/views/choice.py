@@ -161,7 +161,7 @@ def choose_traces(
 
 def _matches(name: str, values: np.ndarray, wanted: Any) -> np.ndarray:
     if values.dtype.kind not in "iufmM":
-        values = values.astype(str)
+        values = values.astype(object).astype(str)
     if isinstance(wanted, str) and not (values.dtype.kind == "U" and wanted in values):
         low, dots, high = wanted.partition("..")
         wanted = slice(low or None, high or None) if dots and "," not in wanted else wanted.split(",")
