@@ -49,7 +49,7 @@ def blocks_of(location: Location, signals: xr.Dataset, sample_interval: float | 
         if step < 0:
             signal, axis = signal[..., ::-1], axis[::-1]
         start = in_seconds(axis[0])[()]
-        unit = "s" if seconds_in(axis) else str(axis.attrs.get("units", "1"))
+        unit = _unit(axis)
         read = partial(_read, signal, 0)
         whole = Block(location, count, axis.size, start, abs(step), signal.dtype, read, labels, unit)
         if origins is None or not origins.ndim:
@@ -70,6 +70,15 @@ def blocks_of(location: Location, signals: xr.Dataset, sample_interval: float | 
         own = {name: label[first:stop] if label.ndim else label for name, label in labels.items()}
         timing = int(lengths[first]), starts[first], float(intervals[first])
         yield Block(location, stop - first, *timing, signal.dtype, partial(_read, signal, first), own, unit)
+
+
+def _unit(axis: xr.Variable) -> str:
+    """The unit of what `in_seconds` makes of the axis."""
+    units = str(axis.attrs.get("units", "1"))
+    if not seconds_in(axis):
+        return units
+    _, since, epoch = units.partition(" since ")
+    return f"seconds since {epoch}" if since else "s"
 
 
 def _labels(signals: xr.Dataset, sizes: dict[Any, int], count: int) -> dict[str, xr.Variable]:

@@ -11,7 +11,8 @@ from chirpflow.readers.csv_cells import Column, is_clock, is_day, is_missing, is
 from chirpflow.readers.csv_table import Table, encoding_of
 from chirpflow.readers.location import Location
 from chirpflow.readers.messages import listed, nearest
-from chirpflow.readers.time_axis import JITTER, seconds_per
+from chirpflow.readers.time_axis import JITTER
+from chirpflow.units import seconds_per
 
 _ROW = "row"  # the `dim` that takes the rows as evenly spaced
 _TIME_NAME = re.compile(

@@ -15,7 +15,8 @@ from chirpflow.readers.contents import Contents, Key, Request, lazy_variable
 from chirpflow.readers.location import Location
 from chirpflow.readers.messages import listed, nearest
 from chirpflow.readers.signals import CLOCK_NAMES
-from chirpflow.readers.time_axis import regular_axis, seconds_per
+from chirpflow.readers.time_axis import regular_axis
+from chirpflow.units import seconds_per
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _OFFSETS = (0, 512, 1024, 2048)  # the signature may follow a user block
@@ -59,7 +60,7 @@ def read_hdf5(location: Location, request: Request) -> Contents:
                 if not (0 < step < math.inf or request.sample_interval) or not math.isfinite(first):
                     raise location.error(f"its {spacing} is {step}, from {first}. Set `sample_interval`.")
                 stated = str(signal.attrs.get(unit) or "s")
-                units = {"units": "s" if seconds_per(stated) == 1 else stated}
+                units = {"units": "s" if stated.isalpha() and seconds_per(stated) == 1 else stated}
                 variables[dims[0]] = regular_axis(np.float64(first), step or 1.0, array.size, units)
         return Contents(variables, _attributes(root), group=group, notes=notes)
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from chirpflow.readers.contents import Key, lazy_variable, positions, values_at
 from chirpflow.readers.location import Location
-from chirpflow.units import SECONDS
+from chirpflow.units import seconds_per, unit_name
 
 # A longer coordinate stays on disk until it is needed: this many values take 32 MiB.
 LONGEST_LOADED = 2**22
@@ -40,11 +40,10 @@ def time_axis(
         step = -sample_interval if last < first else sample_interval
         if axis.dtype.kind in "mM":
             return regular_axis(first, step * 1e9, length, attrs)
-        unit = str(attrs.setdefault("units", "s")).partition(" since ")[0].strip().lower()
-        seconds = seconds_per(unit)
-        if unit in ("sample", "samples"):
+        unit = unit_name(str(attrs.setdefault("units", "s")))
+        if unit.lower() in ("sample", "samples"):
             first, attrs["units"] = first * sample_interval, "s"
-        return regular_axis(np.float64(first), step / (seconds or 1), length, attrs)
+        return regular_axis(np.float64(first), step / (seconds_per(unit) or 1), length, attrs)
 
     # Once numbers have become dates, nothing shows how coarse they were.
     if axis.dtype.kind in "mM" and _is_coarse_but_regular(stored):
@@ -54,14 +53,9 @@ def time_axis(
     return lazy_variable(["time"], [length], axis.dtype, partial(values_at, axis), attrs, known)
 
 
-def seconds_per(unit: str) -> float | None:
-    """The seconds in a unit, if it is one of time."""
-    return SECONDS.get(unit.lower()) or SECONDS.get(unit.lower().removesuffix("s"))
-
-
 def seconds_in(times: xr.Variable) -> float | None:
     """The seconds in the unit of `times`. Dates and durations count as seconds."""
-    return 1.0 if times.dtype.kind in "mM" else seconds_per(str(times.attrs.get("units", "")).strip())
+    return 1.0 if times.dtype.kind in "mM" else seconds_per(str(times.attrs.get("units", "")))
 
 
 def in_seconds(times: xr.Variable) -> np.ndarray:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from chirpflow.errors import InputError
 from chirpflow.steps.lazy import PIECE, Reader, in_memory
-from chirpflow.units import SECONDS
+from chirpflow.units import seconds_per, unit_name
 
 _SECOND = np.timedelta64(1, "s")
 
@@ -35,9 +35,8 @@ class Clock:
         """The clock of a coordinate, or of `time_origin`."""
         if times.dtype.kind in "mM":
             return cls("s", 1.0)
-        units = str(times.attrs.get("units", "")).strip()
-        name = units.partition(" since ")[0].strip()
-        seconds = SECONDS.get(name.lower() if len(name) > 2 else name)
+        name = unit_name(str(times.attrs.get("units", "")))
+        seconds = seconds_per(name)
         return cls("s", seconds) if seconds else cls(name or "1", 1.0)
 
     def between(self, start: Any, end: Any) -> np.ndarray:
@@ -88,11 +87,18 @@ def _tick(dtype: np.dtype) -> np.ndarray:
     return np.ones((), dtype.str.replace("M8", "m8"))
 
 
+def units_of(times: xr.Variable) -> dict[str, Any]:
+    """The attributes that give numbers their meaning as times."""
+    return {key: times.attrs[key] for key in ("units", "calendar") if key in times.attrs}
+
+
+def _units_along(ds: xr.Dataset, dim: str) -> dict[str, Any]:
+    return units_of(ds.variables[dim]) if dim in ds.variables else {"units": "sample"}
+
+
 def read_times(ds: xr.Dataset, dim: str) -> xr.Variable:
     """The times along `dim`, loaded: its coordinate, or the numbers of the samples if it has none."""
-    attrs = ds.variables[dim].attrs if dim in ds.variables else {"units": "sample"}
-    values = time_reader(ds, dim)(0, ds.sizes.get(dim, 0))
-    return xr.Variable(dim, values, {key: attrs[key] for key in ("units", "calendar") if key in attrs})
+    return xr.Variable(dim, time_reader(ds, dim)(0, ds.sizes.get(dim, 0)), _units_along(ds, dim))
 
 
 def time_reader(ds: xr.Dataset, dim: str) -> Callable[[int, int], np.ndarray]:
@@ -119,8 +125,7 @@ def read_axis(ds: xr.Dataset, dim: str) -> Axis:
     size, read = ds.sizes[dim], time_reader(ds, dim)
     if size == 0:
         raise InputError(f"there are no samples along {dim!r}")
-    attrs = ds.variables[dim].attrs if dim in ds.variables else {"units": "sample"}
-    attrs = {key: attrs[key] for key in ("units", "calendar") if key in attrs}
+    attrs = _units_along(ds, dim)
     ends = np.concatenate([read(0, 1), read(size - 1, size)])
     clock = Clock.of(xr.Variable(dim, ends, attrs))
     _check_finite(dim, ends[:1], 0)
