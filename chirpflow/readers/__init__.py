@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any
 from uuid import uuid4
 
+import numpy as np
 import xarray as xr
 
 from chirpflow.errors import InputError
@@ -111,7 +112,7 @@ def open_source(
     A folder or glob passes over the paths in `exclude`, and all below them.
     """
     if sample_interval is not None and (
-        isinstance(sample_interval, bool)
+        isinstance(sample_interval, bool | np.timedelta64)  # both count as numbers
         or not isinstance(sample_interval, Real)
         or not 0 < float(sample_interval) < math.inf
     ):

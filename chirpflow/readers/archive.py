@@ -1,7 +1,7 @@
 """Blocks of traces, from any number of files, as one Dataset along (trace, time)."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -19,12 +19,16 @@ from chirpflow.readers.time_axis import regular_axis
 _SAME_INTERVAL = 1e-4
 
 
-def cut(whole: Location, blocks: Sequence[Block], span: Span, notes: list[str]) -> list[Block]:
-    """The part of each block that lies in the span."""
+def cut(
+    whole: Location, blocks: Sequence[Block], span: Span, done: Container[str], notes: list[str]
+) -> list[Block]:
+    """The part of each block that lies in the span. Those of the paths in `done` are cut already."""
     _check_clocks(blocks)
     kept = []
     for block in blocks:
-        if within := span.select(block.location, block.samples, block.time_of):
+        if block.location.path in done:
+            kept.append(block)
+        elif within := span.select(block.location, block.samples, block.time_of):
             read = partial(_later, block.read, within.start)
             kept.append(replace(block, samples=len(within), start=block.time_of(within.start), read=read))
     if not kept:

@@ -1,6 +1,9 @@
-"""Names for the dimensions of an array that has none."""
+"""Names for the dimensions of arrays that have none."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+
+from chirpflow.readers.contents import Request
+from chirpflow.readers.signals import CLOCK_NAMES
 
 
 def unnamed_dims(shape: Sequence[int], dim: str | None) -> tuple[list[str], list[str]]:
@@ -18,4 +21,20 @@ def unnamed_dims(shape: Sequence[int], dim: str | None) -> tuple[list[str], list
             f"The array's shape is {tuple(shape)}, and its last axis is taken as time. "
             f"If that is wrong, set `dim`, such as `dim: dim_{list(shape).index(max(shape))}`."
         )
+    return dims, notes
+
+
+def bundle_dims(
+    shapes: Mapping[str, Sequence[int]], request: Request
+) -> tuple[dict[str, list[str]], list[str]]:
+    """The dims of arrays that are stored side by side, and the notes on those that may be the signal."""
+    wanted = (request.variable or "signal").rpartition("/")[2]
+    dims, notes = {}, []
+    for name, shape in shapes.items():
+        if len(shape) == 1 and name.lower() in CLOCK_NAMES and name != wanted:
+            dims[name] = [request.dim or "time"]
+            continue
+        dims[name], doubts = unnamed_dims(shape, request.dim)
+        if name == wanted or (request.variable is None and wanted not in shapes):
+            notes += doubts
     return dims, notes

@@ -15,9 +15,15 @@ from chirpflow.readers.time_axis import JITTER
 from chirpflow.units import seconds_per
 
 _ROW = "row"  # the `dim` that takes the rows as evenly spaced
+_OPEN, _CLOSE = r"(\[\uff08", r")\]\uff09"  # brackets, with those of East Asian keyboards
 _TIME_NAME = re.compile(
-    r"(?:elapsed[ _]?)?(?:time|times|t|twt|timestamp|elapsed)(?:[ _/(\[]+(?:in )?(\w+)[)\]]?)?"
+    r"(?:elapsed[ _]?)?(?:time|times|t|twtt?|timestamp|elapsed)"
+    rf"(?:[ _/{_OPEN}]+(?:in )?\w+(?: since .+)?[{_CLOSE}]?)?",
+    re.IGNORECASE,
 )
+_BRACKETED = re.compile(rf"[{_OPEN}](?:in )?(.+)[{_CLOSE}]$")
+_LAST_WORD = re.compile(r"(?<![ _]of)[ _/]+([^\W_]+)$", re.IGNORECASE)  # the day of `time_of_day` is no unit
+_CLOCKS = ("utc", "gmt", "gps", "unix", "epoch", "local", "relative")  # in brackets, these are no units
 _DATE_NAME = re.compile(r"(?:^|[^a-z])dat(?:e|um)|^day$")
 _COMPACT_DAY = re.compile(r"[12]\d\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _SERIAL_DAYS = (10_000, 80_000)  # 1927 to 2119, as a spreadsheet counts
@@ -25,7 +31,7 @@ _LATEST_EPOCH = 1e11  # seconds since 1970; a larger timestamp counts something 
 
 
 def is_csv(location: Location, head: bytes) -> bool:
-    """Whether the file is text. It is tried last."""
+    """Whether the file is text."""
     return encoding_of(head) is not None
 
 
@@ -45,6 +51,10 @@ def read_csv(location: Location, request: Request) -> Contents:
         raise location.error(f"its column {name!r} holds no numbers.")
     dim = request.dim or "time"
     if not timing:
+        if len(set(np.diff(samples.lines).tolist())) > 1:
+            notes.append(
+                "Blank lines or comments among its rows are passed over. To mark a missing sample, write NaN."
+            )
         if (missing := np.isnan(values)).any():
             notes.append(f"{_rows(samples, missing)} no value, and stay as gaps (NaN).")
         return Contents({name: xr.Variable(dim, values, attrs)}, notes=notes)
@@ -122,14 +132,23 @@ def _named(table: Table, key: str, wanted: str) -> int:
     )
 
 
-def _unit(table: Table, column: int) -> str | None:
-    """The unit of a column whose name says that it holds times: "" if it names none."""
-    names = [name.lower() for name in table.names(column)]
-    for name in names:
-        if match := _TIME_NAME.fullmatch(name):
-            stated = [match[1] or "", *(other.strip("()[]") for other in names if other != name)]
-            return next((unit for unit in stated if seconds_per(unit)), "")
-    return names[0] if column == 0 and len(names[0]) > 1 and seconds_per(names[0]) else None
+def _is_named_time(table: Table, column: int) -> bool:
+    names = table.names(column)
+    is_unit = column == 0 and len(names[0]) > 1 and seconds_per(names[0]) is not None
+    return is_unit or any(map(_TIME_NAME.fullmatch, names))
+
+
+def _unit(table: Table, column: int) -> str:
+    """The unit that the header gives a column, or "". Only one in brackets may be other than time."""
+    names = table.names(column)
+    own = next(filter(_TIME_NAME.fullmatch, names), names[0])
+    bracketed, last = (match[1] if (match := form.search(own)) else "" for form in (_BRACKETED, _LAST_WORD))
+    others = (name.strip("()[]") for name in names if name != own)  # a row of units
+    # Alone, `d` or `h` is only a name.
+    for unit in (bracketed, last, *others, own if len(own) > 1 else ""):
+        if seconds_per(unit):
+            return unit.lower() if unit.isalpha() else unit
+    return "" if bracketed.lower() in _CLOCKS else bracketed
 
 
 def _has_days(table: Table, column: int) -> bool:
@@ -146,11 +165,12 @@ def _has_days(table: Table, column: int) -> bool:
 
 def _time_columns(table: Table, request: Request) -> list[int]:
     """None, one, or a date and a time of day."""
-    columns = table.value_columns
+    wanted = None if request.variable is None else _named(table, "variable", request.variable)
+    columns = [i for i in table.value_columns if i != wanted]
     days = [i for i in columns if _has_days(table, i)]
     others = [i for i in columns if i not in days]
     clocks = [i for i in others if is_clock(_first_cell(table, i))]
-    clocks += [i for i in others if _unit(table, i) is not None and i not in clocks]
+    clocks += [i for i in others if _is_named_time(table, i) and i not in clocks]
     if request.dim not in (None, "time", _ROW):
         chosen = _named(table, "dim", str(request.dim))
         if chosen not in days:
@@ -163,14 +183,22 @@ def _time_columns(table: Table, request: Request) -> list[int]:
         beside = [i for i in clocks if re.fullmatch(r"\d{6}|.*:.*", _first_cell(table, i))]
         return [*days, *beside[:1]] if ":" not in _first_cell(table, days[0]) else days
     if not clocks and not request.sample_interval and request.dim != _ROW:
-        for i in range(table.width):
-            if any(_DATE_NAME.search(name.lower()) for name in table.names(i)):
-                raise table.location.error(
-                    f"line {table.sample[0][0]}, column {table.names(i)[0]!r}: "
-                    f"{''.join(table.sample[0][1][i : i + 1])[:40]!r} is not a date that can be read. "
-                    "Write the dates as 2008-08-29, or set `dim: row`."
-                )
+        _refuse_unread_times(table, [i for i in range(table.width) if i != wanted])
     return clocks[:1]
+
+
+def _refuse_unread_times(table: Table, columns: list[int]) -> None:
+    """A column that is called a date or a time must not be passed over for the way it is written."""
+    line, cells = table.sample[0]
+    for i in columns:
+        if any(_DATE_NAME.search(name.lower()) for name in table.names(i)):
+            cause = "is not a date that can be read. Write the dates as 2008-08-29"
+        elif _is_named_time(table, i):
+            cause = "is not a time that can be read. Write plain numbers, with their unit in the header"
+        else:
+            continue
+        column = Column(table.location, i, table.names(i)[0], cells[i : i + 1] or [""], [line])
+        raise column.error(0, f"{cause}, or set `dim: row`.")
 
 
 def _value_column(table: Table, wanted: str | None, clocks: list[int]) -> int:

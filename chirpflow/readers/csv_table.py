@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import islice
 from typing import TypeAlias
 
 from chirpflow.readers.csv_cells import Column, decimal_mark, is_missing, is_value
@@ -92,7 +92,7 @@ class Table:
     def columns(self, wanted: Sequence[int], notes: list[str]) -> list[Column]:
         """Every cell of some columns. Only these are held in memory."""
         cells: list[list[str]] = [[] for _ in wanted]
-        numbers, footer = [], list[int]()
+        numbers, footer = [], list[tuple[int, str]]()
         ends_whole, count = True, self.width
 
         def lines() -> Iterator[str]:
@@ -104,12 +104,17 @@ class Table:
         for number, row in _rows(lines(), self.delimiter):
             if number < self.sample[0][0]:
                 continue
-            lead = row[self.value_columns[0]] if len(row) > self.value_columns[0] else row[0]
+            if "\n" in "".join(row):
+                self._check_quotes(number, row)
+            lead = self._lead(row)
             if not is_missing(lead) and not lead[0].isdigit() and not is_value(lead) and self.width > 1:
-                footer.append(number)
+                footer.append((number, lead))
                 continue
             if footer:
-                raise self.location.error(f"line {footer[0]} is text among the rows of numbers. Remove it.")
+                line, text = footer[0]
+                raise self.location.error(
+                    f"line {line} is text among the rows of numbers: {text[:40]!r}. Mend or remove it."
+                )
             count = len(row)
             if count <= max(wanted) or any(row[self.width :]):
                 raise self.location.error(
@@ -122,15 +127,33 @@ class Table:
         if count < self.width and not ends_whole:
             raise self.location.error(f"truncated: line {numbers[-1]} has {count} of {self.width} fields.")
         if len(footer) > _MOST_FOOTER or not numbers:
-            raise self.location.error(f"from line {footer[0]} on it is not a table of numbers.")
-        if self.width == 1 and len({after - before for before, after in pairwise(numbers)}) > 1:
-            notes.append("Blank lines among its values are passed over. To mark a missing sample, write NaN.")
+            raise self.location.error(f"from line {footer[0][0]} on it is not a table of numbers.")
+        if self._may_be_numbered():
+            notes.append(f"Line {numbers[0]} is taken as data. If it only numbers the columns, remove it.")
         if footer:
-            notes.append(f"The text from line {footer[0]} on, below the table, is left out.")
+            notes.append(f"The text from line {footer[0][0]} on, below the table, is left out.")
         return [
             Column(self.location, column, self.names(column)[0], own, numbers)
             for column, own in zip(wanted, cells, strict=True)
         ]
+
+    def _lead(self, row: list[str]) -> str:
+        """The cell that shows whether a row is data."""
+        return row[self.value_columns[0]] if len(row) > self.value_columns[0] else row[0]
+
+    def _check_quotes(self, number: int, row: list[str]) -> None:
+        """A quoted cell may run over lines, up to line `number`, but it must not take in rows of data."""
+        lines = [line.split(self.delimiter) for cell in row for line in cell.split("\n")[1:]]
+        if any(len(cells) == self.width and is_value(self._lead(cells).strip()) for cells in lines):
+            raise self.location.error(
+                f"line {number - len(lines)} opens a quote that takes in the rows below. Close it."
+            )
+
+    def _may_be_numbered(self) -> bool:
+        """Whether the first row is 0, 1, 2, ... above rows that are written otherwise."""
+        first, *others = (cells for _, cells in self.sample)
+        is_count = not self.headers and first == [str(i) for i in range(self.width)]
+        return is_count and not any(cell.lstrip("-").isdigit() for cells in others for cell in cells)
 
 
 def _lines(location: Location, encoding: str, errors: str = "replace") -> Iterator[str]:
@@ -171,9 +194,10 @@ def _delimiter(lines: list[str]) -> str:
     if lines and (stated := _SEPARATOR_LINE.fullmatch(lines[0])):
         return stated[1]
     filled = [line for line in lines if line.strip() and not line.startswith("#")]
-    body = [line for line in filled if any(character.isdigit() for character in line)]
     for delimiter in _DELIMITERS:
-        rows = [cells for _, cells in _split(iter(body), delimiter)]
+        rows = body = [
+            cells for _, cells in _split(iter(filled), delimiter) if any(map(str.isdigit, "".join(cells)))
+        ]
         if delimiter == " ":  # or any sentence with a number in it would be a row
             rows = [cells for cells in rows if 2 * sum(map(is_value, cells)) > len(cells)]
         if 2 * sum(len(cells) > 1 and any(map(is_value, cells)) for cells in rows) > len(body):

@@ -22,7 +22,7 @@ def is_dt1(location: Location, head: bytes) -> bool:
         first = struct.unpack_from("<6f", head)
         if first[0] == 1 and first[_WIDTH] in _TYPES and first[_SAMPLES] >= 8 and first[_SAMPLES] % 1 == 0:
             return True
-    return b"\0" in head and beside(location, "hd") is not None
+    return beside(location, "hd") is not None
 
 
 def read_dt1(location: Location, request: Request) -> Contents:

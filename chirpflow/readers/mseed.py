@@ -23,7 +23,7 @@ _RUNS_AT_ONCE = 32
 _SINGLE_PRECISION = (1, 4, 32)  # the encodings whose samples a float32 holds
 _GAP_MARK = -(2**31)  # what ObsPy and Earthworm leave in a gap that was merged over
 # libmseed keeps its message handlers in globals.
-_LIBMSEED_LOCK = threading.Lock()
+LIBMSEED_LOCK = threading.Lock()
 
 
 def is_mseed(location: Location, head: bytes) -> bool:
@@ -131,7 +131,7 @@ class _Segment:
         data = b"".join(self.location.read_exactly(self.offsets[run], self.lengths[run]) for run in runs)
         place = f"the records of {self.name} from byte {self.offsets[runs.start]:,}"
         with (
-            _LIBMSEED_LOCK,
+            LIBMSEED_LOCK,
             self.location.blamed(f"{place} are damaged"),
             warnings.catch_warnings(record=True) as caught,
         ):

@@ -98,7 +98,7 @@ def _variable(location: Location, stored: Any) -> xr.Variable:
     ragged = stored.dtype is str or isinstance(stored.datatype, netCDF4.VLType)
     dtype = np.dtype(object) if ragged else stored.dtype.newbyteorder("=")
     # Samples that were never written hold about 1e37, with no attribute to say so.
-    if dtype.kind == "f" and not {"_FillValue", "missing_value"} & set(attrs):
+    if dtype.kind == "f" and "_FillValue" not in attrs:
         attrs["_FillValue"] = dtype.type(netCDF4.default_fillvals[dtype.str[1:]])
     chunks = stored.chunking()
     sizes = dict(zip(stored.dimensions, chunks, strict=False)) if isinstance(chunks, list) else {}

@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from chirpflow.readers.arrays import unnamed_dims
+from chirpflow.readers.arrays import bundle_dims
 from chirpflow.readers.contents import Contents, Key, Request, lazy_variable
 from chirpflow.readers.location import Location
 
@@ -41,19 +41,18 @@ def read_npy(location: Location, request: Request) -> Contents:
                     with bundle.open(entry) as member:
                         name = entry.filename.removesuffix(".npy")
                         arrays[name] = _Array.of(location, member, most, entry.filename)
-    variables, notes = {}, []
-    for name, array in arrays.items():
-        if array.dtype.hasobject:  # mapped, its bytes would be taken for pointers
-            if name == request.variable or len(arrays) == 1:
-                raise location.error("it holds pickled Python objects, not numbers. Save a numeric array.")
-            continue
-        dims, doubts = unnamed_dims(array.shape, request.dim)
-        notes += doubts if name == request.variable or len(arrays) == 1 else []
+    # Mapped, the bytes of pickled objects would be taken for pointers.
+    numeric = {name: array for name, array in arrays.items() if not array.dtype.hasobject}
+    if not numeric or request.variable in arrays.keys() - numeric.keys():
+        raise location.error("it holds pickled Python objects, not numbers. Save a numeric array.")
+    dims, notes = bundle_dims({name: array.shape for name, array in numeric.items()}, request)
+    variables = {}
+    for name, array in numeric.items():
         # A member of a bundle is unpacked whole, like one chunk.
-        chunks = dict(zip(dims, array.shape, strict=True)) if array.member else {}
+        chunks = dict(zip(dims[name], array.shape, strict=True)) if array.member else {}
         dtype = array.dtype.newbyteorder("=")
         variables[name] = lazy_variable(
-            dims, array.shape, dtype, array.read, {}, {"preferred_chunks": chunks}
+            dims[name], array.shape, dtype, array.read, {}, {"preferred_chunks": chunks}
         )
     return Contents(variables, notes=notes)
 

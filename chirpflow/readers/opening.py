@@ -12,7 +12,7 @@ from chirpflow.readers.contents import Block, Contents, Request
 from chirpflow.readers.listing import Listing
 from chirpflow.readers.location import Location
 from chirpflow.readers.signals import signals_of
-from chirpflow.readers.span import Span
+from chirpflow.readers.span import EmptySpanError, Span, has_dates
 from chirpflow.readers.table import FORMATS, format_of
 from chirpflow.redaction import redact
 
@@ -42,9 +42,8 @@ def open_listing(listing: Listing, request: Request, span: Span) -> xr.Dataset:
     if not is_archive:
         (signals,) = datasets
         ragged = is_ragged(signals)
-        is_archive = bool(span and (ragged or has_own_dates(signals))) or bool(
-            ragged and request.sample_interval
-        )
+        # A stored archive is put together again if its traces' timing is to change.
+        is_archive = bool((span or request.sample_interval) if ragged else (span and has_own_dates(signals)))
     if is_archive:
         signals = _archive(listing, parts, request, span, notes)
     elif span:
@@ -86,26 +85,13 @@ def _archive(
     span: Span,
     notes: list[str],
 ) -> xr.Dataset:
-    blocks: list[Block] = []
-    datasets, along_time, is_cut = [], set(), set()
-    for location, part in parts:
-        if isinstance(part, Block):
-            blocks.append(part)
-            continue
-        if span and "date" in part.coords and part["date"].dims == ("time",):
-            # Tables whose rows were taken as evenly spaced: only the file's own dates can place the span.
-            blocks += blocks_of(location, span.cut(location, part), request.sample_interval)
-            is_cut.add(location.path)
-        else:
-            blocks += blocks_of(location, part, request.sample_interval)
-        datasets.append(part)
-        along_time |= {str(name) for name, label in part.coords.items() if "time" in label.dims} - {"time"}
+    datasets = [part for _, part in parts if isinstance(part, xr.Dataset)]
+    along_time = {
+        str(name) for each in datasets for name, label in each.coords.items() if "time" in label.dims
+    } - {"time"}
     if along_time:
         notes.append(f"An archive keeps no coordinate along time. Left out: {', '.join(sorted(along_time))}.")
-    if span and (uncut := [block for block in blocks if block.location.path not in is_cut]):
-        blocks = [b for b in blocks if b.location.path in is_cut] + archive.cut(
-            listing.root, uncut, span, notes
-        )
+    blocks = _blocks(listing, parts, request, span, notes)
     signals = archive.join(blocks, listing.names, notes)
 
     described = [each["signal"].attrs for each in datasets]
@@ -123,3 +109,30 @@ def _archive(
         "preferred_chunks": {},
     }
     return signals
+
+
+def _blocks(
+    listing: Listing,
+    parts: Sequence[tuple[Location, xr.Dataset | Block]],
+    request: Request,
+    span: Span,
+    notes: list[str],
+) -> list[Block]:
+    """Every trace, in the order of the files, as far as it lies in the span."""
+    blocks, is_cut, refusals = [], set(), []
+    names = listing.names
+    for location, part in parts:
+        if isinstance(part, Block):
+            blocks.append(part)
+        elif span and has_dates(part):  # which a block does not keep, and only they can place the span
+            try:
+                blocks += blocks_of(location, span.cut(location, part), request.sample_interval)
+                is_cut.add(location.path)
+            except EmptySpanError as error:
+                refusals.append(error)
+                notes.append(f"{names[location.path]} is left out: it has no sample in the span.")
+        else:
+            blocks += blocks_of(location, part, request.sample_interval)
+    if not blocks:
+        raise refusals[0]
+    return archive.cut(listing.root, blocks, span, is_cut, notes) if span else blocks

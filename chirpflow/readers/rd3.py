@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from chirpflow.readers.contents import Contents, Request, lazy_variable
-from chirpflow.readers.csv_table import encoding_of
 from chirpflow.readers.location import Location
 from chirpflow.readers.profiles import Header, beside, even_positions, rows_of
 from chirpflow.readers.time_axis import regular_axis
@@ -14,9 +13,7 @@ from chirpflow.readers.time_axis import regular_axis
 
 def is_rd3(location: Location, head: bytes) -> bool:
     """Whether a .rad file is beside it. Nothing in the samples shows the format."""
-    if location.path.lower().endswith((".rd3", ".rd7")):
-        return True
-    return encoding_of(head) is None and beside(location, "rad") is not None
+    return location.path.lower().endswith((".rd3", ".rd7")) or beside(location, "rad") is not None
 
 
 def read_rd3(location: Location, request: Request) -> Contents:

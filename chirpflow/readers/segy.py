@@ -40,7 +40,7 @@ class _Header(NamedTuple):
     is_position: bool = False
 
 
-_COORDINATES = {
+COORDINATES = {
     "field_record": _Header(TraceField.FieldRecord, "field record number"),
     "cdp": _Header(TraceField.CDP, "ensemble (CDP) number"),
     "offset": _Header(TraceField.offset, "distance from source to receiver"),
@@ -54,7 +54,7 @@ _COORDINATES = {
     "receiver_y": _Header(TraceField.GroupY, "y of the receiver group", True),
 }
 _FIELDS = {
-    **{name: (header.byte, "i4") for name, header in _COORDINATES.items()},
+    **{name: (header.byte, "i4") for name, header in COORDINATES.items()},
     "position_scalar": (TraceField.SourceGroupScalar, "i2"),
     "position_units": (TraceField.CoordinateUnits, "i2"),
     "delay": (TraceField.DelayRecordingTime, "i2"),
@@ -68,7 +68,7 @@ _SHORT_FIELDS = frozenset((*range(29, 37, 2), 69, 71, *range(89, 181, 2)))
 _LAST_FIELD = TRACE_HEADER_BYTES - 3
 _LENGTH_UNITS = {1: "m", 2: "ft"}
 _ANGLE_UNITS = {2: "arcsecond", 3: "degree", 4: "DDDMMSS"}
-_SCALARS = (1, 10, 100, 1000, 10000)  # the magnitudes that the standard allows
+SCALARS = (1, 10, 100, 1000, 10000)  # the magnitudes that the standard allows
 
 _BLOCK_BYTES = 2**22  # read at a time, so that a request costs little more memory than its answer
 _GAP_BYTES = 2**16  # a shorter gap between wanted traces is cheaper to read than to skip
@@ -114,7 +114,7 @@ def read_segy(location: Location, request: Request) -> Contents:
     length = _LENGTH_UNITS.get(field(head, BinField.MeasurementSystem, "H", order))
     position = _ANGLE_UNITS.get(int(first["position_units"]), length)
     variables = {}
-    for name, header in _COORDINATES.items():
+    for name, header in COORDINATES.items():
         units = position if header.is_position else length if name == "offset" else None
         attrs = {"long_name": header.meaning} | ({"units": units} if units else {})
         dtype = "f8" if header.is_position else "i4"
@@ -143,8 +143,8 @@ def check_header_bytes(header_bytes: Mapping[str, int]) -> None:
     if not isinstance(header_bytes, Mapping):
         raise InputError("`header_bytes` must be a mapping, such as {inline: 9, crossline: 21}.")
     for name, byte in header_bytes.items():
-        if name not in _COORDINATES:
-            raise InputError(f"`header_bytes` has no {name!r}. It can move: {', '.join(_COORDINATES)}.")
+        if name not in COORDINATES:
+            raise InputError(f"`header_bytes` has no {name!r}. It can move: {', '.join(COORDINATES)}.")
         if isinstance(byte, bool) or not isinstance(byte, Integral) or not 1 <= int(byte) <= _LAST_FIELD:
             raise InputError(
                 f"`header_bytes`: {name} must start at a byte from 1 to {_LAST_FIELD}, not {byte!r}."
@@ -186,8 +186,8 @@ class _Traces:
 
     def header(self, name: str, key: Key) -> np.ndarray:
         parts = [
-            _scaled(headers[name], headers["position_scalar"])
-            if _COORDINATES[name].is_position
+            scaled(headers[name], headers["position_scalar"])
+            if COORDINATES[name].is_position
             else headers[name].copy()
             for headers in self._headers(key[0])
         ]
@@ -198,8 +198,8 @@ class _Traces:
         for headers in self._headers(key[0]):
             scalar = headers["time_scalar"]
             if self.revision == 0:  # which left these bytes free for any use
-                scalar = np.where(np.isin(np.abs(scalar), _SCALARS), scalar, 1)
-            parts.append(_scaled(headers["delay"], scalar) / 1000)
+                scalar = np.where(np.isin(np.abs(scalar), SCALARS), scalar, 1)
+            parts.append(scaled(headers["delay"], scalar) / 1000)
         return np.concatenate(parts)
 
     def read_headers(self, numbers: np.ndarray) -> np.ndarray:
@@ -274,7 +274,7 @@ def _unpack(records: Any, order: str, stride: int, fields: dict[str, tuple[int, 
     return np.frombuffer(records, np.dtype(layout))  # type: ignore[call-overload]
 
 
-def _scaled(values: np.ndarray, scalar: np.ndarray) -> np.ndarray:
+def scaled(values: np.ndarray, scalar: np.ndarray) -> np.ndarray:
     """A positive scalar multiplies, a negative one divides, and 0 means 1."""
     scalar = scalar.astype(float)
     return values * np.maximum(scalar, 1) / np.maximum(-scalar, 1)

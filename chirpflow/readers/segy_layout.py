@@ -34,8 +34,8 @@ SAMPLE_FORMATS = {
 _FIXED_POINT_WITH_GAIN = 4  # obsolete
 
 # Revision 2's fields, by their first byte, counted from 1 as in the standard.
-_LONG_SAMPLES, _LONG_INTERVAL, _REVISION = 3269, 3273, 3501
-_EXTRA_TRACE_HEADERS, _TRACES, _FIRST_TRACE, _TRAILERS = 3507, 3513, 3521, 3529
+LONG_SAMPLES, LONG_INTERVAL, REVISION = 3269, 3273, 3501
+EXTRA_TRACE_HEADERS, TRACES, FIRST_TRACE, TRAILERS = 3507, 3513, 3521, 3529
 _MOST_TEXT_HEADERS = 1000  # searched for the end of a variable number of them
 
 
@@ -78,7 +78,7 @@ def byte_order(head: bytes) -> str | None:
 
 def revision(head: bytes, order: str) -> int:
     """The major revision, or 0 if the field holds junk. Some little-endian writers swap its two bytes."""
-    major, minor = head[_REVISION - 1 : _REVISION + 1]
+    major, minor = head[REVISION - 1 : REVISION + 1]
     major = minor if order == "<" and major == 0 else major
     return major if major <= 2 and minor <= 2 else 0
 
@@ -99,7 +99,7 @@ def find_layout(location: Location, head: bytes, order: str) -> Layout:
     layout = layout or next((claim for claim in claimed if claim.is_whole), None)
     if layout is None:
         raise location.error(_why_not(location, claimed[0] if claimed[0].samples else counted[0]))
-    promised = field(head, _TRACES, "Q", order) if revision(head, order) == 2 else 0
+    promised = field(head, TRACES, "Q", order) if revision(head, order) == 2 else 0
     if layout.traces < promised < 2**32:  # beyond that it is junk
         raise location.error(
             f"truncated: its header lists {promised:,} traces, and it holds {layout.traces:,}."
@@ -111,7 +111,7 @@ def find_interval(location: Location, head: bytes, layout: Layout) -> float:
     """The sample interval in microseconds."""
     binary = field(head, BinField.Interval, "H", layout.order)
     if revision(head, layout.order) == 2:
-        exact = field(head, _LONG_INTERVAL, "d", layout.order)
+        exact = field(head, LONG_INTERVAL, "d", layout.order)
         # It is there for what 16 bits cannot hold. Anything else in its place is junk.
         if 1e-9 < exact < 1e12 and (not binary or exact > 0xFFFF or math.isclose(exact, binary, abs_tol=1)):
             return exact
@@ -135,14 +135,14 @@ def _claims(location: Location, head: bytes, plain: Layout) -> Iterator[Layout]:
     extended = replace(plain, start=FILE_HEADER_BYTES + TEXT_BYTES * max(texts, 0))
     if extended.start >= plain.end:
         extended = plain
-    long_samples = field(head, _LONG_SAMPLES, "I", order)
+    long_samples = field(head, LONG_SAMPLES, "I", order)
     if major == 2:
         # Four bytes in revision 2.0; in 2.1, two and then another field.
-        extra = field(head, _EXTRA_TRACE_HEADERS, "H" if head[_REVISION] == 1 else "I", order)
+        extra = field(head, EXTRA_TRACE_HEADERS, "H" if head[REVISION] == 1 else "I", order)
         full = replace(
             plain,
-            start=field(head, _FIRST_TRACE, "Q", order) or extended.start,
-            end=plain.end - TEXT_BYTES * max(field(head, _TRAILERS, "i", order), 0),
+            start=field(head, FIRST_TRACE, "Q", order) or extended.start,
+            end=plain.end - TEXT_BYTES * max(field(head, TRAILERS, "i", order), 0),
             samples=long_samples or plain.samples,
             header_bytes=TRACE_HEADER_BYTES * (1 + extra),
         )

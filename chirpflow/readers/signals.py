@@ -41,6 +41,12 @@ def signals_of(location: Location, contents: Contents, request: Request) -> xr.D
             coords[label] = _decode(label, coordinate, times=True, join_characters=is_text)
     clock = _clock(coords, dim)
     axis = coords.pop(clock, None)
+    if axis is not None and axis.size != stored.sizes[dim] and not sample_interval:
+        raise location.error(
+            f"{clock!r} has {axis.size:,} times, and {name!r}, whose shape is {stored.shape}, has "
+            f"{stored.sizes[dim]:,} samples along {dim!r}. Set `dim` to the right axis, such as `dim_0`, "
+            "or set `sample_interval`."
+        )
     time = time_axis(location, axis, contents.variables.get(clock), stored.sizes[dim], sample_interval)
     if dim != "time" and "time" in stored.dims:
         coords.pop("time_origin", None)  # it describes the other axis
@@ -72,10 +78,18 @@ def signals_of(location: Location, contents: Contents, request: Request) -> xr.D
 def _coordinate_names(contents: Contents) -> list[str]:
     holders = [contents.attrs, *(variable.attrs for variable in contents.variables.values())]
     named = {name for attrs in holders for name in str(attrs.get("coordinates", "")).split()}
+
+    def is_clock(name: str, variable: xr.Variable) -> bool:
+        if name.lower() not in CLOCK_NAMES or variable.ndim != 1:
+            return False
+        # Along an axis that has its own times, T is a temperature.
+        dim = str(variable.dims[0])
+        return name != "T" or dim not in contents.variables or dim.lower() in _COUNTER_NAMES
+
     return [
         name
         for name, variable in contents.variables.items()
-        if name in named or name in variable.dims or (name.lower() in CLOCK_NAMES and variable.ndim == 1)
+        if name in named or name in variable.dims or is_clock(name, variable)
     ]
 
 

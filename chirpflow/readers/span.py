@@ -1,6 +1,7 @@
 """The stretch of time that `start`, `end` and `samples` ask for."""
 
 import math
+import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from contextlib import suppress
@@ -20,7 +21,13 @@ Moment: TypeAlias = float | str | date | np.datetime64
 
 # In sampling intervals: 0.3 s names the sample that is stored as 0.30000000000000004.
 _ROUNDING = 1e-3
+_MOST_DATE_ROUNDING = np.timedelta64(1000, "ns")  # a float64 holds seconds since 1970 to a quarter of this
+_NANOSECONDS = re.compile(r"[.,]\d{6}(\d{1,3})")  # the digits that a datetime drops
 _YEARS = range(1678, 2262)  # that datetime64[ns] holds
+
+
+class EmptySpanError(InputError):
+    """A file has no sample in the span, which an archive can do without."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +41,7 @@ class Span:
     @classmethod
     def of(cls, start: Moment | None, end: Moment | None, samples: int | None) -> "Span":
         if samples is not None and (
-            isinstance(samples, bool) or not isinstance(samples, Integral) or samples < 1
+            isinstance(samples, bool | np.timedelta64) or not isinstance(samples, Integral) or samples < 1
         ):
             raise InputError(f"`samples` must be a whole number above 0, not {samples!r}.")
         if start is not None and end is not None and samples is not None:
@@ -63,9 +70,12 @@ class Span:
                 f"its times run from {_shown(first)} to {_shown(last)}, so `start` and `end` must be "
                 f"{'dates, such as 2008-08-29 or 2008-08-29T10:30:00' if dated else 'numbers'}."
             )
-        slack: Any = np.timedelta64(0, "ns") if dated else _ROUNDING * (last - first) / max(length - 1, 1)
+        slack = _ROUNDING * abs(time_of(min(1, length - 1)) - first)
+        slack = min(slack, _MOST_DATE_ROUNDING) if dated else slack
         every = range(length)
         low = 0 if self.start is None else bisect_left(every, self.start - slack, key=time_of)
+        if _ends_a_day(self.end):  # midnight belongs to the next
+            slack = 0 * slack
         high = length if self.end is None else bisect_right(every, self.end + slack, key=time_of)
         within = every[low:high]
         if self.samples is None or not within:
@@ -79,9 +89,7 @@ class Span:
 
     def cut(self, location: Location, signals: xr.Dataset) -> xr.Dataset:
         """The span of a Dataset whose traces share an axis."""
-        dates = signals.variables.get("date")
-        has_dates = dates is not None and dates.dims == ("time",) and dates.dtype.kind == "M"
-        axis = signals.variables["date" if self.is_dated and has_dates else "time"]
+        axis = signals.variables["date" if self.is_dated and has_dates(signals) else "time"]
         length = axis.size
         descending = bool(axis[-1].values < axis[0].values)
 
@@ -97,7 +105,7 @@ class Span:
             rows = regular_axis(np.float64(0), 1.0, len(kept), {"units": "sample"})
             signals = signals.assign_coords(xr.Coordinates({"time": rows}, indexes={}))
         elif (
-            has_dates
+            has_dates(signals)
             and signals["time"].dtype.kind == "M"
             and (step := signals["time"].encoding.get("interval"))
         ):
@@ -112,14 +120,17 @@ def moment(name: str, value: Moment | None) -> Any:
     """`start` or `end` as a float or a datetime64 in UTC. A day ends at its last instant."""
     if value is None:
         return None
-    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
+    if isinstance(value, Real) and not isinstance(value, bool | np.timedelta64) and math.isfinite(value):
         return float(value)
     with suppress(ValueError, OverflowError):
         when = datetime.fromisoformat(str(value))
         when = when.astimezone(UTC).replace(tzinfo=None) if when.tzinfo else when
         if when.year in _YEARS:
             is_day = len(str(value)) <= len("2008-08-29")
-            rest = 86_400 * 10**9 - 1 if is_day and name == "end" else 0
+            finer = _NANOSECONDS.search(str(value))
+            rest = int(finer[1].ljust(3, "0")) if finer else 0
+            if is_day and name == "end":
+                rest = 86_400 * 10**9 - 1
             return np.datetime64(when, "ns") + np.timedelta64(rest, "ns")
     raise InputError(
         f"`{name}` must be a number of seconds, or a date such as 2008-08-29 or 2008-08-29T10:30:00, "
@@ -127,10 +138,23 @@ def moment(name: str, value: Moment | None) -> Any:
     )
 
 
-def outside(location: Location, first: Any, last: Any) -> InputError:
+def _ends_a_day(end: Any) -> bool:
+    return isinstance(end, np.datetime64) and end.astype("M8[D]") != (end + np.timedelta64(1, "ns")).astype(
+        "M8[D]"
+    )
+
+
+def has_dates(signals: xr.Dataset) -> bool:
+    """Whether `date` lies along `time`, as in a table whose rows were taken as evenly spaced."""
+    dates = signals.variables.get("date")
+    return dates is not None and dates.dims == ("time",) and dates.dtype.kind == "M"
+
+
+def outside(location: Location, first: Any, last: Any) -> EmptySpanError:
     """The error for a span that holds nothing."""
-    return location.error(
-        f"no sample lies between `start` and `end`. Its times run from {_shown(first)} to {_shown(last)}."
+    return EmptySpanError(
+        f"{location}: no sample lies between `start` and `end`. "
+        f"Its times run from {_shown(first)} to {_shown(last)}."
     )
 
 

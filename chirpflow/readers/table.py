@@ -40,15 +40,15 @@ FORMATS = {
     "FLAC": Format(is_flac, read_audio),
     "miniSEED": Format(is_mseed, read_mseed),
     "SAC": Format(is_sac, read_sac),
-    # These have no signature, so the order matters.
+    # These have no signature, so the order matters. The zeros of UTF-16 text can pass for a binary header.
+    "CSV": Format(is_csv, read_csv),
     "DZT": Format(is_dzt, read_dzt),
     "SEG-Y": Format(is_segy, read_segy),
     "DT1": Format(is_dt1, read_dt1),
     "RD3": Format(is_rd3, read_rd3),
-    "CSV": Format(is_csv, read_csv),
 }
-_FIRST_UNSIGNED = "DZT"
-# A quiet radar trace can pass for the header of a format with no signature. Its own header settles it.
+_FIRST_UNSIGNED = "CSV"
+# A quiet radar trace can pass for a format with no signature. The header beside it settles it.
 _PAIRS = {".dt1": ("DT1", "hd"), ".rd3": ("RD3", "rad"), ".rd7": ("RD3", "rad")}
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from chirpflow.readers.arrays import bundle_dims, unnamed_dims
 from chirpflow.readers.contents import Contents, Key, Request, lazy_variable
 from chirpflow.readers.location import Location
 
@@ -33,7 +34,10 @@ def read_zarr(location: Location, request: Request) -> Contents:
     keywords: dict[str, Any] = {} if bare else {"use_consolidated": consolidated}
     node = zarr.open(store, mode="r", storage_options=options, **keywords)
     if isinstance(node, zarr.Array):
-        return Contents({variable or "signal": _unnamed(node)})
+        dims, notes = (
+            (stated, []) if (stated := _stated_dims(node)) else unnamed_dims(node.shape, request.dim)
+        )
+        return Contents({variable or "signal": _plain(node, dims)}, notes=notes)
 
     folder = (variable or "").strip("/").rpartition("/")[0]
     group = node.get(folder) if folder else node
@@ -43,23 +47,27 @@ def read_zarr(location: Location, request: Request) -> Contents:
         warnings.filterwarnings("ignore", "Object at .* is not recognized")  # a stray file or folder
         members = dict(sorted(group.members()))
         labelled = xr.backends.ZarrStore(group, mode="r", use_zarr_fill_value_as_mask=_is_format_2(group))
+    arrays = {name: member for name, member in members.items() if isinstance(member, zarr.Array)}
+    shapes = {name: array.shape for name, array in arrays.items() if _stated_dims(array) is None}
+    unnamed, notes = bundle_dims(shapes, request)
     variables = {
-        name: _named(labelled, name, member) if _has_dims(member) else _unnamed(member)
-        for name, member in members.items()
-        if isinstance(member, zarr.Array)
+        name: _plain(array, unnamed[name]) if name in unnamed else _named(labelled, name, array)
+        for name, array in arrays.items()
     }
     groups = [f"{name}/" for name, member in members.items() if isinstance(member, zarr.Group)]
-    return Contents(variables, {**node.attrs, **group.attrs}, groups, "" if group is node else folder)
+    return Contents(variables, {**node.attrs, **group.attrs}, groups, "" if group is node else folder, notes)
 
 
 def _is_format_2(node: Any) -> bool:
     return bool(node.metadata.zarr_format == 2)
 
 
-def _has_dims(array: Any) -> bool:
+def _stated_dims(array: Any) -> list[str] | None:
+    """The names of an array's dims, if it has them all where xarray looks for them."""
     if _is_format_2(array):
-        return "_ARRAY_DIMENSIONS" in array.attrs
-    return not array.ndim or all(array.metadata.dimension_names or [None])
+        return array.attrs.get("_ARRAY_DIMENSIONS")
+    names = list(array.metadata.dimension_names or [None] * array.ndim)
+    return names if all(names) else None
 
 
 def _named(store: xr.backends.ZarrStore, name: str, array: Any) -> xr.Variable:
@@ -70,13 +78,10 @@ def _named(store: xr.backends.ZarrStore, name: str, array: Any) -> xr.Variable:
     return variable
 
 
-def _unnamed(array: Any) -> xr.Variable:
-    """An array written without xarray. Unless it says otherwise, its last axis is time."""
+def _plain(array: Any, dims: list[str]) -> xr.Variable:
+    """An array that xarray cannot open: one with no names for its dims, or with no group."""
     attrs = dict(array.attrs)
-    dims = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(array.metadata, "dimension_names", None)
-    if not dims or not all(dims):
-        leading = ["trace"] if array.ndim == 2 else [f"dim_{axis}" for axis in range(array.ndim - 1)]
-        dims = [*leading, "time"][: array.ndim]
+    dims = attrs.pop("_ARRAY_DIMENSIONS", None) or dims  # a store converted to format 3 may keep them here
     if isinstance(attrs.get("_FillValue"), str):
         attrs["_FillValue"] = xr.backends.zarr.FillValueCoder.decode(attrs["_FillValue"], array.dtype)
     elif _is_format_2(array) and array.fill_value:

@@ -109,6 +109,28 @@ def test_a_span_is_in_seconds_whatever_the_axis_unit_and_direction(save, survey)
     assert open_signals(save(survey), start=0.008, samples=2).time.values.tolist() == [12, 8]
 
 
+@pytest.mark.parametrize("key", ["start", "end", "samples"])
+def test_a_duration_is_not_taken_for_a_number(folder, key):
+    with pytest.raises(InputError, match=f"`{key}` must be"):
+        open_signals(folder, **{key: np.timedelta64(4, "ms")})
+
+
+def test_a_span_includes_the_samples_that_its_dates_name(tmp_path):
+    path = mseed(tmp_path / "a", trace(X, rate=120_000))
+    times = open_signals(path).time.values
+    np.testing.assert_array_equal(open_signals(path, start=times[2], end=times[10]).signal[0], X[2:11])
+
+    rounded = ("time", 1.7e9 + np.arange(600) / 100, {"units": "seconds since 1970-01-01"})
+    xr.Dataset({"x": ("time", np.arange(600))}, {"time": rounded}).to_netcdf(tmp_path / "b")
+    ds = open_signals(tmp_path / "b", start="2023-11-14T22:13:20.01", end="2023-11-14T22:13:20.13")
+    assert ds.signal.values.tolist() == list(range(1, 14))
+
+
+def test_a_day_ends_before_its_midnight(tmp_path):
+    path = mseed(tmp_path / "a", trace(X, rate=4))
+    assert open_signals(path, end="2024-02-29").sizes["time"] == 7
+
+
 def test_segy_lines_keep_their_headers_and_delays(tmp_path):
     for number in range(2):
         fields = lambda i, number=number: {(109, "h"): 100 * number + 10 * i, (21, "i"): 7 * i}  # noqa: E731
@@ -145,6 +167,11 @@ def test_an_uneven_file_is_refused_by_name_and_tables_join_by_their_rows(tmp_pat
         open_signals(tmp_path)
     ds = open_signals(tmp_path, dim="row", end="2020-01-06", samples=3)
     assert ds.signal.values.tolist() == [[2, 3, 6], [3, 4, 5]]
+    ds = open_signals(tmp_path, dim="row", start="2020-01-06")
+    assert ds.signal.values.tolist() == [[6, 7]]
+    assert "b.csv is left out" in ds.input_notes
+    with pytest.raises(InputError, match="no sample lies between"):
+        open_signals(tmp_path, dim="row", start="2021-01-01")
 
 
 def test_header_bytes_move_segy_coordinates(tmp_path):

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pytest
 import soundfile
+import zarr
 
 from chirpflow import InputError, open_signals
 from tests.readers.files import CHIRPS, START, das, interval
@@ -49,6 +50,28 @@ def test_a_doubtful_axis_is_told(tmp_path):
     np.save(tmp_path / "a.npy", CHIRPS.T)  # in Fortran's order
     assert "`dim: dim_0`" in open_signals(tmp_path / "a.npy").input_notes
     np.testing.assert_array_equal(open_signals(tmp_path / "a.npy", dim="dim_0").signal, CHIRPS)
+
+
+@pytest.mark.parametrize("kind", ["npz", "zarr"])
+def test_a_bundles_times_must_fit_its_samples(tmp_path, kind):
+    path, times = tmp_path / f"a.{kind}", 0.5 * np.arange(600)
+
+    def save(**arrays):
+        if kind == "npz":
+            np.savez(path, **arrays)
+        else:
+            group = zarr.open_group(path, mode="w")
+            for name, values in arrays.items():
+                group.create_array(name, data=values)
+        return path
+
+    with pytest.raises(InputError, match=r"'t' has 600 times, and 'x'.* 3 samples.*`dim_0`"):
+        open_signals(save(t=times, x=CHIRPS.T))
+    for dim, values in (("dim_0", CHIRPS.T), ("dim_1", CHIRPS), (None, CHIRPS)):
+        ds = open_signals(save(t=times, x=values), dim=dim)
+        np.testing.assert_array_equal(ds.signal, CHIRPS)
+        np.testing.assert_array_equal(ds.time, times)
+    assert "`dim: dim_0`" in open_signals(save(rate=np.array(250), x=CHIRPS.T)).input_notes
 
 
 def test_hdf5_takes_its_axis_from_attributes_or_scales(tmp_path):

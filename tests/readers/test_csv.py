@@ -49,6 +49,7 @@ SPELLINGS = {
     "separator line": "sep=;\n" + table(sep=";"),
     "comment": "# from 2008\n" + table(),
     "footer": table() + "Source: an exchange\n",
+    "note over two lines": table("Date,Open,Close,Note", end=',"a, b\nc"\n'),
     "no last newline": table().strip(),
     "null rows": table().replace("2008-08-14", "2008-08-13,null,null\n2008-08-14"),
 }
@@ -88,6 +89,21 @@ def test_trading_days_are_even_only_on_request_and_keep_their_dates(read, caplog
         ("1\n2.5\n3\n", {"sample_interval": 0.5}, [0, 0.5, 1], "s"),
         ("x\n1\n2,5\n3\n", {}, [0, 1, 2], "sample"),
         ("x\n1,0\n2,5\n3,0\n", {}, [0, 1, 2], "sample"),
+        ("delay (ms),x\n0,1\n2,2.5\n4,3\n", {"dim": "delay (ms)"}, [0, 2, 4], "ms"),
+        ("shot_delay_US,x\n0,1\n2,2.5\n4,3\n", {"dim": "column_1"}, [0, 2, 4], "us"),
+        ("delay,x\nns,V\n0,1\n2,2.5\n4,3\n", {"dim": "delay"}, [0, 2, 4], "ns"),
+        ("Depth [m],x\n0,1\n2,2.5\n4,3\n", {"dim": "column_1"}, [0, 2, 4], "m"),
+        ("time (years),x\n0,1\n2,2.5\n4,3\n", {}, [0, 2, 4], "years"),
+        ("time (GPS),x\n0,1\n2,2.5\n4,3\n", {}, [0, 2, 4], "s"),
+        ("time_of_day,x\n0,1\n2,2.5\n4,3\n", {"dim": "column_1"}, [0, 2, 4], "s"),
+        ("d,x\n0,1\n2,2.5\n4,3\n", {"dim": "d"}, [0, 2, 4], "s"),
+        ("time \uff08ms\uff09,x\n0,1\n2,2.5\n4,3\n", {}, [0, 2, 4], "ms"),
+        ("Time (ms since start),x\n0,1\n2,2.5\n4,3\n", {}, [0, 2, 4], "ms since start"),
+        ("d,x\nm,V\n0,1\n2,2.5\n4,3\n", {"dim": "d"}, [0, 2, 4], "s"),
+        ("Logged for an hour,\nRun 4 (wet),\ntime,x\n0,1\n2,2.5\n4,3\n", {}, [0, 2, 4], "s"),
+        ("time,T\n0,1\n2,2.5\n4,3\n", {}, [0, 2, 4], "s"),
+        ("T,x\n1,9\n2.5,9\n3,9\n", {"variable": "T"}, [0, 1, 2], "sample"),
+        ("T,time\n1,0\n2.5,2\n3,4\n", {"variable": "T"}, [0, 2, 4], "s"),
         ("a,m/s\n9,1\n9,2.5\n9,3\n", {"variable": "m/s"}, [0, 1, 2], "sample"),
     ],
 )
@@ -113,7 +129,21 @@ def test_a_missing_sample_on_an_even_axis_stays_a_gap(read, text):
     assert "line 3" in ds.input_notes
 
 
-def test_a_blank_line_in_a_lone_column_is_told(read):
+def test_utf_16_text_is_never_taken_for_a_binary_format(read, tmp_path):
+    (tmp_path / "a.HD").write_text("NUMBER OF PTS/TRC = 600")
+    rows = "".join(f"{i / 100:.7f}\t{i % 7 / 8:.7f}\n" for i in range(200))
+    for shift in range(1, 21):  # one of these puts a tab where SEG-Y has its format's code
+        ds = read(f"t\t{'x' * shift}\n{rows}".encode("utf-16"))
+        np.testing.assert_array_equal(ds.signal, np.arange(200) % 7 / 8)
+
+
+def test_a_first_row_that_may_only_number_the_columns_is_told(read):
+    assert "Line 1 is taken as data" in read("0,1\n0.5,2.5\n1.5,3.0\n", variable="column_2").input_notes
+    assert "input_notes" not in read("0,1\n1,2.5\n2,3\n", variable="column_2").attrs
+
+
+def test_a_line_that_is_passed_over_is_told_where_no_times_would_show_it(read):
+    assert "Blank lines" in read("x,y\n1,1\n2,2\n,\n4,4\n", variable="x").input_notes
     assert "Blank lines" in read("x\n1\n2\n\n3\n").input_notes
     assert "input_notes" not in read("x\r\r\n1\r\r\n2\r\r\n3\r\r\n").attrs
 
@@ -134,6 +164,13 @@ def test_a_blank_line_in_a_lone_column_is_told(read):
         ("t,x\n0,oops\n1,2\n2,3\n", "line 2, column 'x': 'oops'"),
         ("t,x\n#REF!,1\n1,2\n2,3\n", "line 2 is text"),
         ("t,x\n0,1\n1,2\nt,x\n2,3\n", "line 4 is text"),
+        ("time,x\n0 ms,1\n1 ms,2\n", "line 2, column 'time': '0 ms' is not a time"),
+        ("t,x\n0,1\ninf,2\n2,3\n", "line 3 is text.*'inf'"),
+        pytest.param(
+            "t,x,note\n" + "".join(f"{i},1,{chr(34) * (i == 300)}a\n" for i in range(400)),
+            "line 302 opens a quote",
+            id="stray quote",
+        ),
         ("t,x\n0,1\n1,2,5\n2,3\n", "line 3 has 3 fields"),
         ("t,x\n0,1\n2,2\n1,3\n3,4\n", "line 4.*out of order"),
         ("t,x\n0,1\n1,2\n1,3\n", "line 4.*repeats"),

@@ -85,3 +85,12 @@ def test_a_lazy_result_can_be_saved_by_xarray_while_its_input_is_read(tmp_path, 
     ds = open_signals(tmp_path / "a.nc")
     ds.assign(signal=2 * ds.signal.variable.chunk({"shot": 1})).to_netcdf(tmp_path / "b.nc")
     np.testing.assert_array_equal(xr.load_dataset(tmp_path / "b.nc").signal, 2 * survey.amplitude)
+
+
+def test_unwritten_samples_are_missing_beside_a_missing_value_too(tmp_path):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("time", 3)
+        samples = file.createVariable("x", "f4", ["time"])
+        samples.missing_value = np.float32(-999)
+        samples[:2] = [1.5, -999]
+    np.testing.assert_array_equal(open_signals(tmp_path / "a.nc").signal, [1.5, np.nan, np.nan])

@@ -193,7 +193,7 @@ def test_with_no_coordinate_time_counts_samples_and_says_so(save, survey):
     assert open_signals(path, sample_interval=0.1).time.values[-1] == pytest.approx(0.7)
 
 
-@pytest.mark.parametrize("value", [0, -1.0, np.nan, np.inf, "4ms", True])
+@pytest.mark.parametrize("value", [0, -1.0, np.nan, np.inf, "4ms", True, np.timedelta64(4_000_000, "ns")])
 def test_sample_interval_must_be_a_positive_number(value):
     with pytest.raises(InputError, match="sample_interval must be a positive number"):
         open_signals("any.sgy", sample_interval=value)

@@ -52,6 +52,7 @@ def test_an_array_without_names_has_time_last(tmp_path, version):
         signal = open_signals(path, sample_interval=0.5).signal
         assert signal.dims == ("trace", "time")
         np.testing.assert_array_equal(signal, values)
+        np.testing.assert_array_equal(open_signals(path, dim="dim_0").signal, values.T)
 
 
 @both_formats
