@@ -22,6 +22,8 @@ from chirpflow.workflow.yamlfile import parse_yaml
 class SignalGoneError(InputError):
     """The samples that were fitted are not to be had. The chirps can still be used."""
 
+    cause = ""  # without the remedy, if it is the input that has gone or changed
+
 
 @dataclass(frozen=True)
 class Provenance:
@@ -83,10 +85,12 @@ class Provenance:
             raise self.gone(f"its input cannot be read. {error}") from None
 
     def gone(self, cause: str) -> SignalGoneError:
-        return SignalGoneError(
+        error = SignalGoneError(
             f"The signal of {self.name} is gone: {cause.rstrip('.')}. If the recording is elsewhere now, "
             "give its path with --input. A run with `keep: [signal]` stores a copy."
         )
+        error.cause = cause.rstrip(".")
+        return error
 
     def reads(self, path: Path) -> bool:
         """Whether the input takes in that file, or would if it were there."""

@@ -25,12 +25,14 @@ _CHECKED_SHARE = 8
 class Signals:
     """Making it, and reading from it, raise SignalGoneError unless the samples are those that were fitted."""
 
-    def __init__(self, fitted: Fitted) -> None:
+    def __init__(self, fitted: Fitted, *, stored: bool = True) -> None:
+        """Without `stored` they come from the input, even if the result has a copy."""
         self._fitted = fitted
         self._source: Source | None = None
         self._checked: set[int] = set()
         self._budget = _CHECKED_BYTES
-        if self._is_stored():
+        self.is_stored = stored and self._has_copy()
+        if self.is_stored:
             return
         provenance = fitted.provenance
         self._source = source = provenance.source
@@ -62,7 +64,7 @@ class Signals:
             self._check(rows, table, values, np.arange(values.shape[1]) < samples[:, None])
         return values
 
-    def _is_stored(self) -> bool:
+    def _has_copy(self) -> bool:
         fitted = self._fitted
         signal, alpha = fitted.ds.variables.get("signal"), fitted.ds.variables["chirp_alpha"]
         return (
