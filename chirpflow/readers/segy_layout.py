@@ -113,7 +113,9 @@ def find_interval(location: Location, head: bytes, layout: Layout) -> float:
     if revision(head, layout.order) == 2:
         exact = field(head, LONG_INTERVAL, "d", layout.order)
         # It is there for what 16 bits cannot hold. Anything else in its place is junk.
-        if 1e-9 < exact < 1e12 and (not binary or exact > 0xFFFF or math.isclose(exact, binary, abs_tol=1)):
+        # Radar files round it to picoseconds in the short field.
+        agrees = any(math.isclose(value, binary, abs_tol=1) for value in (exact, exact * 1e6))
+        if 1e-9 < exact < 1e12 and (not binary or exact > 0xFFFF or agrees):
             return exact
     trace = _marks(location, layout, 0)[1]
     if binary and trace and binary != trace:

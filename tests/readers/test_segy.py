@@ -306,3 +306,9 @@ def test_every_form_of_the_f3_cube_reads_alike(recordings, name):
     np.testing.assert_array_equal(ds.signal, expected.astype("i1") if name == "Format8msb" else expected)
     np.testing.assert_allclose(ds.time, 0.004 * np.arange(1, 76))
     assert (len(set(ds.inline.values)), len(set(ds.crossline.values))) == (23, 18)
+
+
+def test_an_exact_interval_is_believed_beside_its_rounding_in_picoseconds(write):
+    binary = {(3501, "B"): 2, (3217, "H"): 94, (3273, "d"): 9.375e-5}
+    ds = open_signals(write(segy(binary=binary, header=lambda n: {TRACE_INTERVAL: 94})))
+    np.testing.assert_allclose(ds.time, 93.75e-12 * np.arange(20))
