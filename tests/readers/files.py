@@ -1,7 +1,9 @@
 """Small files in every format, written by the format's own library or from its published layout."""
 
+import re
 import struct
 import warnings
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -9,6 +11,8 @@ import pytest
 import segyio
 import soundfile
 import xarray as xr
+
+from chirpflow.workflow.yamlfile import parse_yaml
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
@@ -170,3 +174,15 @@ def interval(ds):
         (), "m8[s]" if ds.time.dtype.kind == "M" else "f8"
     )
     return float(step) / (ds.sizes["time"] - 1)
+
+
+def documented(heading):
+    """The first block of code under a heading of docs/inputs.md."""
+    page = (Path(__file__).parents[2] / "docs/inputs.md").read_text(encoding="utf-8")
+    return re.search(rf"^## {heading}\n.*?^```\w+\n(.*?)^```", page, re.MULTILINE | re.DOTALL)[1]
+
+
+def documented_input(heading):
+    """The path and the other keys of that block's `input`."""
+    options = dict(parse_yaml(documented(heading), "the manual")[0]["input"])
+    return options.pop("path"), options

@@ -12,7 +12,7 @@ import segyio
 from chirpflow import InputError, open_signals
 from chirpflow.readers import open_source
 from chirpflow.readers.location import absolute
-from tests.readers.files import write
+from tests.readers.files import documented_input, write
 
 TRACES = np.arange(60, dtype="f4").reshape(3, 20)
 
@@ -111,6 +111,11 @@ def test_recordings_are_read_from_object_storage(s3, survey, line, tmp_path):
             bucket.pipe(f"data/{kind}/{file.name}", file.read_bytes())
         ds = open_signals(f"s3://data/{kind}", storage_options=s3, **options)
         np.testing.assert_array_equal(ds.signal.values.reshape(expected.shape), expected)
+    url, options = documented_input("URLs")
+    assert options["storage_options"].keys() <= s3.keys()
+    bucket.mkdirs(url.rpartition("/")[0], exist_ok=True)
+    bucket.pipe(url, line.read_bytes())
+    np.testing.assert_array_equal(open_signals(url, storage_options=s3).signal, TRACES)
     bucket.pipe("data/a.nc", b"CDF\x01" + bytes(28))
     with pytest.raises(InputError, match="netCDF cannot be read by URL"):
         open_signals("s3://data/a.nc", storage_options=s3)
