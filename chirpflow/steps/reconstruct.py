@@ -13,7 +13,7 @@ from chirpflow.steps.axis import Clock, read_times, widen
 from chirpflow.steps.chirps import Chirps, as_fitted, read_chirps
 from chirpflow.steps.joining import FITTED, join, unloaded_as_dask
 from chirpflow.steps.origin import axis_start, is_windowed, same_kind
-from chirpflow.steps.outputs import conditioning_of
+from chirpflow.steps.outputs import Source, steps_of
 from chirpflow.steps.traces import contiguous, map_traces
 
 # The axis is the one that was fitted if each of its times is within this many intervals of its sample.
@@ -74,8 +74,11 @@ def trends_of(ds: xr.Dataset) -> dict[str, xr.Variable]:
     found = {name: ds.variables[name] for name in ("trend", "record_trend") if name in ds.variables}
     if not found:
         raise InputError("there is no trend to add back: `detrend` was not run, or its `trend` was dropped")
-    steps = [step for step in conditioning_of(ds.variables["chirp_alpha"].attrs) if isinstance(step, dict)]
-    names = [name for step in steps for name in step]
+    names = steps_of(ds.variables["chirp_alpha"].attrs)
+    if "detrend" not in names and Source.recorded(ds, "fit"):
+        raise InputError(
+            "the trend cannot be added back: it was not removed from the samples that were fitted"
+        )
     if "detrend" in names and "whiten" in names[names.index("detrend") :]:
         raise InputError("the trend cannot be added back: `whiten` has changed the signal's scale since")
     return found

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from chirpflow import InputError, attributes, fit, reconstruct
+from chirpflow import InputError, attributes, detrend, fit, reconstruct
 from tests.steps.signals import CHIRPS, TIME, formula, nothing_computed, parameters, record, survey
 
 START = np.datetime64("2020-03-01T12:00:00", "ns")
@@ -108,3 +108,11 @@ def test_what_it_needs_is_named(out):
     ):
         with pytest.raises(InputError, match=message):
             reconstruct(out.drop_vars(missing))
+
+
+def test_the_trend_of_other_samples_is_not_added_back():
+    t = np.arange(200)
+    pulse = np.exp(-((t - 100) ** 2) / 200) * np.cos(t)
+    ds = xr.Dataset({"signal": ("time", pulse), "other": ("time", 5.0 + t)})
+    with pytest.raises(InputError, match="not removed from the samples that were fitted"):
+        reconstruct(fit(detrend(ds, variable="other")), trend=True)
