@@ -1,7 +1,9 @@
-"""The README, docs/workflow.md and docs/inputs.md, held against the code."""
+"""The manual, held against the code."""
 
 import re
 import shlex
+import sys
+import types
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,8 @@ import segyio
 
 import chirpflow
 from chirpflow.readers.examples import EXAMPLES
-from chirpflow.readers.table import FORMATS
+from chirpflow.readers.table import FORMATS, Format
+from chirpflow.steps.declaration import Stage, Step
 from chirpflow.steps.table import STEPS
 from chirpflow.workflow import steplist, yamlfile
 from chirpflow.workflow.execution import Execution
@@ -21,6 +24,7 @@ ROOT = Path(__file__).parents[1]
 README, WORKFLOW, INPUTS = (
     (ROOT / name).read_text(encoding="utf-8") for name in ("README.md", "docs/workflow.md", "docs/inputs.md")
 )
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODELS = {"input": Input, "output": Output, "execution": Execution} | {n: s.options for n, s in STEPS.items()}
 
 
@@ -82,12 +86,38 @@ def test_the_readmes_workflow_and_python_run_as_written(tmp_path, monkeypatch):
     np.testing.assert_allclose(names["fitted"], names["signals"].signal[:10], atol=0.01)
 
 
-@pytest.mark.parametrize("name", ["README.md", "docs/workflow.md", "docs/inputs.md"])
-def test_links_lead_somewhere(name):
-    page = ROOT / name
+def test_a_step_and_a_format_are_added_as_contributors_are_told(tmp_path, monkeypatch):
+    module = types.ModuleType("added")
+    monkeypatch.setitem(sys.modules, "added", module)
+    for code in blocks((ROOT / "docs/contributing.md").read_text("utf-8"), "python"):
+        exec(code, vars(module))
+    monkeypatch.setitem(STEPS, "clip", Step(module.clip, Stage.CONDITION))
+    monkeypatch.setitem(FORMATS, "toy", Format(module.is_toy, module.read_toy))
+    samples = np.sin(np.arange(100, dtype="<f4"))
+    (tmp_path / "a.toy").write_bytes(module.HEADER.pack(b"TOY1", 0.25) + samples.tobytes())
+    workflow = {
+        "input": {"path": str(tmp_path / "a.toy"), "start": 5},
+        "steps": [{"clip": {"level": 0.5}}],
+        "output": {"path": str(tmp_path / "a.zarr"), "keep": ["signal"]},
+    }
+    result = chirpflow.run(workflow, progress=False)
+    np.testing.assert_array_equal(result.signal, samples[20:].clip(-0.5, 0.5))
+    np.testing.assert_array_equal(result.time, np.arange(20, 100) / 4)
+
+
+def test_the_readme_lists_every_page():
+    assert {page.name for page in PAGES[1:]} == set(
+        re.findall(r"^\| \[.*\]\(docs/(.*)\)", README, re.MULTILINE)
+    )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         target = page.parent / file if file else page
         assert target.exists(), file
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
+            ]
