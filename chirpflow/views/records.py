@@ -1,7 +1,7 @@
 """A result as the recordings that it stands for: windows joined, and any part of them on demand."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -52,19 +52,25 @@ class Records:
         """Raises SignalGoneError."""
         return Signals(self.fitted)
 
-    def read_labels(self, records: np.ndarray) -> Table:
+    def read_labels(self, records: np.ndarray, names: Collection[str] | None = None) -> Table:
         places = np.unravel_index(records, tuple(self.sizes.values())) if self.sizes else ()
         index, back = outer(dict(zip(self.sizes, places, strict=True)))
         sizes = {dim: int(at.max()) + 1 for dim, at in zip(self.sizes, back, strict=True)}
         return {
             name: flat(label.isel(index, missing_dims="ignore"), sizes, back)
             for name, label in self.labels.items()
+            if names is None or name in names
         }
 
     def extent(self, record: int) -> tuple[int, float]:
         """The number of its samples, and their interval in the clock's unit."""
         own = self._of(record)
         return own.samples, own.interval
+
+    def held(self, record: int) -> tuple[int, int]:
+        """The sample at which its first window begins, and the one after its last window."""
+        own = self._of(record)
+        return int(own.starts[0]), int(own.starts[-1]) + own.length
 
     def windows(self, record: int, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """The rows of `fitted` that hold any of these samples, and the sample at which each begins."""
