@@ -1,8 +1,9 @@
 """A result, read a few traces at a time."""
 
 import math
+import time
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ import xarray as xr
 
 from chirpflow.errors import ChirpflowError, RunError
 from chirpflow.kernels.result import PARAMETERS, Status
+from chirpflow.redaction import redact
 from chirpflow.steps.attributes import attributes
 from chirpflow.steps.chirps import Chirps, read_chirps
 from chirpflow.steps.joining import FITTED
@@ -22,6 +24,8 @@ from chirpflow.steps.ragged import is_ragged
 from chirpflow.variables import VARIABLES
 from chirpflow.views.choice import choose_traces
 from chirpflow.views.provenance import Provenance
+from chirpflow.workflow.layout import Layout
+from chirpflow.workflow.progress import meter
 
 # Each variable's values for some traces: a row a trace, and a column for each chirp if it has that dim.
 Table = dict[str, np.ndarray]
@@ -29,8 +33,12 @@ Table = dict[str, np.ndarray]
 PARAMETER_NAMES = [f"chirp_{name}" for name in PARAMETERS]
 WAVEFORM_NAMES = [*PARAMETER_NAMES, "fit_status"]
 _ATTRIBUTES = {name for name, variable in VARIABLES.items() if variable.step == "attributes"}
+_OF_CHIRPS = {name for name, variable in VARIABLES.items() if variable.dims == ("chirp",)}
+_OF_TRACES = {"fit_status", "fit_snr", "own_start", "own_stop"}
+_PLACING = ("time_origin", "own_start", "own_stop", "window")
 # About one stored chunk of each variable.
 _BATCH_SLOTS = 2**17
+_QUIET_SECONDS = 3.0
 
 
 @dataclass(frozen=True)
@@ -45,8 +53,8 @@ class Fitted:
 
     @cached_property
     def chirps(self) -> Chirps:
-        """The clock and the source of the fit. Its arrays are only those of the first trace."""
-        return read_chirps(self.ds.isel(dict.fromkeys(self.sizes, slice(1))), "this")
+        """The clock and the source of the fit. It has the first trace's origin, and no parameters."""
+        return read_chirps(self._blank, "this")
 
     @property
     def source(self) -> Source:
@@ -63,6 +71,11 @@ class Fitted:
     @property
     def windowed(self) -> bool:
         return is_windowed(self.ds)
+
+    @cached_property
+    def finished(self) -> bool:
+        """Whether it is a store whose run has been finalized."""
+        return bool(self.provenance.ledger and self.provenance.ledger.summary())
 
     @property
     def unit(self) -> str:
@@ -81,6 +94,10 @@ class Fitted:
             return self
         with self._blamed():
             found = choose_traces(self.name, {name: self._label(name) for name in self.labels}, wanted)
+        return self.take(found)
+
+    def take(self, found: Mapping[str, np.ndarray]) -> "Fitted":
+        """Only these rising positions along some of the rows' dims."""
         places = {dim: self.places[dim][at] if dim in self.places else at for dim, at in found.items()}
         ds = self.ds.isel({dim: _tight(at) for dim, at in found.items()})
         return replace(self, ds=ds, places={**self.places, **places})
@@ -91,9 +108,19 @@ class Fitted:
         return {dim: self.places[dim][at] if dim in self.places else at for dim, at in found.items()}
 
     def batches(self) -> Iterator[np.ndarray]:
-        """Every row in order, in batches that take little memory."""
+        """Every row in order, in batches that take little memory. A long pass shows its progress."""
         step = max(1, _BATCH_SLOTS // self.ds.sizes["chirp"])
-        return (np.arange(first, min(first + step, self.count)) for first in range(0, self.count, step))
+        layout, start = Layout((self.unit,), (self.count,), (step,)), time.monotonic()
+        with ExitStack() as shown:
+            advance, told = None, 0
+            for done, first in enumerate(range(0, self.count, step), 1):
+                yield np.arange(first, min(first + step, self.count))
+                left = (time.monotonic() - start) / done * (len(layout) - done)
+                if not advance and done > 1 and left > _QUIET_SECONDS:
+                    advance = shown.enter_context(meter(layout, range(len(layout))))
+                while advance and told < done:
+                    advance(told)
+                    told += 1
 
     def has(self, name: str) -> bool:
         """Whether `read` can give it."""
@@ -104,24 +131,32 @@ class Fitted:
         holder = self.ds if name in self.ds.variables or name in self.sizes else self._described
         return dict(holder.variables[name].attrs) if name in holder.variables else {}
 
+    def dtype(self, name: str) -> np.dtype:
+        """The type of anything that `read` gives."""
+        if name in self.sizes and name not in self.ds.variables:
+            return np.dtype(np.intp)
+        variable = (self.ds if name in self.ds.variables else self._described).variables[name]
+        return variable.dtype if isinstance(variable.dtype, np.dtype) else variable.values.dtype
+
     def read(self, rows: np.ndarray, names: Iterable[str]) -> Table:
         """Variables and labels of some rows. Attributes that the run did not store are worked out."""
         names = list(names)
         # These labels are needed to tell a ragged trace's samples from its padding.
         wanted = [*names, *(self._timing if set(PARAMETER_NAMES) <= set(names) else ())]
         index, back = outer(self.unravel(rows))
-        part = self.ds.isel(index)
+        checked = self.provenance.ledger and (_OF_CHIRPS | _OF_TRACES).intersection(names)
         with self._blamed():
-            if _ATTRIBUTES & set(names) - set(part.variables):
-                part = attributes(self._for_attributes(part))
+            part = self._loaded(index, {*wanted, *(("n_chirps", "fit_status") if checked else ())})
+            sizes = {dim: int(at.max()) + 1 for dim, at in zip(self.sizes, back, strict=True)}
             table = {
-                name: flat(part.variables[name], {dim: part.sizes[dim] for dim in self.sizes}, back)
+                name: flat(part.variables[name], sizes, back)
                 if name in part.variables
                 else self.positions(rows)[name]
                 for name in wanted
             }
-            if self.provenance.ledger:
-                self._check_whole(table, rows, part, back)
+            if checked:
+                counts, status = (flat(part.variables[n], sizes, back) for n in ("n_chirps", "fit_status"))
+                self._check_whole({**table, "n_chirps": counts, "fit_status": status}, rows)
         return table
 
     def waveforms(self, table: Table) -> np.ndarray:
@@ -134,8 +169,8 @@ class Fitted:
         fitted = np.isin(table["fit_status"], FITTED)
         for length, step in set(zip(samples[fitted].tolist(), interval[fitted].tolist(), strict=True)):
             alike = fitted & (samples == length) & (interval == step)
-            time = np.arange(length) * step
-            values[alike, :length] = synthesize(parameters[alike], time, np.zeros(alike.sum()))
+            times = np.arange(length) * step
+            values[alike, :length] = synthesize(parameters[alike], times, np.zeros(alike.sum()))
         return values
 
     def extents(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
@@ -149,39 +184,58 @@ class Fitted:
         """A row as a message or a title names it. Empty if it is the only one and has no labels."""
         telling = [name for name in ("file", "station", "channel") if name in self.labels]
         table = self.read(np.array([row]), dict.fromkeys([*self.sizes, *telling]))
-        return ", ".join(f"{name} {values[0]}" for name, values in table.items() if str(values[0]))
+        return redact(", ".join(f"{name} {values[0]}" for name, values in table.items() if str(values[0])))
 
     def require_complete(self) -> None:
         """Refuse rows that the run has not come to."""
-        if self.provenance.ledger and self.provenance.ledger.summary():
+        if self.finished:
             return
         for rows in self.batches():
-            if (waiting := self.read(rows, ["fit_status"])["fit_status"] == Status.NOT_COMPUTED).any():
-                where = ", ".join(f"{dim} {at[0]}" for dim, at in self.positions(rows[waiting]).items())
-                raise RunError(
-                    f"{self.name} is incomplete: {where or 'its trace'} has not been fitted. "
-                    "Run its workflow again to finish it."
-                )
+            self.require_computed(rows, self.read(rows, ["fit_status"])["fit_status"])
+
+    def require_computed(self, rows: np.ndarray, status: np.ndarray) -> None:
+        """The same for rows whose status has been read."""
+        if (waiting := status == Status.NOT_COMPUTED).any():
+            where = ", ".join(f"{dim} {at[0]}" for dim, at in self.positions(rows[waiting]).items())
+            raise RunError(
+                f"{self.name} is incomplete: {where or 'its trace'} has not been fitted. "
+                "Run its workflow again to finish it."
+            )
 
     @property
     def _timing(self) -> tuple[str, ...]:
         return ("n_samples", "sample_interval") if self.source.ragged and is_ragged(self.ds) else ()
 
     @cached_property
-    def _described(self) -> xr.Dataset:
-        if "chirp_time" in self.ds.variables:
-            return self.ds
-        return attributes(self._for_attributes(self.ds.isel(dict.fromkeys(self.sizes, slice(1)))))
+    def _blank(self) -> xr.Dataset:
+        """The first row without its chirps, so that none is read before it is asked for."""
+        first = self.ds.isel(dict.fromkeys(self.sizes, slice(1)))
+        held = {name: first.variables[name] for name in PARAMETER_NAMES}
+        return first.assign({name: v.copy(False, np.full(v.shape, np.nan)) for name, v in held.items()})
 
-    def _for_attributes(self, part: xr.Dataset) -> xr.Dataset:
-        needed = {*PARAMETER_NAMES, *self._timing, "time_origin", "own_start", "own_stop", "window"}
-        unneeded = [name for name in part.variables if name not in needed]
-        described = part.drop_vars(unneeded).compute()
-        if self._timing:  # a row that has not been computed has no length yet
-            described = described.assign_coords(
-                {name: described[name].where(described[name] > 0, 1) for name in self._timing}
-            )
-        return described.assign({name: part.variables[name] for name in unneeded if name not in _ATTRIBUTES})
+    @cached_property
+    def _described(self) -> xr.Dataset:
+        if self.ds.variables.keys() >= _ATTRIBUTES - (set() if self.windowed else {"chirp_owned"}):
+            return self.ds
+        return self._loaded(None, _ATTRIBUTES)
+
+    def _loaded(self, index: Mapping[str, Any] | None, names: set[str]) -> xr.Dataset:
+        """In one go, since a lazy fit would run again for each variable."""
+        derived = _ATTRIBUTES & names - set(self.ds.variables)
+        if derived:
+            names = names - _ATTRIBUTES | {*PARAMETER_NAMES, *self._timing, *_PLACING}
+        ds = self._blank if index is None else self.ds
+        cut = {
+            name: variable.to_base_variable().isel(index, missing_dims="ignore")
+            for name, variable in ds.variables.items()
+            if name in names
+        }
+        part = xr.Dataset(coords=xr.Coordinates(cut, indexes={})).compute()
+        if not derived:
+            return part
+        # A row that has not been computed has no length yet.
+        timing = {name: part[name].where(part[name] > 0, 1).variable for name in self._timing}
+        return attributes(part.assign_coords(timing))
 
     def _label(self, name: str) -> xr.Variable:
         if name in self.ds.variables:
@@ -193,17 +247,13 @@ class Fitted:
             return {}
         return dict(zip(self.sizes, np.unravel_index(rows, tuple(self.sizes.values())), strict=True))
 
-    def _check_whole(self, table: Table, rows: np.ndarray, part: xr.Dataset, back: tuple[Any, ...]) -> None:
-        """A chunk that has gone missing reads as NaN, which would pass for traces without chirps."""
-        if not (names := [name for name in table if name in PARAMETER_NAMES]):
-            return
-        sizes = {dim: part.sizes[dim] for dim in self.sizes}
-        counts, status = (flat(part.variables[name], sizes, back) for name in ("n_chirps", "fit_status"))
-        for name in names:
-            wrong = (np.isfinite(table[name]).sum(axis=1) != counts) & (status != Status.NOT_COMPUTED)
+    def _check_whole(self, table: Table, rows: np.ndarray) -> None:
+        """A chunk that has gone missing reads as NaN or 0, which would pass for traces without chirps."""
+        for name, wrong in _mismatches(table, self.finished):
             if wrong.any():
+                fault = "is missing" if name == "fit_status" else "does not match n_chirps"
                 raise RunError(
-                    f"{self.name} is damaged: {name} does not match n_chirps in "
+                    f"{self.name} is damaged: {name} {fault} in "
                     f"{self.describe(int(rows[wrong][0])) or 'its trace'}. `chirpflow verify` says more."
                 )
 
@@ -218,6 +268,24 @@ class Fitted:
                 raise
             with self.provenance.output.blamed("cannot be read", remedy="`chirpflow verify` says more."):
                 raise OSError(str(error)) from None
+
+
+def _mismatches(table: Table, finished: bool) -> Iterator[tuple[str, np.ndarray]]:
+    """For each variable that can tell, the rows whose values cannot be those that a run wrote."""
+    counts, computed = table["n_chirps"], table["fit_status"] != Status.NOT_COMPUTED
+    yield "fit_status", finished & ~computed
+    for name, values in table.items():
+        if name in PARAMETER_NAMES:
+            yield name, computed & (np.isfinite(values).sum(axis=1) != counts)
+        elif name == "chirp_owned" and table.keys() >= {"chirp_delay", "own_start", "own_stop"}:
+            delay = table["chirp_delay"].T
+            owned = (delay >= table["own_start"]) & (delay < table["own_stop"])
+            yield name, computed & (values != owned.T).any(axis=1)
+        elif name in _OF_CHIRPS | _OF_TRACES and name not in ("chirp_owned", "fit_status"):
+            blank = values == 0 if name == "chirp_level" else np.isnan(values)
+            lost = computed & (counts > 0) & blank.reshape(counts.size, -1).all(axis=1)
+            # A date that is centuries away is NaT too, but hardly in every trace.
+            yield name, lost & (values.dtype.kind not in "mM" or lost.sum() > 1)
 
 
 def outer(positions: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], tuple[np.ndarray, ...]]:

@@ -95,6 +95,7 @@ def _fitted(ds: xr.Dataset, provenance: Provenance) -> Fitted:
             f"{name} is no longer as `fit` made it: `chirp` must be a dim of the chirps alone. "
             "To leave chirps out, set their `chirp_alpha` to NaN."
         )
+    ds = _without_namesakes(ds)
     if "window" in ds.coords and "window" not in ds.dims:
         ds = ds.expand_dims("window")
     sizes = {str(dim): size for dim, size in ds.variables["chirp_alpha"].sizes.items() if dim != "chirp"}
@@ -103,6 +104,17 @@ def _fitted(ds: xr.Dataset, provenance: Provenance) -> Fitted:
     if not all(sizes.values()):
         raise InputError(f"{name} holds no traces.")
     return Fitted(name, ds, provenance, sizes, {})
+
+
+def _without_namesakes(ds: xr.Dataset) -> xr.Dataset:
+    """A label of the user's that is named as an attribute of the chirps gets the prefix `input_`."""
+    for name in (name for name, declared in VARIABLES.items() if declared.step == "attributes"):
+        if name in ds.dims or (name in ds.variables and "chirp" not in ds.variables[name].dims):
+            free = f"input_{name}"
+            while free in {*ds.variables, *ds.dims}:
+                free = f"input_{free}"
+            ds = ds.rename({name: free})
+    return ds
 
 
 def _in_place(ds: xr.Dataset, provenance: Provenance) -> bool:
