@@ -17,7 +17,7 @@ class Variable:
     step: str | None  # the step that adds it
     dims: tuple[str, ...]
     units: str  # in terms of "signal" and "time", the units of the samples and of their axis
-    meaning: str
+    meaning: str  # its `long_name`, by which it is told from a user's variable: never reword it
     dtype: str = "float64"
     large: bool = False  # as large as the input, so stored only on request
     always: bool = True  # whether its step adds it for every input

@@ -7,6 +7,7 @@ import xarray as xr
 
 from chirpflow.errors import InputError
 from chirpflow.kernels.result import DELAY
+from chirpflow.steps.axis import units_of
 from chirpflow.steps.chirps import as_fitted, read_chirps
 from chirpflow.steps.declaration import Dim, Variable, checked
 from chirpflow.steps.origin import axis_start, is_windowed
@@ -67,9 +68,7 @@ def attributes(ds: xr.Dataset, *, variable: Variable = "signal", dim: Dim = "tim
     made = labelled(made, chirps.source)
     del made["chirp_time"].attrs["units"]
     if not dated:
-        made["chirp_time"].attrs |= {
-            key: origin.attrs[key] for key in ("units", "calendar") if key in origin.attrs
-        }
+        made["chirp_time"].attrs |= units_of(origin)
     return ds.assign(made)
 
 

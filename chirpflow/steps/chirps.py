@@ -28,11 +28,18 @@ def as_fitted(ds: xr.Dataset) -> xr.Dataset:
     In the input's store, one whose name the record's own label has taken is stored as `window_NAME`.
     """
     require_dataset(ds)
-    taken = [str(name) for name in {*ds.variables, *ds.dims} if f"window_{name}" in ds.variables]
+    taken = [str(name) for name in {*ds.variables, *ds.dims} if _has_prefixed(ds, str(name))]
     if not is_windowed(ds) or not taken:
         return ds
     ds = ds.drop_dims([name for name in taken if name in ds.dims]).drop_vars(taken, errors="ignore")
     return ds.rename_vars({f"window_{name}": name for name in taken})
+
+
+def _has_prefixed(ds: xr.Dataset, name: str) -> bool:
+    """Whether `window_NAME` labels the windows, and is not one of the user's that is only named so."""
+    if (label := ds.variables.get(f"window_{name}")) is None:
+        return False
+    return name not in label.dims and ("window" in label.dims or "window" not in ds.dims)
 
 
 def read_chirps(ds: xr.Dataset, caller: str, variable: str = "signal", dim: str = "time") -> Chirps:

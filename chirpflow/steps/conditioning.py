@@ -11,11 +11,20 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.steps.lazy import Cache, Reader, chunked, chunks_of, held_like, in_memory, on_demand
-from chirpflow.steps.outputs import Source, conditioning_of, has_current, labelled, make_room, noted, without
+from chirpflow.steps.outputs import (
+    Source,
+    has_current,
+    labelled,
+    make_room,
+    noted,
+    steps_of,
+    without,
+    without_stale_trend,
+)
 from chirpflow.steps.ragged import Extents
 from chirpflow.steps.traces import LONGEST_WHOLE, Signal, contiguous, map_traces, read_signal
 
-Read = Callable[[int, int], np.ndarray]
+_Read = Callable[[int, int], np.ndarray]
 
 # These describe the samples as they were stored, not what is left of them.
 _RANGE_ATTRS = ("valid_min", "valid_max", "valid_range", "actual_range")
@@ -41,7 +50,7 @@ class Operation(Protocol):
         Called before any sample is read, so this is the place to raise InputError for an unsuitable trace.
         """
 
-    def survey(self, read: Read, samples: int, interval: float) -> np.ndarray:
+    def survey(self, read: _Read, samples: int, interval: float) -> np.ndarray:
         """The trace's statistics, from `read(start, stop)` in pieces of bounded size."""
 
     def apply(
@@ -72,7 +81,7 @@ def condition(
     signal.check(ds, operation.reach)
     ds = without(ds, "spectrum", "extrema", "fit", "attributes")
     if trend:
-        make_room(ds, "detrend")
+        make_room(ds, "detrend")  # refuses a name that is taken, before any work
     unread = samples.chunks is None and not in_memory(samples)
     if signal.ragged or axis.size > LONGEST_WHOLE or unread:
         work = _Conditioned(operation, Reader(samples, dim), signal.extents, trend)
@@ -106,11 +115,9 @@ def condition(
 
 def _with_trend(ds: xr.Dataset, trend: xr.Variable, signal: Signal) -> xr.Dataset:
     """`ds` with `trend` added to what was removed before."""
-    source, before = Source.of(signal), Source.recorded(ds, "detrend")
-    steps = [
-        name for step in conditioning_of(signal.samples.attrs) if isinstance(step, dict) for name in step
-    ]
-    if before and "whiten" in takewhile(lambda name: name != "detrend", reversed(steps)):
+    ds, source = without_stale_trend(ds, signal), Source.of(signal)
+    since = takewhile(lambda name: name != "detrend", reversed(steps_of(signal.samples.attrs)))
+    if Source.recorded(ds, "detrend") and "whiten" in since:
         ds = without(ds, "detrend")  # on another scale, so the two have no sum
     if has_current(ds, "detrend", source):
         parts = (trend, ds.variables["trend"].transpose(*trend.dims))

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
 from chirpflow.errors import WorkflowError
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 Variable = Annotated[str, Field(description="The variable that holds the signal.")]
 Dim = Annotated[str, Field(description="The dimension along which the signal is sampled.")]
@@ -42,7 +42,7 @@ class Step:
         return cast(Any, self.function).options
 
 
-def checked(function: Function) -> Function:
+def checked(function: _Function) -> _Function:
     """Check the keyword-only arguments of each call against their annotations."""
     hints = get_type_hints(function, include_extras=True)
     fields: dict[str, Any] = {
@@ -66,7 +66,7 @@ def checked(function: Function) -> Function:
         return function(*args, **keywords, **dict(values))
 
     cast(Any, call).options = options
-    return cast(Function, call)
+    return cast(_Function, call)
 
 
 def _plain(value: Any) -> Any:

@@ -18,7 +18,10 @@ _WITNESS = {"detrend": "trend", "spectrum": "spectrum", "extrema": "extrema_omeg
 
 @dataclass(frozen=True)
 class Source:
-    """The signal that a step's variables were made from. Stored as the attributes `source_*`."""
+    """The signal that a step's variables were made from. Stored as the attributes `source_*`.
+
+    A field that is added must be optional in `recorded`, or earlier results would seem to have no source.
+    """
 
     variable: str
     units: str
@@ -75,6 +78,11 @@ def conditioning_of(attrs: Mapping[Any, Any]) -> list[Any]:
     return steps if isinstance(steps, list) else [str(text)]
 
 
+def steps_of(attrs: Mapping[Any, Any]) -> list[str]:
+    """The names of those steps."""
+    return [name for step in conditioning_of(attrs) if isinstance(step, dict) for name in step]
+
+
 def noted(attrs: Mapping[Any, Any], step: str, options: Mapping[str, Any]) -> dict[Any, Any]:
     """A signal's attributes once it has been through `step`."""
     return {**attrs, "conditioning": json.dumps([*conditioning_of(attrs), {step: dict(options)}])}
@@ -113,6 +121,13 @@ def without(ds: xr.Dataset, *steps: str) -> xr.Dataset:
     # Such a coordinate stays if the user has put variables of their own along it.
     in_use = {dim for name, variable in ds.variables.items() if name not in names for dim in variable.dims}
     return ds.drop_vars([name for name in names if name not in in_use])
+
+
+def without_stale_trend(ds: xr.Dataset, signal: Signal) -> xr.Dataset:
+    """`ds` without a `trend` that its signal still has in it, as where results lie in the input's store."""
+    recorded = Source.recorded(ds, "detrend")
+    stale = recorded and recorded.variable == signal.name and "detrend" not in steps_of(signal.samples.attrs)
+    return without(ds, "detrend") if stale else ds
 
 
 def make_room(ds: xr.Dataset, step: str, *, shared: str | None = None) -> xr.Dataset:

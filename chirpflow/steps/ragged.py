@@ -56,7 +56,7 @@ def read_extents(ds: xr.Dataset, sizes: dict[str, int]) -> Extents:
     sound = (samples >= 1) & (samples == np.floor(samples)) & (interval > 0) & (interval < np.inf)
     if not sound.all():
         row = int(np.argmin(sound))
-        raise InputError(f"{name_of(ds, sizes, row)} has {samples[row]} samples, {interval[row]} s apart")
+        raise InputError(f"{_name_of(ds, sizes, row)} has {samples[row]} samples, {interval[row]} s apart")
     samples, interval = samples.astype(np.int64), interval.astype(np.float64)
     first = np.zeros(samples.size) if is_windowed(ds) else widen(per_trace(ds, "time_origin", sizes))
     span = Clock("s", 1.0).between(first, sample_times(first, interval, samples - 1))
@@ -70,7 +70,7 @@ def sample_times(first: np.ndarray, interval: np.ndarray, number: np.ndarray) ->
     return np.asarray(first + interval * number)
 
 
-def name_of(ds: xr.Dataset, sizes: dict[str, int], row: int) -> str:
+def _name_of(ds: xr.Dataset, sizes: dict[str, int], row: int) -> str:
     """A trace as a message names it: by its place, and its file and channel if it has them."""
     place = dict(zip(sizes, map(int, np.unravel_index(row, tuple(sizes.values()))), strict=True))
     labels = [ds.variables[name] for name in ("file", "station", "channel") if name in ds.variables]
@@ -87,4 +87,4 @@ def check_each(
         try:
             check(samples, interval)
         except InputError as error:
-            raise InputError(f"{name_of(ds, sizes, int(places[0]))}: {error}") from None
+            raise InputError(f"{_name_of(ds, sizes, int(places[0]))}: {error}") from None

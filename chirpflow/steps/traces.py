@@ -103,10 +103,8 @@ def read_signal(ds: xr.Dataset, variable: str, dim: str, *, whole: bool = False)
 
 def _check_short(samples: int, interval: float, windowed: bool) -> None:
     if samples > LONGEST_WHOLE:
-        what, remedy = (
-            "trace",
-            "Cut it into windows first, with the step `window: {length: ..., overlap: ...}`",
-        )
+        what = "trace"
+        remedy = "Cut it into windows first, with the step `window: {length: ..., overlap: ...}`"
         if windowed:
             what, remedy = "window", "Give `window` a smaller `length`"
         raise InputError(

@@ -17,7 +17,7 @@ from chirpflow.steps.cuts import Cuts, Cutter
 from chirpflow.steps.declaration import Dim, Variable, checked
 from chirpflow.steps.lazy import PIECE, Reader, chunked, chunks_of, held_like, on_demand
 from chirpflow.steps.origin import is_windowed, with_origin
-from chirpflow.steps.outputs import Source, has_current, labelled, noted, without
+from chirpflow.steps.outputs import Source, has_current, labelled, noted, without, without_stale_trend
 from chirpflow.steps.ragged import per_trace, sample_times
 from chirpflow.steps.spacing import Spacing, find_spacing, rounded
 from chirpflow.steps.traces import Signal, read_signal
@@ -70,7 +70,7 @@ def window(
             raise InputError(f"`window` needs the name {min(taken)!r}, which the input has; rename it")
     source = Source.of(signal)
     signal.check(ds, partial(_in_samples, length, overlap, source.unit))
-    ds = without(ds, "spectrum", "extrema", "fit", "attributes")
+    ds = without_stale_trend(without(ds, "spectrum", "extrema", "fit", "attributes"), signal)
     # The trend keeps the units that the signal had then, which `whiten` may have changed.
     before = replace(source, units=(Source.recorded(ds, "detrend") or source).units)
     if has_current(ds, "detrend", before):
