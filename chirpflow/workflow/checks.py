@@ -47,20 +47,21 @@ def changed_input(
             continue
         region = layout.region(index)
         try:
-            if source.digest(region, source.read(region)) != record.input:
+            # A later version may read more coordinates than were recorded.
+            if not record.input.items() <= source.digest(region, source.read(region)).items():
                 return f"the input's values have changed in {layout.describe(index)}"
         except InputError as error:
             log.warning(
                 "%s is kept, but cannot be compared with the input. %s", layout.describe(index), error
             )
             continue
-        if record.stamp != stamp and isinstance(result, Store) and not result.summary():
+        if stamp and record.stamp != stamp and isinstance(result, Store) and not result.summary():
             with result.writing():
                 result.write_record(index, record.model_copy(update={"stamp": stamp}))
     return None
 
 
-def damaged(result: Result, index: int | None) -> list[str]:
+def damaged(result: Result, index: int | None, only: Collection[str] | None = None) -> list[str]:
     """The variables that are not as they were written: in a partition, or with None those written whole."""
     manifest = result.manifest
     if index is None:
@@ -71,7 +72,7 @@ def damaged(result: Result, index: int | None) -> list[str]:
     return [
         name
         for name, wanted in record.output.items()
-        if _digest(result, name, region, record.lengths) != wanted
+        if (only is None or name in only) and _digest(result, name, region, record.lengths) != wanted
     ]
 
 

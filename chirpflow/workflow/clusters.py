@@ -24,6 +24,7 @@ _GIGABYTES_A_CORE = 2
 _CONNECT_SECONDS = 10
 # Batch systems ask not to be polled often.
 _POLL_SECONDS = 10
+_LOST = "The connection to the dask scheduler was lost. Run again to resume."
 
 
 @dataclass(frozen=True)
@@ -37,9 +38,7 @@ def worker_count(execution: Execution) -> int:
     """For a scheduler's address, where it is not known beforehand, this is a guess."""
     from dask.system import CPU_COUNT
 
-    return execution.workers or (
-        execution.jobqueue.cores if execution.scheduler in ("slurm", "pbs") else CPU_COUNT
-    )
+    return execution.workers or (execution.jobqueue.cores if execution.batch else CPU_COUNT)
 
 
 def run_all(
@@ -59,7 +58,7 @@ def run_all(
             pool.check()
         for future in finished:
             if future.cancelled():
-                raise RunError("The connection to the dask scheduler was lost. Run again to resume.")
+                raise RunError(_LOST)
             error = future.exception()
             if isinstance(error, ChirpflowError):
                 raise error
@@ -104,9 +103,7 @@ def start(execution: Execution, partitions: int) -> Iterator[Pool]:
             try:
                 return sum(client.nthreads().values())
             except OSError:
-                raise RunError(
-                    "The connection to the dask scheduler was lost. Run again to resume."
-                ) from None
+                raise RunError(_LOST) from None
 
         def room() -> int:
             return 2 * workers if cluster else execution.workers or 2 * max(cores(), 1)
@@ -117,7 +114,7 @@ def start(execution: Execution, partitions: int) -> Iterator[Pool]:
             nonlocal told
             if cores():
                 return
-            if execution.scheduler in ("slurm", "pbs") and not _any_job_left(execution.scheduler, cluster):
+            if execution.batch and not _any_job_left(execution.scheduler, cluster):
                 raise RunError(
                     "Every batch job has ended, perhaps at its time limit: see their logs. "
                     "Run again to resume."
@@ -155,7 +152,7 @@ def _cluster(execution: Execution, workers: int, stack: ExitStack) -> Any:
                 '`chirpflow.run` under `if __name__ == "__main__":`.'
             ) from error
         return stack.enter_context(cluster)
-    if execution.scheduler not in ("slurm", "pbs"):
+    if not execution.batch:
         return None
     if not shutil.which(command := "sbatch" if execution.scheduler == "slurm" else "qsub"):
         raise WorkflowError(f"scheduler: {execution.scheduler} needs `{command}`, which is not on the PATH.")

@@ -15,7 +15,7 @@ from chirpflow.errors import WorkflowError
 from chirpflow.redaction import redact
 from chirpflow.workflow.yamlfile import MAX_DEPTH, Keys, read_yaml
 
-Model = TypeVar("Model", bound=BaseModel)
+_Model = TypeVar("_Model", bound=BaseModel)
 
 _LONGEST_QUOTE = 60
 _SHOULD = re.compile(r"^(Value error, )?(\w+ )?should ")
@@ -113,15 +113,11 @@ class Document:
             redact(f"{self.place(keys).name}: unknown {kind} {quote(start + colon)}{within}. {advice}")
         )
 
-    def check(self, model: type[Model], keys: Keys) -> Model:
+    def check(self, model: type[_Model], keys: Keys) -> _Model:
         """The section at `keys` as a `model`, or the error for its first fault."""
-        if self.get(keys) is None:
-            return self._validate(model, {}, keys)
-        return self._validate(model, self.get(keys), keys)
-
-    def _validate(self, model: type[Model], values: Any, keys: Keys) -> Model:
+        values = self.get(keys)
         try:
-            return model.model_validate(values)
+            return model.model_validate({} if values is None else values)
         except ValidationError as error:
             faults = error.errors()
         # A misspelt key first: it is often the reason why another is missing.

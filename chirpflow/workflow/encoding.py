@@ -31,6 +31,10 @@ def encode(values: np.ndarray, dtype: str) -> np.ndarray:
     return values.astype(np.float32) if values.dtype == np.float16 else values
 
 
+def encoded(variable: xr.Variable) -> np.ndarray:
+    return encode(variable.values, variable.dtype.str)
+
+
 def stored_dtype(dtype: str) -> np.dtype:
     return encode(np.empty(0, dtype), dtype).dtype
 

@@ -46,7 +46,7 @@ def dry_run(run: Run, overwrite: bool) -> str:
     batch = min(traces, max(1, BATCH_SAMPLES // source.mean_samples))
     held = source.partition_bytes(layout) // source.dataset.signal.dtype.itemsize
     memory = source.partition_bytes(layout) + held * template.sample_bytes + traces * template.trace_bytes
-    memory += 2 * _chunk_bytes(run) + _RECORD_BYTES * bool(source.applied or source.ragged)
+    memory += 2 * _chunk_bytes(source) + _RECORD_BYTES * bool(source.applied or source.ragged)
     memory += _WORKING_COPIES * batch * template.working_bytes
     stored = layout.traces * (template.trace_bytes + source.mean_samples * template.sample_bytes) + sum(
         variable.nbytes for variable in template.whole.values()
@@ -87,15 +87,13 @@ def dry_run(run: Run, overwrite: bool) -> str:
     return "\n".join(f"{name + ':':<17}{text}" for name, text in lines.items())
 
 
-def _chunk_bytes(run: Run) -> int:
-    source = run.source
-    return (
-        math.prod(source.encoding.get("preferred_chunks", {}).values()) * source.opened.signal.dtype.itemsize
-    )
+def _chunk_bytes(source: Source) -> int:
+    samples = math.prod(source.encoding.get("preferred_chunks", {}).values())
+    return samples * source.opened.signal.dtype.itemsize
 
 
 def _seconds_a_trace(run: Run) -> float | None:
-    """Time a few traces from several places. Unwritten ones cost nothing to fit, so they do not count."""
+    """Time a few traces from several places. Empty ones cost nothing to fit, so they do not count."""
     source = run.source
     if source.surveyed and source.opened.sizes["time"] > LONGEST_WHOLE:  # that would read all of a record
         source = Source(replace(run.plan, steps=run.plan.steps[source.applied - 1 :]), source.opened)
@@ -109,14 +107,9 @@ def _seconds_a_trace(run: Run) -> float | None:
             continue
         samples = source.traces(signals, {})
         spent += time.monotonic() - start
-        if any(np.ptp(np.nan_to_num(trace)) > 0 for trace in samples):
+        if any(np.isfinite(trace).all() and (trace != trace[0]).any() for trace in samples):
             if overhead is None:
-                # The first call loads the kernels. The second shows what a call costs whatever its size.
-                _time(run, made_up_trace(source))
-                overhead = _time(
-                    run,
-                    made_up_trace(source).assign(signal=lambda ds: ds.signal.copy(data=0 * ds.signal.values)),
-                )
+                overhead = _overhead(run, made_up_trace(source))
             # One trace first, since sixteen long ones could take minutes.
             first = signals.isel(dict.fromkeys(source.sizes, slice(0, 1)))
             taken, tried = _time(run, first), 1
@@ -127,6 +120,12 @@ def _seconds_a_trace(run: Run) -> float | None:
         if spent > _TRIAL_SECONDS:
             break
     return seconds / traces if traces else None
+
+
+def _overhead(run: Run, trace: xr.Dataset) -> float:
+    """What a call costs whatever its size, once the kernels are loaded."""
+    _time(run, trace)
+    return _time(run, trace.assign(signal=trace.signal.copy(data=0 * trace.signal.values)))
 
 
 def _time(run: Run, signals: xr.Dataset) -> float:

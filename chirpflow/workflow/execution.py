@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
-SCHEDULERS = ("threads", "processes", "slurm", "pbs")
+_SCHEDULERS = ("threads", "processes", "slurm", "pbs")
 _ADDRESS = re.compile(r"((tcp|tls)://)?(\[[0-9A-Fa-f:.]+\]|[\w.-]+):\d{1,5}")
 
 # These end up in a job script, and nothing in a workflow may run as code: no quotes, `$`, `;` or line breaks.
@@ -44,7 +44,7 @@ class Execution(BaseModel):
     scheduler: str = Field(
         default="threads",
         description="threads, processes, slurm, pbs, or a running dask scheduler's address (tcp://host:8786).",
-        examples=[*SCHEDULERS, "tcp://host:8786"],
+        examples=[*_SCHEDULERS, "tcp://host:8786"],
     )
     workers: int | None = Field(
         default=None,
@@ -60,9 +60,14 @@ class Execution(BaseModel):
     )
     jobqueue: Jobqueue = Field(default=Jobqueue(), description="The batch jobs, for slurm and pbs.")
 
+    @property
+    def batch(self) -> bool:
+        """Whether the workers run in batch jobs."""
+        return self.scheduler in ("slurm", "pbs")
+
     @field_validator("scheduler")
     @classmethod
     def _known(cls, scheduler: str) -> str:
-        if scheduler not in SCHEDULERS and not _ADDRESS.fullmatch(scheduler):
-            raise ValueError(f"should be {', '.join(SCHEDULERS)} or an address such as tcp://host:8786")
+        if scheduler not in _SCHEDULERS and not _ADDRESS.fullmatch(scheduler):
+            raise ValueError(f"should be {', '.join(_SCHEDULERS)} or an address such as tcp://host:8786")
         return scheduler

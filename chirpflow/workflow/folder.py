@@ -108,7 +108,7 @@ class Folder:
 
     def remove(self, key: str) -> None:
         """Remove a file or a whole folder, if it is there. A link is removed, not followed."""
-        with suppress(FileNotFoundError):
+        with suppress(FileNotFoundError, NotADirectoryError):
             if not self.local:
                 self._fs.rm(f"{self._root}/{key}", recursive=True)
             elif (path := self.local / key).is_dir() and not path.is_symlink():

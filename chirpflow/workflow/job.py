@@ -110,11 +110,8 @@ class Job:
         with self._lock:
             if not self._opened:
                 output = Output(self.plan.output.path, self.plan.output.storage_options)
-                self._opened = (
-                    self._source or self._open_on_worker(),
-                    output,
-                    Store(output.folder, self.manifest),
-                )
+                source = self._source or self._open_on_worker()
+                self._opened = source, output, Store(output.folder, self.manifest)
             return self._opened
 
     def _open_on_worker(self) -> Source:

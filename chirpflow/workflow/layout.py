@@ -12,7 +12,7 @@ Region = dict[str, slice]
 # A worker holds one partition's samples and results at a time.
 PARTITION_BYTES = 32 * 2**20
 # So that a kill costs a worker seconds, however short the traces are.
-_MOST_TRACES = 4096
+MOST_TRACES = 4096
 # With fewer samples than this, writing a partition takes longer than fitting it.
 _FEWEST_SAMPLES = 2**14
 # Traces differ in cost; with several partitions each, workers finish at about the same time.
@@ -99,7 +99,7 @@ def choose_layout(
 ) -> Layout:
     """Partitions that fit in memory, keep `workers` busy and are no more numerous than that needs."""
     total = math.prod(sizes.values())
-    most = max(1, min(_MOST_TRACES, PARTITION_BYTES // trace_bytes))
+    most = max(1, min(MOST_TRACES, PARTITION_BYTES // trace_bytes))
     rounds = max(_PARTITIONS_A_WORKER, math.ceil(total / most / workers))
     traces = max(math.ceil(total / rounds / workers), min(most, _FEWEST_SAMPLES // samples), 1)
     layout = Layout.cut(sizes, traces, preferred)

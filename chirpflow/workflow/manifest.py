@@ -1,12 +1,16 @@
-"""What a store remembers of its run: the manifest, a record for each finished partition, and a summary."""
+"""What a store remembers of its run: the manifest, a record for each finished partition, and a summary.
+
+Every later version reads these. A field that is added needs a default that is true of the stores without it.
+"""
 
 import os
 import platform
 from datetime import UTC, datetime
+from functools import cache
 from importlib.metadata import version
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 import chirpflow
 from chirpflow.workflow.folder import local_path
@@ -22,32 +26,45 @@ KINDS: tuple[Kind, ...] = ("run", "ingest")
 # The first three do the arithmetic.
 _LIBRARIES = ("numpy", "scipy", "numba", "xarray", "zarr", "dask")
 ARITHMETIC = _LIBRARIES[:3]
-
+# Keys of `input` that are judged by what they lead to, so that they may be spelt otherwise on resuming.
+_SEEN_IN_THE_INPUT = {"path", "example", "variable", "dim", "sample_interval"}
 
 # These become paths that are removed, so a damaged manifest must not lead out of the store.
-_Name = Annotated[str, Field(pattern=r"^\.*[^./\\][^/\\]*$")]
+NAME = r"^\.*[^./\\][^/\\]*$"
+_Name = Annotated[str, Field(pattern=NAME)]
 
 
-class Stored(BaseModel):
-    model_config = ConfigDict(frozen=True)
+def _having(*keys: str) -> AfterValidator:
+    def check(found: dict[str, Any]) -> dict[str, Any]:
+        if not found.keys() >= set(keys):
+            raise ValueError(f"should have {', '.join(keys)}")
+        return found
+
+    return AfterValidator(check)
 
 
-class Part(Stored):
+class _Stored(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="ignore")
+
+
+class Part(_Stored):
     dims: tuple[str, ...]
     dtype: str
     ragged: bool = False  # stored a trace at a time, without the padding
 
 
-class Manifest(Stored):
+class Manifest(_Stored):
     """Fixed when the store is made. A store that is overwritten gets a new one, with a new `id`."""
 
     format: int = FORMAT
     kind: Kind
     id: _Name
     created: str
-    versions: dict[str, str]
-    workflow: dict[str, Any]
-    input: dict[str, Any]
+    versions: Annotated[dict[str, str], _having("chirpflow", *ARITHMETIC)]
+    workflow: Annotated[dict[str, Any], _having("input", "steps", "output")]
+    input: Annotated[
+        dict[str, Any], _having("path", "relative", "variable", "sizes", "dtype", "checksums", "attributes")
+    ]
     layout: Layout
     whole: dict[_Name, str]  # the checksum of each variable that is written once
     parts: dict[_Name, Part]
@@ -61,7 +78,7 @@ class Manifest(Stored):
         return [*self.whole, *self.parts]
 
 
-class Record(Stored):
+class Record(_Stored):
     """A finished partition."""
 
     input: dict[str, str]
@@ -73,7 +90,7 @@ class Record(Stored):
     lengths: list[int] = []  # of the traces of a ragged part
 
 
-class Summary(Stored):
+class Summary(_Stored):
     """A finished run."""
 
     traces: int
@@ -88,10 +105,16 @@ def now() -> str:
     return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
+@cache
+def _library_versions() -> dict[str, str]:
+    """Looked up once, as each is a search of the path."""
+    return {name: version(name) for name in _LIBRARIES}
+
+
 def versions() -> dict[str, str]:
     return {
         "chirpflow": chirpflow.__version__,
-        **{name: version(name) for name in _LIBRARIES},
+        **_library_versions(),
         "python": platform.python_version(),
         "machine": f"{platform.system()} {platform.machine()}",
     }
@@ -118,20 +141,21 @@ def differences(manifest: Manifest, plan: Plan, source: Source, output: str) -> 
     if renamed := _changed("the list of steps", [name for name, _ in old], [name for name, _ in new]):
         found += renamed
     else:
-        for (name, was), (_, now) in zip(old, new, strict=True):
-            for option in {**was, **now}:
-                found += _changed(f"the step option {name}.{option}", was.get(option), now.get(option))
-    for key in ("start", "end", "samples", "header_bytes"):
+        for (name, was), (_, given) in zip(old, new, strict=True):
+            for option in {**was, **given}:
+                found += _changed(f"the step option {name}.{option}", was.get(option), given.get(option))
+    for key in [key for key in after["input"] if key not in _SEEN_IN_THE_INPUT]:
         found += _changed(f"input.{key}", before["input"].get(key), after["input"].get(key))
     found += _changed("output.keep", *(sorted(workflow["output"]["keep"]) for workflow in (before, after)))
 
-    was, now = manifest.input, describe_input(source, output)
-    if not (was["relative"] and was["relative"] == now["relative"]):
-        found += _changed("the input", was["path"], now["path"])
-    return found + input_differences(was, now)
+    was, given = manifest.input, describe_input(source, output)
+    if not (was["relative"] and was["relative"] == given["relative"]):
+        found += _changed("the input", was["path"], given["path"])
+    return found + input_differences(was, given)
 
 
 def input_differences(was: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """What has changed between two of `Source.describe`."""
     found = [
         change
         for key, name in (("variable", "variable"), ("sizes", "shape"), ("dtype", "sample type"))
@@ -142,7 +166,7 @@ def input_differences(was: dict[str, Any], now: dict[str, Any]) -> list[str]:
         if name == "signal"
         else f"the input's coordinate {name} has changed"
         for name in {**was["checksums"], **now["checksums"]}
-        if was["checksums"].get(name) != now["checksums"].get(name)
+        if any(was[kind].get(name) != now[kind].get(name) for kind in ("checksums", "attributes"))
     ]
 
 

@@ -72,20 +72,31 @@ def add_array(folder: Folder, key: str, documents: Documents) -> None:
 
 
 def remove_array(folder: Folder, key: str) -> None:
-    if folder.names(key):
-        for name in reversed(_FILES):
-            folder.remove(f"{key}/{name}")
-        folder.remove(key)
+    """Remove an array, or whatever a killed run has left of one."""
+    for name in reversed(_FILES):
+        folder.remove(f"{key}/{name}")
+    folder.remove(key)
 
 
 def array_sizes(folder: Folder, key: str) -> dict[str, int]:
     """The size along each named dim; empty if this is no array."""
+    return dict(zip(*_dims_and_shape(folder, key), strict=False))
+
+
+def lacks_dims(folder: Folder, key: str) -> bool:
+    """Whether this is an array with a dim that has no name, which keeps xarray from opening its group."""
+    dims, shape = _dims_and_shape(folder, key)
+    return len(dims) != len(shape) or not all(dims)
+
+
+def _dims_and_shape(folder: Folder, key: str) -> tuple[list[str], list[int]]:
     if document := folder.read_json(f"{key}/zarr.json"):
-        dims = document.get("dimension_names")
-    else:
-        document = folder.read_json(f"{key}/.zarray") or {}
-        dims = (folder.read_json(f"{key}/.zattrs") or {}).get("_ARRAY_DIMENSIONS")
-    return dict(zip(dims or (), document.get("shape", ()), strict=False))
+        return document.get("dimension_names") or [], document.get("shape", [])
+    document, attributes = (folder.read_json(f"{key}/{name}") or {} for name in (".zarray", ".zattrs"))
+    # The netCDF library may name them in its own way only.
+    paths = document.get("_NCZARR_ARRAY", {}).get("dimrefs", [])
+    dims = attributes.get("_ARRAY_DIMENSIONS") or [path.rpartition("/")[2] for path in paths]
+    return dims, document.get("shape", [])
 
 
 def new_root(folder: Folder, attributes: Mapping[str, Any], arrays: Mapping[str, Documents]) -> None:

@@ -2,12 +2,14 @@
 
 import json
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from chirpflow.readers import NETCDF_LOCK
@@ -16,6 +18,9 @@ from chirpflow.workflow.layout import owns, select
 from chirpflow.workflow.manifest import LEDGER, Manifest, Record, Summary
 from chirpflow.workflow.records import places
 from chirpflow.workflow.store import Store, parse_manifest
+
+# The names that netCDF allows a variable.
+NETCDF_NAME = re.compile(r"(\w|[^\x00-\x7f])[^\x00-\x1f\x7f/]*(?<! )")
 
 
 class Published:
@@ -30,7 +35,8 @@ class Published:
     @classmethod
     def find(cls, path: Path) -> "Published | None":
         """None if there is no such file, or chirpflow did not write it."""
-        with suppress(OSError, RuntimeError, IndexError, AttributeError), _opened(path) as root:
+        unreadable = (OSError, RuntimeError, IndexError, AttributeError, ValidationError)
+        with suppress(*unreadable), opened(path) as root:
             ledger = root[LEDGER]
             manifest = parse_manifest(ledger.manifest, str(path))
             return cls(path, manifest, Summary.model_validate_json(ledger.summary), list(ledger["done"][:]))
@@ -40,27 +46,29 @@ class Published:
         return set(range(len(self._records)))
 
     def record(self, index: int) -> Record | None:
-        return Record.model_validate_json(self._records[index])
+        with suppress(ValidationError):
+            return Record.model_validate_json(self._records[index])
+        return None
 
     def summary(self) -> Summary | None:
         return self._summary
 
     def read(self, name: str, index: Any = ...) -> np.ndarray:
-        with _opened(self.path) as root:
+        with opened(self.path) as root:
             return np.asarray(root[name][index or ...])
 
     def read_each(self, name: str, indexes: Iterable[Any]) -> list[np.ndarray]:
-        with _opened(self.path) as root:
+        with opened(self.path) as root:
             return [np.asarray(root[name][index]) for index in indexes]
 
     def foreign(self) -> list[str]:
-        with _opened(self.path) as root:
+        with opened(self.path) as root:
             return sorted({*root.variables, *root.groups} - {*self.manifest.variables, LEDGER})
 
 
 def is_broken(path: Path) -> bool:
     """Whether this begins as our files do, and yet cannot be opened."""
-    with suppress(OSError, RuntimeError), _opened(path):
+    with suppress(OSError, RuntimeError), opened(path):
         return False
     with suppress(OSError), path.open("rb") as file:
         return file.read(4) == b"\x89HDF"
@@ -75,28 +83,16 @@ def publish(store: Store, summary: Summary, attributes: Mapping[str, Any], path:
     draft.unlink(missing_ok=True)
     arrays = {name: store.folder.read_json(f"{name}/zarr.json") for name in manifest.variables}
     try:
-        with _opened(draft, "w") as root:
+        with opened(draft, "w") as root:
             root.set_fill_off()
-            _set_attributes(root, {**store.attributes(), **attributes})
+            set_attributes(root, {**store.attributes(), **attributes})
             for name, array in arrays.items():
                 dims = tuple(array.get("dimension_names") or ())
                 for dim, size in zip(dims, array["shape"], strict=True):
                     if dim not in root.dimensions:
                         root.createDimension(dim, size)
-                dtype = stored_dtype("O" if array["data_type"] == "string" else array["data_type"])
-                fill = dtype.type(np.nan) if dtype.kind == "f" and dims != (name,) else None
-                if name in manifest.parts and manifest.parts[name].ragged:
-                    _copy_ragged(store, root, name, array)
-                    continue
-                variable = root.createVariable(
-                    name, str if dtype.kind == "O" else dtype, dims, fill_value=fill
-                )
-                variable.set_auto_maskandscale(False)
-                _set_attributes(variable, array["attributes"])
-                for region in layout if name in manifest.parts else [{}]:
-                    if owns(region, dims):
-                        values = store.read(name, select(region, dims))
-                        variable[select(region, dims) or ...] = values.astype(dtype, copy=False)
+                ragged = name in manifest.parts and manifest.parts[name].ragged
+                (_copy_ragged if ragged else _copy)(store, root, name, array)
             ledger = root.createGroup(LEDGER)
             ledger.setncatts({"manifest": manifest.model_dump_json(), "summary": summary.model_dump_json()})
             ledger.createDimension("partition", len(layout))
@@ -114,6 +110,19 @@ def publish(store: Store, summary: Summary, attributes: Mapping[str, Any], path:
         draft.unlink(missing_ok=True)
 
 
+def _copy(store: Store, root: Any, name: str, array: Mapping[str, Any]) -> None:
+    dims = tuple(array.get("dimension_names") or ())
+    dtype = stored_dtype("O" if array["data_type"] == "string" else array["data_type"])
+    fill = dtype.type(np.nan) if dtype.kind == "f" and dims != (name,) else None
+    variable = root.createVariable(name, str if dtype.kind == "O" else dtype, dims, fill_value=fill)
+    variable.set_auto_maskandscale(False)
+    set_attributes(variable, array["attributes"])
+    for region in store.manifest.layout if name in store.manifest.parts else [{}]:
+        if owns(region, dims):
+            values = store.read(name, select(region, dims))
+            variable[select(region, dims) or ...] = values.astype(dtype, copy=False)
+
+
 def _copy_ragged(store: Store, root: Any, name: str, array: Mapping[str, Any]) -> None:
     """In chunks, so that the padding takes no room in the file."""
     dtype, chunks = np.dtype(array["data_type"]), array["chunk_grid"]["configuration"]["chunk_shape"]
@@ -127,7 +136,7 @@ def _copy_ragged(store: Store, root: Any, name: str, array: Mapping[str, Any]) -
     )
     root.set_fill_off()
     variable.set_auto_maskandscale(False)
-    _set_attributes(variable, array["attributes"])
+    set_attributes(variable, array["attributes"])
     for index, region in enumerate(store.manifest.layout):
         record = store.record(index)
         assert record
@@ -137,7 +146,7 @@ def _copy_ragged(store: Store, root: Any, name: str, array: Mapping[str, Any]) -
 
 
 @contextmanager
-def _opened(path: Path, mode: Any = "r") -> Iterator[Any]:
+def opened(path: Path, mode: Any = "r") -> Iterator[Any]:
     import netCDF4
 
     with NETCDF_LOCK, NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, mode, auto_complex=True) as root:
@@ -145,7 +154,7 @@ def _opened(path: Path, mode: Any = "r") -> Iterator[Any]:
         yield root
 
 
-def _set_attributes(target: Any, attributes: Mapping[str, Any]) -> None:
+def set_attributes(target: Any, attributes: Mapping[str, Any]) -> None:
     """What netCDF has no type for is stored as JSON text, and a name that it rejects gets a prefix."""
     for name, value in attributes.items():
         items = value if isinstance(value, list) else [value]

@@ -156,6 +156,8 @@ class Output:
             for dim, size in variable.sizes.items()
         }
         for name in sorted(theirs):
+            if metadata.lacks_dims(self.folder, name):
+                raise self._refusal(f"has {name}, whose dims have no names, so xarray could not open it")
             for dim, size in metadata.array_sizes(self.folder, name).items():
                 if wanted.get(dim, size) != size:
                     raise self._refusal(
@@ -164,7 +166,7 @@ class Output:
 
     def tidy(self, kind: Kind) -> None:
         """Remove what a killed or a rival run has left beside a finished netCDF file."""
-        if self.netcdf and self.folder.names() and isinstance(self.find(kind), Published):
+        if self.netcdf and Path(self.folder.location).is_dir() and isinstance(self.find(kind), Published):
             with claiming(self.folder, kind, 3):
                 if isinstance(self.find(kind), Published):
                     self.remove_stage(kind)
@@ -175,12 +177,12 @@ class Output:
         assert folder.local
         # The manifest shows whose the rest is, and the lock keeps a new run out, so those two go last.
         if store := Store.find(folder, kind):
-            for name in (*store.owned(), "zarr.json"):
+            for name in (*sorted(store.owned()), "zarr.json"):
                 folder.remove(name)
-            for name in set(folder.names()) - {LEDGER, *store.foreign()}:
+            for name in sorted(set(folder.names()) - {LEDGER, *store.foreign()}):
                 folder.remove(name)
         for key in (LEDGER, ledger):
-            for name in set(folder.names(key)) - {kind, "lock"}:
+            for name in sorted(set(folder.names(key)) - {kind, "lock"}):
                 folder.remove(f"{key}/{name}")
         folder.remove(f"{ledger}/lock")
         with suppress(OSError):

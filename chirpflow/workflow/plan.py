@@ -1,11 +1,10 @@
 """A workflow, checked whole before any work: the plan of a run."""
 
 import itertools
-import json
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import xarray as xr
@@ -15,9 +14,9 @@ from chirpflow.readers.location import absolute, is_url, locate
 from chirpflow.steps.table import STEPS
 from chirpflow.variables import VARIABLES
 from chirpflow.workflow.document import Document, quote, suggest
+from chirpflow.workflow.encoding import plain
 from chirpflow.workflow.execution import Execution
 from chirpflow.workflow.overrides import SECTIONS, apply_config, apply_override
-from chirpflow.workflow.schema import starter_workflow, workflow_schema
 from chirpflow.workflow.sections import Input, Output
 from chirpflow.workflow.steplist import (
     STANDARD_NAMES,
@@ -27,9 +26,6 @@ from chirpflow.workflow.steplist import (
     step_options,
     sweep_name,
 )
-from chirpflow.workflow.yamlfile import dump_yaml
-
-__all__ = ["Plan", "StepCall", "dump_yaml", "load_plan", "starter_workflow", "workflow_schema"]
 
 
 @dataclass(frozen=True)
@@ -48,9 +44,7 @@ class Plan:
     steps: tuple[StepCall, ...]
     output: Output
     execution: Execution
-    sweep: dict[str, list[Any]] = field(
-        default_factory=dict
-    )  # `step.option`, or `steps.N.option` for a repeat
+    sweep: dict[str, list[Any]]  # by `step.option`, or `steps.N.option` for a repeated step
 
     def apply(self, signals: xr.Dataset, start: int = 0, stop: int | None = None) -> xr.Dataset:
         """Put `signals` through the steps, or those from `start` up to `stop`."""
@@ -81,7 +75,7 @@ class Plan:
             "output": self.output.to_dict(),
             "execution": self.execution.model_dump(),
         }
-        return dict(json.loads(json.dumps({**workflow, "sweep": self.sweep} if self.sweep else workflow)))
+        return dict(plain({**workflow, "sweep": self.sweep} if self.sweep else workflow))
 
 
 def load_plan(

@@ -16,12 +16,12 @@ from chirpflow.steps.lazy import Reader, on_demand
 from chirpflow.steps.ragged import Extents
 from chirpflow.steps.table import STEPS
 from chirpflow.steps.traces import LONGEST_WHOLE, read_signal
-from chirpflow.workflow.layout import PARTITION_BYTES, Layout, Region
+from chirpflow.workflow.layout import MOST_TRACES, PARTITION_BYTES, Layout, Region
 from chirpflow.workflow.plan import Plan
 
 # Partitions along time begin at multiples of this many samples, and so do the checksums of the input.
+# That makes it part of the stored format.
 TIME_UNIT = 2**14
-_MOST_TRACES = 4096
 
 
 @contextmanager
@@ -107,7 +107,7 @@ def ragged_chunk(lengths: np.ndarray) -> int:
 def traces_that_fit(lengths: np.ndarray, sample_bytes: int, trace_bytes: int) -> int:
     """How many neighbouring traces of a ragged archive a partition can hold, wherever the long ones lie."""
     before = np.cumsum([0, *(np.minimum(lengths, LONGEST_WHOLE) * sample_bytes + trace_bytes)])
-    count = min(_MOST_TRACES, lengths.size)
+    count = min(MOST_TRACES, lengths.size)
     while count > 1 and (before[count:] - before[:-count]).max() > PARTITION_BYTES:
         count = count * 3 // 4
     return count

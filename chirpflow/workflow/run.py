@@ -10,6 +10,7 @@ import xarray as xr
 
 from chirpflow.errors import InputError, RunError
 from chirpflow.readers import NETCDF_LOCK
+from chirpflow.redaction import redact
 from chirpflow.steps.spacing import LONGEST_INDEX
 from chirpflow.workflow import sweep
 from chirpflow.workflow.layout import Layout
@@ -148,6 +149,16 @@ def _closing(plan: Plan, runs: list[Run], summaries: list[Summary]) -> str:
 
 
 def _open(finished: Run) -> xr.Dataset:
+    try:
+        return _opened(finished)
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        cause = redact(str(error), finished.output.options)
+        raise RunError(
+            f"{finished.output.name} cannot be opened: {cause}. `chirpflow verify` shows what is damaged."
+        ) from None
+
+
+def _opened(finished: Run) -> xr.Dataset:
     output, source = finished.output, finished.source
     # An index is held in memory, and one that the run did not load whole may be too large for that.
     indexes = not set(source.large) & set(source.sizes)

@@ -18,13 +18,14 @@ from chirpflow.steps.ragged import is_ragged
 from chirpflow.steps.traces import LONGEST_WHOLE
 from chirpflow.workflow import records
 from chirpflow.workflow.band import Band
-from chirpflow.workflow.encoding import digest, encode, plain
+from chirpflow.workflow.encoding import digest, encoded, plain
 from chirpflow.workflow.folder import local_path
 from chirpflow.workflow.layout import PARTITION_BYTES, Layout, Region, count, select
 from chirpflow.workflow.plan import Plan
 
 # A coordinate with more values is read a partition at a time, since each of a SEG-Y file's is a pass over the
 # file. A dim's own is stored whole for longer, so that a half-done result can be indexed.
+# The input's checksums depend on both, so they are part of the stored format.
 _SMALL_COORDINATE = 2**14
 _SMALL_INDEX = 2**20
 # Looking at this many files takes well under a second.
@@ -172,21 +173,23 @@ class Source:
 
     def describe(self) -> dict[str, Any]:
         """All that can be known of the input without reading its samples."""
-        signal = self.opened.signal
+        signal, variables = self.opened.signal, {str(name): v for name, v in self.opened.variables.items()}
         return {
             "variable": self.encoding.get("source_variable", "signal"),
             "sizes": plain(signal.sizes),
             "dtype": signal.dtype.name,
             "checksums": {
-                str(name): digest(variable.dims, variable.attrs, self._known(str(name), variable))
-                for name, variable in self.opened.variables.items()
+                name: digest(variable.dims, variable.attrs.get("units"), self._known(name, variable))
+                for name, variable in variables.items()
             },
+            # Apart, so that a later reader that describes more can still tell that the values are the same.
+            "attributes": {name: digest(variable.attrs) for name, variable in variables.items()},
         }
 
     def _known(self, name: str, variable: xr.Variable) -> np.ndarray | None:
         if name == "time" and name in self._unloaded:  # what lies between is even, or is read in partitions
-            return np.concatenate([_encoded(variable[:1]), _encoded(variable[-1:])])
-        return None if name in (*self._unloaded, "signal") else _encoded(variable)
+            return np.concatenate([encoded(variable[:1]), encoded(variable[-1:])])
+        return None if name in (*self._unloaded, "signal") else encoded(variable)
 
     def digest(self, region: Region, part: xr.Dataset) -> dict[str, str]:
         """Checksums of what `read` gave.
@@ -208,7 +211,7 @@ class Source:
             for at in range(0, trace.size, step)
         )
         others = [*self.large, *(str(name) for name in part.data_vars if name != "signal")]
-        large = {name: digest(_encoded(part.variables[name])) for name in others}
+        large = {name: digest(encoded(part.variables[name])) for name in others}
         return {"signal": add_digests(hashes), **large}
 
     def files(self) -> list[Path]:
@@ -251,10 +254,6 @@ def _large(dataset: xr.Dataset, along_time: bool) -> list[str]:
 
 def add_digests(digests: Iterable[str]) -> str:
     return f"{sum(int(text, 16) for text in digests) % _HASH_MODULUS:032x}"
-
-
-def _encoded(variable: xr.Variable) -> np.ndarray:
-    return encode(variable.values, variable.dtype.str)
 
 
 def _within(part: Region, whole: Region) -> tuple[slice, ...]:

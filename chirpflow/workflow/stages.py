@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import uuid
 from collections.abc import Mapping
 from contextlib import suppress
@@ -13,11 +14,12 @@ from chirpflow.errors import InputError, RunError, WorkflowError
 from chirpflow.redaction import redact
 from chirpflow.workflow import clusters, metadata, records
 from chirpflow.workflow.checks import changed_input, damaged
-from chirpflow.workflow.encoding import digest, encode
+from chirpflow.workflow.encoding import digest, encoded
 from chirpflow.workflow.job import Job
 from chirpflow.workflow.layout import PARTITION_BYTES, Layout, choose_layout, ranges, spread
 from chirpflow.workflow.manifest import (
     ARITHMETIC,
+    NAME,
     Kind,
     Manifest,
     Part,
@@ -27,7 +29,7 @@ from chirpflow.workflow.manifest import (
     now,
     versions,
 )
-from chirpflow.workflow.netcdf import publish
+from chirpflow.workflow.netcdf import NETCDF_NAME, publish
 from chirpflow.workflow.output import Output, Result
 from chirpflow.workflow.plan import Plan
 from chirpflow.workflow.progress import counted, meter
@@ -108,7 +110,7 @@ class Run:
             self.output.check_replaceable(found, self.kind, in_place=self.in_place, overwrite=overwrite)
             if found and not overwrite:
                 self._refuse_changes(
-                    differences(found.manifest, self.plan, self.source, self.plan.output.path)
+                    *differences(found.manifest, self.plan, self.source, self.plan.output.path)
                 )
             elif self.in_place:
                 self.output.check_room(self.template, self.source.sizes, self._dim_names)
@@ -127,7 +129,12 @@ class Run:
         """What holds whatever is at the output now."""
         if not (self.in_place or self.output.name.lower().endswith((".zarr", ".nc"))):
             raise WorkflowError(f"{self.output.name}: the output's name must end in .zarr or .nc.")
-        _ = self.template
+        for name in (*self.template.whole, *self.template.parts):
+            if not re.match(NAME, name) or (self.output.netcdf and not NETCDF_NAME.fullmatch(name)):
+                raise InputError(
+                    f"{self.source.name}: {self.output.name} cannot hold a coordinate named {name!r}. "
+                    "Rename it."
+                )
 
     def prepare(self, overwrite: bool = False, task: Task | None = None) -> Result:
         """Make the store, or find that the one there was made for this run and this input."""
@@ -140,9 +147,7 @@ class Run:
             self.output.tidy(self.kind)
             with suppress(SupersededError):  # the next write will meet it too
                 mine = found.done() & set(_share(found.manifest.layout, task)) if task else found.done()
-                self._refuse_changes(
-                    [changed_input(found, self.source, self.source.stamp, mine, sample=True)]
-                )
+                self._refuse_changes(changed_input(found, self.source, self.source.stamp, mine, sample=True))
         return found
 
     def work(self, result: Result, task: Task | None = None) -> None:
@@ -156,9 +161,9 @@ class Run:
                 log.info("Task %d/%d has nothing left to do.", *task)
             return
         for name in ARITHMETIC:
-            if (was := manifest.versions[name]) != (now := versions()[name]):
+            if (was := manifest.versions[name]) != (new := versions()[name]):
                 log.warning(
-                    "This run began with %s %s and goes on with %s: last digits may differ.", name, was, now
+                    "This run began with %s %s and goes on with %s: last digits may differ.", name, was, new
                 )
         execution = self.plan.execution
         if task and execution.scheduler != "processes":  # a task is a batch job already
@@ -211,17 +216,15 @@ class Run:
         with store.writing():
             self._refuse_gaps(store)
         changed = changed_input(store, self.source, self.source.stamp_now(), range(len(layout)), sample=False)
-        self._refuse_changes([changed])
+        self._refuse_changes(changed)
         with store.writing(alone=True) as locked:
             if summary := store.summary():
                 return summary
-            # Without locks, a run that was overwritten may have got one last write in.
-            for index in () if locked else range(len(layout)):
-                if damaged(store, index):
-                    store.forget(index)
-            if not (summary := summarize(store)):
-                self._refuse_gaps(store)
-            assert summary
+            # Without locks, a run that was overwritten may have got one last write in. A netCDF file cannot
+            # be repaired. Otherwise it is enough that what the summary reads is sound.
+            self._drop_damaged(store, ["fit_snr"] if locked and not self.output.netcdf else None)
+            self._refuse_gaps(store)
+            summary = summarize(store)
             attributes = fingerprint(store.manifest, summary)
             if self.output.netcdf:
                 self.look()
@@ -230,6 +233,18 @@ class Run:
             else:
                 store.finish(summary, attributes)
             return summary
+
+    def _drop_damaged(self, store: Store, only: list[str] | None) -> None:
+        """Have damaged partitions done again. What was written when the store was made cannot be."""
+        lost = damaged(store, None) if metadata.group_format(store.folder) else ["the metadata of the root"]
+        if lost:
+            raise RunError(
+                f"{self.output.name} is damaged: {lost[0]} is missing or altered. "
+                "Start afresh with --overwrite."
+            )
+        for index in range(len(store.manifest.layout)):
+            if damaged(store, index, only):
+                store.forget(index)
 
     def _create(self, overwrite: bool, tasks: int) -> Result:
         folder, template = self.output.folder, self.template
@@ -260,7 +275,7 @@ class Run:
             workflow=self.plan.to_dict(),
             input=describe_input(self.source, self.plan.output.path),
             layout=self.layout(tasks),
-            whole={name: digest(encode(v.values, v.dtype.str)) for name, v in template.whole.items()},
+            whole={name: digest(encoded(v)) for name, v in template.whole.items()},
             parts={
                 name: Part(
                     dims=tuple(map(str, v.dims)),
@@ -299,8 +314,8 @@ class Run:
                 f"missing ({ranges(missing)}). Run the workflow or its tasks again to do them."
             )
 
-    def _refuse_changes(self, changes: list[Any]) -> None:
-        if changes := [change for change in changes if change]:
+    def _refuse_changes(self, *found: str | None) -> None:
+        if changes := [change for change in found if change]:
             raise WorkflowError(
                 f"{self.output.name} exists, and holds another run:\n  " + "\n  ".join(changes) + "\n"
                 "Results are never mixed. Choose another output, or start afresh with --overwrite."

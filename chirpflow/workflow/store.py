@@ -17,7 +17,7 @@ from pydantic import ValidationError
 from chirpflow.errors import InputError, RunError
 from chirpflow.redaction import redact
 from chirpflow.workflow import metadata
-from chirpflow.workflow.encoding import encode, encode_attributes
+from chirpflow.workflow.encoding import encode_attributes, encoded
 from chirpflow.workflow.folder import Folder
 from chirpflow.workflow.layout import select
 from chirpflow.workflow.manifest import FORMAT, LEDGER, Kind, Manifest, Record, Summary
@@ -35,7 +35,7 @@ class SupersededError(RunError):
 
 def parse_manifest(text: bytes | str, location: str) -> Manifest:
     try:
-        if (found := json.loads(text)["format"]) != FORMAT:
+        if (found := json.loads(text)["format"]) > FORMAT:
             raise InputError(f"{location} has format {found}, and this chirpflow knows {FORMAT}. Upgrade it.")
         return Manifest.model_validate_json(text)
     except (json.JSONDecodeError, UnicodeError, ValidationError, KeyError, TypeError):
@@ -121,51 +121,13 @@ class Store:
 
     def build(self, template: Template, attributes: Mapping[str, Any], dim_names: Mapping[str, str]) -> None:
         """Clear away what was here, and make the empty arrays. Call it while `claiming`."""
-        manifest, folder, layout = self.manifest, self.folder, self.manifest.layout
-        ours = self.owned()
-        if not manifest.in_place:
-            folder.remove("zarr.json")
-        elif manifest.stale:
-            metadata.edit_root(folder, manifest.zarr_format, {}, remove=ours)
-        for name in ours & set(folder.names()):
-            metadata.remove_array(folder, name)
-        for name in folder.names(self._ledger):
-            if name != manifest.id and len(name) == len(manifest.id) and name.isalnum():
-                folder.remove(f"{self._ledger}/{name}")
-
-        # In the input's store, a new coordinate would become a coordinate of the signal too.
-        labels = {name for name in template.coordinates if manifest.in_place != (name in manifest.variables)}
-        sizes = dict(zip(layout.dims, layout.shape, strict=True))
-        chunks = dict(zip(layout.dims, layout.chunks, strict=True))
-        arrays = {}
-        for name in manifest.variables:
-            variable = {**template.whole, **template.parts}[name]
-            dims = [str(dim) for dim in variable.dims]
-            shape = [sizes.get(dim, variable.sizes[dim]) for dim in dims]
-            described = encode_attributes(variable)
-            along = [
-                label
-                for label, its in template.coordinates.items()
-                if label in labels and set(its) <= set(dims)
-            ]
-            if name not in template.coordinates and (
-                along := [label for label in along if label not in dims]
-            ):
-                described["coordinates"] = " ".join(along)
-            pieces = shape if name in manifest.whole else [chunks.get(d, variable.sizes[d]) for d in dims]
-            if name == "signal" and template.ragged_chunk:
-                pieces = [1] * (len(dims) - 1) + [template.ragged_chunk]
-            arrays[name] = metadata.array_documents(
-                manifest.zarr_format,
-                [dim_names.get(dim, dim) for dim in dims],
-                shape,
-                pieces,
-                variable.dtype.str,
-                described,
-            )
-            metadata.add_array(folder, name, arrays[name])
+        manifest, folder = self.manifest, self.folder
+        self._clear()
+        arrays = {name: self._documents(template, name, dim_names) for name in manifest.variables}
+        for name, documents in arrays.items():
+            metadata.add_array(folder, name, documents)
             if name in manifest.whole:
-                self._array(name)[...] = encode(variable.values, variable.dtype.str)
+                self._array(name)[...] = encoded(template.whole[name])
         if manifest.in_place:
             metadata.edit_root(folder, manifest.zarr_format, attributes, add=arrays)
         else:
@@ -173,6 +135,44 @@ class Store:
             listed = " ".join(name for name, dims in template.coordinates.items() if dims != (name,))
             metadata.new_root(folder, {**attributes, **({"coordinates": listed} if listed else {})}, arrays)
         folder.write(f"{self._run}/built", b"")
+
+    def _clear(self) -> None:
+        manifest, folder, ours = self.manifest, self.folder, self.owned()
+        if not manifest.in_place:
+            folder.remove("zarr.json")
+        elif manifest.stale:
+            metadata.edit_root(folder, manifest.zarr_format, {}, remove=ours)
+        for name in sorted(ours & set(folder.names())):
+            metadata.remove_array(folder, name)
+        for name in folder.names(self._ledger):
+            if name != manifest.id and len(name) == len(manifest.id) and name.isalnum():
+                folder.remove(f"{self._ledger}/{name}")
+
+    def _documents(self, template: Template, name: str, dim_names: Mapping[str, str]) -> metadata.Documents:
+        """The metadata of a variable's empty array."""
+        manifest, layout = self.manifest, self.manifest.layout
+        variable = {**template.whole, **template.parts}[name]
+        dims = [str(dim) for dim in variable.dims]
+        sizes, chunks = (dict(zip(layout.dims, each, strict=True)) for each in (layout.shape, layout.chunks))
+        shape = [sizes.get(dim, variable.sizes[dim]) for dim in dims]
+        pieces = shape if name in manifest.whole else [chunks.get(dim, variable.sizes[dim]) for dim in dims]
+        if name == "signal" and template.ragged_chunk:
+            pieces = [1] * (len(dims) - 1) + [template.ragged_chunk]
+        labels = [
+            label
+            for label, along in template.coordinates.items()
+            if label not in dims
+            and set(along) <= set(dims)
+            # In the input's store, a new coordinate would become a coordinate of the signal too.
+            and manifest.in_place != (label in manifest.variables)
+        ]
+        attributes = encode_attributes(variable)
+        if labels and name not in template.coordinates:
+            attributes["coordinates"] = " ".join(labels)
+        named = [dim_names.get(dim, dim) for dim in dims]
+        return metadata.array_documents(
+            manifest.zarr_format, named, shape, pieces, variable.dtype.str, attributes
+        )
 
     @contextmanager
     def writing(self, *, alone: bool = False) -> Iterator[bool]:

@@ -11,27 +11,25 @@ from chirpflow.kernels.result import Status
 from chirpflow.workflow.encoding import digest
 from chirpflow.workflow.layout import select
 from chirpflow.workflow.manifest import FORMAT, Manifest, Summary
-from chirpflow.workflow.plan import dump_yaml
 from chirpflow.workflow.progress import counted
 from chirpflow.workflow.source import add_digests
 from chirpflow.workflow.store import Store
+from chirpflow.workflow.yamlfile import dump_yaml
 
 # The median comes from counts of the SNR in steps of this many dB, so that memory does not grow with the run.
 _SNR_STEP = 0.01
 _LARGEST_SNR = 1000.0
 
 
-def summarize(store: Store) -> Summary | None:
-    """None if a partition's record is missing or damaged. A damaged one is dropped."""
+def summarize(store: Store) -> Summary:
+    """Of a store whose partitions are all done and sound."""
     layout = store.manifest.layout
     statuses: Counter[int] = Counter()
     snrs: Counter[int] = Counter()
-    chirps, seconds, samples, whole = 0, 0.0, "0", True
+    chirps, seconds, samples = 0, 0.0, "0"
     for index, region in enumerate(layout):
-        if not (record := store.record(index)):
-            store.forget(index)
-            whole = False
-            continue
+        record = store.record(index)
+        assert record
         statuses.update(record.statuses)
         chirps += record.chirps
         seconds += record.seconds
@@ -40,8 +38,8 @@ def summarize(store: Store) -> Summary | None:
             snr = store.read("fit_snr", select(region, store.manifest.parts["fit_snr"].dims))
             steps = snr[~np.isnan(snr)].clip(-_LARGEST_SNR, _LARGEST_SNR) / _SNR_STEP
             snrs.update(steps.round().astype(int).tolist())
-    described = {key: store.manifest.input[key] for key in ("sizes", "dtype", "checksums")}
-    summary = Summary(
+    described = {key: store.manifest.input[key] for key in ("sizes", "dtype", "checksums", "attributes")}
+    return Summary(
         traces=layout.traces,
         chirps=chirps,
         median_snr=_median(snrs),
@@ -49,7 +47,6 @@ def summarize(store: Store) -> Summary | None:
         cpu_seconds=round(seconds, 3),
         fingerprint=digest(described, samples),
     )
-    return summary if whole else None
 
 
 def _median(counts: Counter[int]) -> float | None:

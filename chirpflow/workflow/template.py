@@ -41,7 +41,7 @@ def _itemsize(part: xr.Variable) -> int:
     return stored_dtype(part.dtype.str).itemsize
 
 
-def make_template(plan: Plan, source: Source, *, in_place: bool = False, lazy: bool = False) -> Template:
+def make_template(plan: Plan, source: Source, *, in_place: bool, lazy: bool) -> Template:
     """Unless `lazy`, this also compiles the kernels, so that workers find them ready."""
     if source.ragged and "spectrum" in plan.output.keep:
         raise WorkflowError(

@@ -152,15 +152,14 @@ class _Builder:
             self._count(self.anchors[event.anchor], len(keys), line)
             return deepcopy(self.anchors[event.anchor])
         self._count(None, len(keys), line)
+        self._refuse_tag(event)
         value: Any
         if isinstance(event, events.ScalarEvent):
             text = self._text(event)
             value = text if event.style else plain_value(text)
         elif isinstance(event, events.SequenceStartEvent):
-            self._refuse_tag(event)
             value = [self._value(item, (*keys, index)) for index, item in enumerate(self._children())]
         else:
-            self._refuse_tag(event)
             value = self._mapping(keys)
         if event.anchor:
             self.anchors[event.anchor] = value
@@ -172,6 +171,7 @@ class _Builder:
             line = event.start_mark.line + 1
             if not isinstance(event, events.ScalarEvent):
                 raise self.error(line, "a key must be a plain name.")
+            self._refuse_tag(event)
             key = self._text(event)
             if key in own:
                 first = self.lines[*keys, key]
@@ -190,7 +190,6 @@ class _Builder:
             yield event
 
     def _text(self, event: Any) -> str:
-        self._refuse_tag(event)
         if "\ufffd" in event.value:
             raise self.error(event.start_mark.line + 1, "this text is not UTF-8. Save the file as UTF-8.")
         return str(event.value)
