@@ -1,0 +1,82 @@
+"""What a released version wrote opens, whole, in this one. Mend the code: the stores are never made again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import chirpflow
+from chirpflow.variables import VARIABLES
+from chirpflow.workflow import audit
+from chirpflow.workflow.checks import changed_input
+from chirpflow.workflow.manifest import input_differences
+from chirpflow.workflow.output import Output
+from chirpflow.workflow.plan import load_plan
+from chirpflow.workflow.source import Source
+from chirpflow.workflow.yamlfile import parse_yaml
+from tests.workflow.released import FOLDER, RESULTS
+from tests.workflow.running import load, run
+
+
+@pytest.fixture(scope="module", params=sorted(FOLDER.glob("*.zip")), ids=lambda path: path.stem)
+def project(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("released")
+    shutil.unpack_archive(request.param, folder)
+    return folder
+
+
+@pytest.fixture(params=RESULTS)
+def store(request, project):
+    return str(project / request.param)
+
+
+def recorded(store):
+    return parse_yaml(audit.recorded_workflow(store), store)[0]
+
+
+def test_the_ledger_is_read_and_every_value_is_intact(store):
+    assert json.loads(audit.status(store, as_json=True))["complete"]
+    assert "complete and intact" in audit.verify(store, refit=0, repair=False)
+
+
+def test_the_input_is_recognised(store):
+    result, source = Output(store).open(), Source(load_plan(recorded(store)))
+    assert not input_differences(result.manifest.input, source.describe())
+    if not source.surveyed:  # or another processor may round the samples differently
+        assert not changed_input(result, source, None, (), sample=True)
+
+
+def test_the_variables_are_recognised_and_described_as_before(store):
+    result = load(store)
+    for name in result.variables.keys() & VARIABLES.keys() - {"signal", "time_origin"}:
+        assert result[name].long_name == VARIABLES[name].meaning
+    again = chirpflow.attributes(result)
+    xr.testing.assert_allclose(again.chirp_energy, result.chirp_energy)
+    assert again.chirp_time.dtype == result.chirp_time.dtype
+
+
+def test_the_chirps_add_up_to_the_signal(store):
+    result, plan = load(store), load_plan(recorded(store))
+    conditioned = Path(store).name == "every_step.zarr"
+    signal = (result if conditioned else plan.input.open()).signal.values
+    rest = signal - chirpflow.reconstruct(result, trend=not conditioned).values
+    assert (np.isnan(rest) == np.isnan(signal)).all()
+    assert np.nansum(rest**2) < 0.1 * np.nansum(signal**2)
+
+
+def test_the_recorded_workflow_runs_with_the_options_that_it_had(store):
+    workflow = {**recorded(store), "output": {"path": "again.zarr"}}
+    for was, step in zip(workflow["steps"], load_plan(workflow).steps, strict=True):
+        assert was[step.name].items() <= step.options.items()
+    assert run(workflow).chirp_alpha.shape == load(store).chirp_alpha.shape
+
+
+def test_fields_that_a_later_version_adds_are_passed_over(project):
+    shutil.copytree(project / "every_step.zarr", "later.zarr")
+    ledger = Path("later.zarr/_chirpflow/run")
+    for file in (ledger / "manifest.json", *ledger.glob("*/**/*.json")):
+        file.write_text(json.dumps({**json.loads(file.read_text()), "later": 1}))
+    assert "complete and intact" in audit.verify("later.zarr", refit=0, repair=False)
