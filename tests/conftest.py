@@ -11,3 +11,9 @@ def recordings():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set CHIRPFLOW_TEST_DATA to the folder of real recordings")
     return Path(folder).resolve()
+
+
+@pytest.fixture
+def in_tmp(tmp_path, monkeypatch):
+    """Work in the test's own folder."""
+    monkeypatch.chdir(tmp_path)

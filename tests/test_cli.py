@@ -21,15 +21,11 @@ from tests.workflow.running import (
     save,
     signals,
     snapshot,
-    wait_until,
     workflow,
     written,
 )
 
-
-@pytest.fixture(autouse=True)
-def _in_tmp(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_tmp")
 
 
 def imported(*arguments):
@@ -62,19 +58,8 @@ def test_schema_is_json():
 
 def test_fit_is_a_run_without_a_file():
     save(signals(), "in.zarr")
-    flags = [
-        "--max-chirps",
-        3,
-        "--effort",
-        "fast",
-        "--target-snr",
-        "none",
-        "--detrend",
-        0,
-        "--keep",
-        "signal",
-    ]
-    cli("fit", "in.zarr", "out.nc", *flags)
+    flags = "--max-chirps 3 --effort fast --target-snr none --detrend 0 --keep signal"
+    cli("fit", "in.zarr", "out.nc", *flags.split())
     conditioned = chirpflow.detrend(signals(), degree=0)
     assert_same_bits(load("out.nc"), chirpflow.attributes(chirpflow.fit(conditioned, **FIT, target_snr=None)))
     np.testing.assert_array_equal(load("out.nc").signal, conditioned.signal)
@@ -122,6 +107,12 @@ def test_a_dry_run_says_what_the_run_takes_and_writes_nothing(tmp_path):
     assert "2 partitions done already" in cli("run", path, "--dry-run").out
 
 
+def test_a_dry_run_does_not_time_traces_that_would_not_be_fitted():
+    data = signals(4)
+    data.signal.values[:, :2] = np.inf, -np.inf
+    assert "no samples to try" in cli("fit", save(data, "in.zarr"), "out.zarr", "--dry-run").out
+
+
 def test_a_terabyte_store_is_planned_and_begun_without_being_read():
     root = zarr.open_group("in.zarr")
     root.create_array("time", data=np.arange(512.0), dimension_names=["time"])
@@ -133,7 +124,7 @@ def test_a_terabyte_store_is_planned_and_begun_without_being_read():
     assert "536,870,912 traces of 512 samples, 1.0 TiB" in text
     assert "no samples to try" in text
     command = Command("fit", "in.zarr", "out.zarr", "--effort", "fast")
-    wait_until(lambda: records("out.zarr") or not command.process.is_alive())
+    command.until(lambda: records("out.zarr"))
     command.process.terminate()
     assert "Stopped by SIGTERM" in command.wait().err
     assert json.loads(cli("status", "out.zarr", "--json").out)["traces_done"] > 0

@@ -47,7 +47,7 @@ def test_the_coefficients_meet_the_conditions_of_the_l1_minimum(frame, problem, 
 
 def test_the_step_gives_the_signal_that_coordinate_descent_finds(frame, problem):
     x, mask = problem
-    atoms, rest = frame[:, mask], x[mask]
+    atoms, rest = np.ascontiguousarray(frame[:, mask]), x[mask]
     c, norms = np.zeros(len(atoms)), (atoms**2).sum(axis=1)
     for _ in range(150):
         for k in np.flatnonzero((c != 0) | (abs(atoms @ rest) > 2.5)):

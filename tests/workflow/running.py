@@ -4,18 +4,22 @@ import hashlib
 import json
 import multiprocessing
 import os
+import re
 import sys
 import time
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 import chirpflow
+from tests.workflow import faults
 
 FIT = {"max_chirps": 3, "effort": "fast"}
 PATIENCE = 120
+DOCS = Path(__file__).parents[2] / "docs"
 
 _forks = multiprocessing.get_context("forkserver")
 _forks.set_forkserver_preload(["tests.workflow.warm"])
@@ -53,6 +57,12 @@ def written(document, path):
     """JSON is YAML."""
     Path(path).write_text(json.dumps(document))
     return path
+
+
+def examples(page, language):
+    """The blocks of code on a page of the manual."""
+    text = (DOCS / page).read_text("utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
 
 
 def run(document, **options):
@@ -125,6 +135,11 @@ class Command:
         for end in ends:
             end.close()
 
+    def until(self, condition):
+        """Wait for something that the command does before it ends."""
+        wait_until(lambda: condition() or not self.process.is_alive())
+        assert self.process.is_alive(), self.wait()
+
     def wait(self):
         self.process.join(PATIENCE)
         if self.process.is_alive():
@@ -143,6 +158,15 @@ def cli(*arguments, status=0, before=None):
     ended = Command(*arguments, before=before).wait()
     assert ended.status == status, ended
     return ended
+
+
+def held(*arguments, start=12):
+    """A command that has come to the partition at trace `start`, and waits until `gate` is removed."""
+    command = Command(
+        *arguments, "--set", "execution.workers=1", before=partial(faults.hold_reading, start, "gate")
+    )
+    command.until(Path("gate").exists)
+    return command
 
 
 def _main(arguments, environment, ends, before):

@@ -1,12 +1,13 @@
 """Real dask workers, on this machine and in SLURM jobs."""
 
+import fcntl
 import os
 import shutil
 import signal
 import socket
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -30,21 +31,26 @@ from tests.workflow.running import (
 )
 
 ROOT = Path(__file__).parents[2]
-TRACES = 120
-
-
-@pytest.fixture(autouse=True)
-def _in_tmp(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-@pytest.fixture(scope="module")
-def expected():
-    return chirpflow.fit(signals(TRACES), **FIT)
 
 
 def archive(**execution):
-    return written(workflow(save(signals(TRACES), "in.zarr"), "out.zarr", **execution), "w.yaml")
+    return written(workflow(save(signals(), "in.zarr"), "out.zarr", **execution), "w.yaml")
+
+
+@contextmanager
+def under_way(path):
+    """A run that has finished some partitions, and cannot write its last until the block ends."""
+    cli("prepare", path)
+    (built,) = Path("out.zarr").glob("_chirpflow/run/*/built")
+    with built.with_name("5.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        command = Command("run", path)
+        command.until(lambda: records("out.zarr"))
+        yield command
+
+
+def waits_for_the_last(process):
+    return any(file.path.endswith("/5.lock") for file in process.open_files())
 
 
 def free_port():
@@ -54,16 +60,16 @@ def free_port():
 
 
 def test_local_processes_listen_on_loopback_and_survive_a_killed_worker(expected):
-    command = Command("run", archive(scheduler="processes"))
-    wait_until(lambda: records("out.zarr") or not command.process.is_alive())
-    parent = psutil.Process(command.process.pid)
-    family = [parent, *parent.children(recursive=True)]
-    listening = {
-        each: [c.laddr.ip for c in each.net_connections() if c.status == "LISTEN"] for each in family
-    }
-    workers = [each for each in family[1:] if listening[each]]
-    workers[0].kill()
-    assert len(records("out.zarr")) < TRACES // 4
+    with under_way(archive(scheduler="processes")) as command:
+        parent = psutil.Process(command.process.pid)
+        family = [parent, *parent.children(recursive=True)]
+        listening = {
+            each: [c.laddr.ip for c in each.net_connections() if c.status == "LISTEN"] for each in family
+        }
+        workers = [each for each in family[1:] if listening[each]]
+        (writer,) = wait_until(lambda: [each for each in workers if waits_for_the_last(each)])
+        writer.kill()
+        assert len(records("out.zarr")) < 6
     assert len(workers) == 2
     assert {address for addresses in listening.values() for address in addresses} == {"127.0.0.1"}
     ended = command.wait()
@@ -74,11 +80,10 @@ def test_local_processes_listen_on_loopback_and_survive_a_killed_worker(expected
 
 def test_workers_do_not_outlive_a_killed_run(expected):
     path = archive(scheduler="processes", workers=1)
-    command = Command("run", path)
-    wait_until(lambda: records("out.zarr") or not command.process.is_alive())
-    workers = [child for child in psutil.Process(command.process.pid).children() if child.net_connections()]
-    os.kill(command.process.pid, signal.SIGKILL)
-    command.process.join()
+    with under_way(path) as command:
+        workers = [each for each in psutil.Process(command.process.pid).children() if each.net_connections()]
+        command.process.kill()
+        command.process.join()
     cli("run", path, "--set", "execution.scheduler=threads")
     assert_same_bits(load("out.zarr"), expected)
 
@@ -92,11 +97,10 @@ def test_workers_do_not_outlive_a_killed_run(expected):
 
 
 def test_ctrl_c_closes_the_workers_quietly():
-    command = Command("run", archive(scheduler="processes", workers=1, partition_size=1))
-    wait_until(lambda: records("out.zarr") or not command.process.is_alive())
-    parent = psutil.Process(command.process.pid)
-    for process in (*parent.children(), parent):  # as a terminal does
-        process.send_signal(signal.SIGINT)
+    with under_way(archive(scheduler="processes", workers=1)) as command:
+        parent = psutil.Process(command.process.pid)
+        for process in (*parent.children(), parent):  # as a terminal does
+            process.send_signal(signal.SIGINT)
     ended = command.wait()
     assert ended.status == 1
     assert "Stopped by SIGINT" in ended.err
@@ -118,7 +122,7 @@ def test_a_running_scheduler_is_used_and_left_running(expected, monkeypatch):
         LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster,
         Client(cluster) as client,
     ):
-        cli("run", archive(scheduler=cluster.scheduler_address, workers=None, partition_size=30))
+        cli("run", archive(scheduler=cluster.scheduler_address, workers=None))
         assert_same_bits(load("out.zarr"), expected)
         (libraries,) = client.run(threadpool_info).values()
         assert {library["num_threads"] for library in libraries if library["user_api"] == "blas"} == {1}
@@ -231,7 +235,7 @@ JOBQUEUE = {"cores": 1, "memory": "1GB", "walltime": "00:05:00", "interface": "l
 @pytest.mark.slurm
 @pytest.mark.usefixtures("slurm")
 def test_the_batch_script_finishes_a_job_array_when_submitted_again(expected):
-    path = archive(partition_size=20)
+    path = archive()
     chunk = Path("in.zarr/signal/0.0")
     good = chunk.read_bytes()
 
@@ -255,10 +259,9 @@ def test_the_batch_script_finishes_a_job_array_when_submitted_again(expected):
 @pytest.mark.slurm
 @pytest.mark.usefixtures("slurm")
 def test_dask_workers_run_in_slurm_jobs_and_one_may_be_cancelled(expected):
-    command = Command("run", archive(scheduler="slurm", jobqueue=JOBQUEUE, partition_size=2))
-    wait_until(lambda: records("out.zarr") or not command.process.is_alive())
-    first, _ = queued()
-    subprocess.run(["scancel", "--signal=KILL", "--full", first], check=True)
+    with under_way(archive(scheduler="slurm", jobqueue=JOBQUEUE)) as command:
+        first, _ = queued()
+        subprocess.run(["scancel", "--signal=KILL", "--full", first], check=True)
     ended = command.wait()
     assert ended.status == 0, ended
     assert_same_bits(load("out.zarr"), expected)

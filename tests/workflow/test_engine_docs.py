@@ -1,17 +1,25 @@
-"""The pages on the format, the commands and clusters list what the code has."""
+"""The pages on workflows and their results list what the code has, and their examples run."""
 
 import re
 from pathlib import Path
 
-from chirpflow.cli import app
+import numpy as np
+import pytest
+import segyio
+import typer
+
+import chirpflow
+from chirpflow.cli import runs
 from chirpflow.kernels.result import Status
 from chirpflow.variables import VARIABLES
 from chirpflow.workflow.execution import Jobqueue
+from tests.steps.records import record
+from tests.workflow.running import DOCS, examples, run, signals
 
 
 def rows(page, heading):
     """The cells of the table whose first column has this heading."""
-    text = (Path(__file__).parents[2] / "docs" / page).read_text()
+    text = (DOCS / page).read_text("utf-8")
     table = re.search(rf"^\| {heading} \|.*\n.*\n((?:\|.*\n)+)", text, re.MULTILINE)[1]
     return [[cell.strip(" `") for cell in line.split("|")[1:-1]] for line in table.splitlines()]
 
@@ -32,6 +40,40 @@ def test_the_format_lists_every_status():
 
 
 def test_every_command_and_jobqueue_key_is_listed():
-    commands = {command.name or command.callback.__name__ for command in app.registered_commands}
+    commands = set(typer.main.get_command(runs.app).commands)
     assert {row[0].split()[1] for row in rows("running.md", "command")} == commands
     assert [row[0] for row in rows("clusters.md", "key of `jobqueue`")] == list(Jobqueue.model_fields)
+
+
+def test_the_references_workflow_runs_and_is_swept_and_the_format_reads_its_result(capsys):
+    whole, sweep = examples("workflow.md", "yaml")
+    segyio.tools.from_array("line.sgy", signals(2).signal.values.astype("f4"))
+    Path("line.yaml").write_text(whole)
+    assert (run("line.yaml").fit_snr > 10).all()
+    (code,) = examples("format.md", "python")
+    exec(code, {})
+    assert "chirp_frequency" in capsys.readouterr().out
+    Path("sweep.yaml").write_text(whole + sweep)
+    assert len(chirpflow.run("sweep.yaml", progress=False).children) == 6
+
+
+def test_the_conditioning_example_finds_an_event_in_red_noise():
+    (steps,) = examples("conditioning.md", "yaml")
+    t = np.arange(4096) / 1024
+    event = 30 * np.exp(-(((t - 2.2) / 0.02) ** 2)) * np.cos(2 * np.pi * 150 * t)
+    noise = np.random.default_rng(0).standard_normal(t.size).cumsum()
+    record(samples=t.size).assign(signal=("time", event + noise)).assign_coords(time=t).to_netcdf("in.nc")
+    Path("w.yaml").write_text(f"input: {{path: in.nc}}\noutput: {{path: out.zarr}}\n{steps}")
+    result = chirpflow.attributes(run("w.yaml"))
+    best = result.isel(result.chirp_amplitude.argmax(...))
+    assert (best.chirp_time, best.chirp_frequency) == pytest.approx((2.2, 150), rel=0.01)
+
+
+def test_the_workflow_for_a_long_record_counts_an_event_in_an_overlap_once():
+    (text,) = examples("records.md", "yaml")
+    Path("station").mkdir()
+    record(events=(55.0,), samples=8000).to_netcdf("station/day.nc")
+    Path("w.yaml").write_text(text)
+    result = run("w.yaml")
+    strong = result.chirp_owned & (result.chirp_amplitude > 0.5)
+    assert result.chirp_time.values[strong] == pytest.approx([55.0], abs=0.01)

@@ -1,25 +1,24 @@
 """Input and output by URL, against an S3 server on loopback."""
 
 import json
+import re
 import signal
 import uuid
-from functools import partial
 from pathlib import Path
 
 import pytest
 import xarray as xr
 
 import chirpflow
-from tests.workflow import faults
 from tests.workflow.running import (
     FIT,
-    Command,
     assert_same_bits,
     cli,
+    examples,
+    held,
     run,
     save,
     signals,
-    wait_until,
     workflow,
     written,
 )
@@ -39,7 +38,6 @@ def endpoint():
 
 @pytest.fixture
 def options(endpoint, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
     environment = {
         "AWS_ENDPOINT_URL": endpoint,
         "AWS_ACCESS_KEY_ID": KEY,
@@ -70,8 +68,8 @@ def bucket(s3):
     return name
 
 
-def remote(source, output, options):
-    document = workflow(source, output)
+def remote(source, output, options, **execution):
+    document = workflow(source, output, **execution)
     for section in ("input", "output"):
         document[section]["storage_options"] = options
     return document
@@ -80,10 +78,7 @@ def remote(source, output, options):
 def test_a_killed_run_resumes_and_no_secret_is_stored_or_shown(bucket, options, s3):
     output = f"{bucket}/out.zarr"
     path = written(remote(f"{bucket}/in.zarr", output, options), "w.yaml")
-    command = Command(
-        "run", path, "--set", "execution.workers=1", before=partial(faults.hold_reading, 4, "gate")
-    )
-    wait_until(lambda: Path("gate").exists() or not command.process.is_alive())
+    command = held("run", path, start=4)
     command.process.kill()
     ended = [command.wait(), cli("run", path, "--dry-run"), cli("status", output, "--json"), cli("run", path)]
     assert ended[0].status == -signal.SIGKILL
@@ -103,10 +98,22 @@ def test_a_killed_run_resumes_and_no_secret_is_stored_or_shown(bucket, options, 
 def test_results_are_added_in_place_and_overwritten(bucket, options, s3):
     store = f"{bucket}/in.zarr"
     before = s3.cat(s3.find(f"{store}/signal"))
-    run(remote(store, f"{store}/", options))
-    result = run(remote(store, store, options), overwrite=True, overrides=["fit.max_chirps=1"])
+    run(remote(store, f"{store}/", options, partition_size=12))
+    document = remote(store, store, options, partition_size=6)
+    result = run(document, overwrite=True, overrides=["fit.max_chirps=1"])
     assert_same_bits(result, chirpflow.fit(signals(12), **{**FIT, "max_chirps": 1}))
     assert s3.cat(s3.find(f"{store}/signal")) == before
+
+
+def test_the_manuals_example_runs(endpoint, s3):
+    (text,) = examples("clusters.md", "yaml")
+    for name in ("archive", "results"):
+        s3.mkdir(name)
+    s3.put(save(signals(2), "in.zarr"), "archive/line.zarr", recursive=True)
+    text, replaced = re.subn(r"https?://[^\"]*", endpoint, text)
+    assert replaced == 1
+    Path("w.yaml").write_text(text)
+    assert_same_bits(run("w.yaml"), chirpflow.fit(signals(2)))
 
 
 def test_a_changed_object_is_noticed(bucket, options, s3):

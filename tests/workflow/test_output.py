@@ -27,11 +27,6 @@ from tests.workflow.running import (
 )
 
 
-@pytest.fixture(autouse=True)
-def _in_tmp(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def assert_refused(document, cause, error=chirpflow.WorkflowError):
     before = snapshot(Path.cwd())
     with pytest.raises(error, match=cause):
@@ -110,6 +105,13 @@ def test_a_bad_workflow_or_input_does_not_cost_the_old_result(output):
     assert_refused(workflow("in.zarr", output), "cannot be read", chirpflow.InputError)
 
 
+def test_a_name_that_the_output_cannot_hold_is_refused_before_the_work():
+    signals(4).assign_coords({"a\\b": 1}).to_netcdf("in.nc")
+    assert_refused(workflow("in.nc", "out.zarr"), "cannot hold a coordinate", chirpflow.InputError)
+    save(signals(4).assign_coords({"#shot": 1}), "in.zarr")
+    assert_refused(workflow("in.zarr", "out.nc"), "cannot hold a coordinate", chirpflow.InputError)
+
+
 def test_a_link_to_a_result_stays_a_link():
     Path("scratch").mkdir()
     Path("out.zarr").symlink_to("scratch")
@@ -165,6 +167,14 @@ def test_in_place_the_recording_stays_as_it_was(zarr_format, consolidated):
     cli("verify", "in.zarr", "--refit", 1)
 
 
+def test_in_place_the_stored_trend_is_not_taken_for_one_that_the_signal_has_lost():
+    data = signals(4)
+    data.signal.values += 5
+    result = run(workflow(save(data, "in.zarr"), "in.zarr", steps=["detrend", {"fit": FIT}]))
+    np.testing.assert_allclose(chirpflow.detrend(result).trend[:, 0], data.signal.mean("time"))
+    assert "record_trend" not in chirpflow.window(result, length=0.5)
+
+
 def test_in_place_the_store_keeps_its_own_names():
     data = signals().rename(signal="echo").rename(time="range").rename(trace="time")
     data.to_zarr("in.zarr", zarr_format=2)
@@ -183,6 +193,12 @@ def test_in_place_the_store_keeps_its_own_names():
 )
 def test_in_place_a_clash_with_the_users_variables_is_refused(theirs, cause):
     assert_refused(workflow(save(signals().assign(theirs), "in.zarr"), "in.zarr"), cause)
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_in_place_a_store_that_xarray_cannot_open_is_refused(zarr_format):
+    zarr.open_group("in.zarr", zarr_format=zarr_format).create_array("raw", data=signals(4).signal.values)
+    assert_refused(workflow("in.zarr", "in.zarr"), "raw, whose dims have no names")
 
 
 def test_ingest_copies_a_recording_that_can_then_be_fitted_in_place():
@@ -206,7 +222,8 @@ def test_a_store_of_a_later_format_or_with_a_damaged_manifest_is_left_alone():
     recorded = json.loads(manifest.read_text())
     manifest.write_text(json.dumps({**recorded, "format": 2}))
     assert_refused(document, "has format 2", chirpflow.InputError)
-    manifest.write_text(json.dumps({**recorded, "whole": {"../in.zarr": ""}}))
-    assert_refused(document, "damaged", chirpflow.InputError)
+    for damage in ({"whole": {"../in.zarr": ""}}, {"input": {}}, {"versions": {}}, {"workflow": {}}):
+        manifest.write_text(json.dumps(recorded | damage))
+        assert_refused(document, "damaged", chirpflow.InputError)
     shutil.rmtree("out.zarr/_chirpflow")
     assert_refused(document, "is not a chirpflow result")

@@ -10,7 +10,8 @@ import xarray as xr
 
 import chirpflow
 from chirpflow import WorkflowError
-from chirpflow.workflow.plan import dump_yaml, load_plan
+from chirpflow.workflow.plan import load_plan
+from chirpflow.workflow.yamlfile import dump_yaml
 
 WORKFLOW = """\
 input:
@@ -29,9 +30,8 @@ execution:
 
 
 @pytest.fixture
-def load(tmp_path, monkeypatch):
+def load():
     """Loads the workflow above from flows/w.yaml, with one piece of its text replaced."""
-    monkeypatch.chdir(tmp_path)
     Path("flows").mkdir()
 
     def load(old="", new="", *overrides, **options):

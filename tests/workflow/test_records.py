@@ -96,6 +96,13 @@ def test_a_stored_axis_that_xarray_decodes_still_places_the_windows(tmp_path):
     np.testing.assert_array_equal(joined, cf.reconstruct(out))
 
 
+def test_a_label_of_the_users_may_begin_with_window():
+    ds = record().expand_dims(trace=[5, 6]).assign_coords(window_trace=("trace", [7, 8]))
+    result = run(workflow(save(ds, "in.zarr"), "out.zarr", steps=[WINDOW, *FIT], partition_size=None))
+    joined = cf.reconstruct(result)
+    assert (joined.trace.values.tolist(), joined.window_trace.values.tolist()) == ([5, 6], [7, 8])
+
+
 def test_a_killed_run_resumes_and_a_changed_record_is_refused(short, tmp_path):
     document = workflow(short, tmp_path / "out.zarr", steps=STEPS, partition_size=2, workers=1)
     path = written(document, tmp_path / "w.yaml")

@@ -21,26 +21,16 @@ from tests.workflow.running import (
     Command,
     assert_same_bits,
     cli,
+    held,
     load,
     records,
     run,
     save,
     signals,
     snapshot,
-    wait_until,
     workflow,
     written,
 )
-
-
-@pytest.fixture(autouse=True)
-def _in_tmp(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-@pytest.fixture(scope="module")
-def expected():
-    return chirpflow.fit(signals(), **FIT)
 
 
 def half_done(output="out.zarr"):
@@ -48,15 +38,6 @@ def half_done(output="out.zarr"):
     cli("run", path, "--task", "0/2")
     assert set(records(output)) == {0, 1, 2}
     return path
-
-
-def held(*arguments, start=12):
-    """A command that has come to the partition at trace `start`, and waits until `gate` is removed."""
-    command = Command(
-        *arguments, "--set", "execution.workers=1", before=partial(faults.hold_reading, start, "gate")
-    )
-    wait_until(Path("gate").exists)
-    return command
 
 
 @pytest.mark.parametrize("overwrite", [False, True], ids=["new", "overwriting"])
@@ -74,7 +55,7 @@ def test_a_run_killed_at_a_random_moment_does_the_rest_and_gives_the_same_bits(
     command = ["run", written(document, "w.yaml"), *["--overwrite"] * overwrite]
     shutil.copytree(place, clean)
     cli(*command, before=partial(faults.list_changes, place, "changes"))
-    files = len(snapshot(place))
+    files = len(list(place.rglob("*")))
     changes = Path("changes").read_text().splitlines()
     made = next(number for number, path in enumerate(changes) if path.endswith("/built"))
     fitted = max(number for number, path in enumerate(changes) if "/done/" in path and path.endswith(".json"))
@@ -103,7 +84,7 @@ def test_a_run_killed_at_a_random_moment_does_the_rest_and_gives_the_same_bits(
         if output != "out.nc" and moment > made:
             assert done.items() <= records(place / output).items()
         cli("verify", place / output)
-        assert len(snapshot(place)) == files, (changes[moment], sorted(snapshot(place)))
+        assert len(list(place.rglob("*"))) == files, (changes[moment], sorted(snapshot(place)))
 
 
 def test_a_kill_while_the_manifest_is_written_leaves_no_stray_file():
@@ -112,6 +93,25 @@ def test_a_kill_while_the_manifest_is_written_leaves_no_stray_file():
     assert list(Path("out.zarr").rglob("*.partial"))
     cli("run", path)
     assert not list(Path("out.zarr").rglob("*.partial"))
+
+
+@pytest.mark.parametrize("output", ["out.zarr", "in.zarr"])
+def test_a_kill_while_an_old_variable_is_removed_leaves_no_empty_folder(output):
+    document = workflow(save(signals(4), "in.zarr"), output)
+    run({**document, "steps": ["detrend", {"fit": FIT}]})
+    path = written(document, "w.yaml")
+    cli("run", path, "--overwrite", status=-signal.SIGKILL, before=partial(faults.kill_at, "/trend"))
+    assert not list(Path(output, "trend").iterdir())
+    run(document)
+    assert not Path(output, "trend").exists()
+
+
+def test_the_empty_folder_that_a_kill_leaves_beside_a_netcdf_file_is_removed():
+    document = workflow(save(signals(4), "in.zarr"), "out.nc")
+    run(document)
+    Path("out.nc.partial").mkdir()
+    run(document)
+    assert not Path("out.nc.partial").exists()
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
@@ -171,6 +171,11 @@ def test_a_finished_run_says_so_and_touches_nothing(output, tmp_path):
     assert snapshot(tmp_path, times=True) == before
 
 
+def describe(name, **attributes):
+    zarr.open_array(f"in.zarr/{name}", mode="r+").update_attributes(attributes)
+    zarr.consolidate_metadata("in.zarr")
+
+
 def edit(name, index, value):
     zarr.open_array(f"in.zarr/{name}", mode="r+")[index] = value
 
@@ -185,6 +190,7 @@ def edit(name, index, value):
         (partial(shutil.copytree, "in.zarr", "other.zarr"), ["--set", "input.path=other.zarr"], "other.zarr"),
         (partial(edit, "signal", (5, 77), 0.125), [], "values have changed in partition 1 (trace 4 to 7)"),
         (partial(edit, "trace", 23, 7), [], "coordinate trace"),
+        (partial(describe, "signal", long_name="pressure"), [], "signal has other dims or attributes"),
         (partial(save, signals(28), "in.zarr", mode="w"), [], "shape"),
     ],
 )
@@ -291,6 +297,36 @@ def test_without_locks_a_stray_write_is_found_when_finalizing(expected):
     assert "missing (1)" in cli("run", path, status=1, before=faults.mount_without_locks).err
     cli("run", path, before=faults.mount_without_locks)
     assert_same_bits(load("out.zarr"), expected)
+
+
+@pytest.mark.parametrize("damage", [Path.unlink, lambda chunk: chunk.write_bytes(b"")], ids=["lost", "empty"])
+@pytest.mark.parametrize(
+    ("output", "chunk"),
+    [("out.nc", "out.nc.partial/chirp_alpha/c/1/0"), ("out.zarr", "out.zarr/fit_snr/c/1")],
+)
+def test_what_a_power_cut_has_damaged_is_redone_and_not_published(output, chunk, damage, expected):
+    path = half_done(output)
+    damage(Path(chunk))
+    with pytest.raises(chirpflow.RunError, match=r"missing \(1\)"):
+        run(path)
+    assert not Path("out.nc").exists()
+    assert_same_bits(run(path), expected)
+
+
+@pytest.mark.parametrize(("output", "key"), [("out.zarr", "zarr.json"), ("out.nc", "time/c/0")])
+def test_a_store_that_has_lost_its_frame_is_not_finalized(output, key):
+    path = half_done(output)
+    Path("out.nc.partial" if output == "out.nc" else output, key).write_bytes(b"")
+    with pytest.raises(chirpflow.RunError, match=r"is damaged: .*--overwrite"):
+        run(path)
+
+
+def test_a_finished_result_that_no_longer_opens_is_reported():
+    document = workflow(save(signals(4), "in.zarr"), "out.zarr")
+    run(document)
+    Path("out.zarr/zarr.json").unlink()
+    with pytest.raises(chirpflow.RunError, match=r"cannot be opened.*chirpflow verify"):
+        run(document)
 
 
 @pytest.mark.parametrize("output", ["out.zarr", "out.nc"])

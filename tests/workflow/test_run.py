@@ -14,11 +14,6 @@ from tests.workflow.running import FIT, assert_same_bits, cli, load, run, save, 
 OUTPUTS = ["out.zarr", "out.nc"]
 
 
-@pytest.fixture(autouse=True)
-def _in_tmp(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 @pytest.mark.parametrize("output", OUTPUTS)
 def test_a_run_stores_what_the_python_steps_give(output):
     data = signals()

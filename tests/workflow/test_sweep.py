@@ -13,11 +13,6 @@ from tests.workflow.running import FIT, assert_same_bits, cli, load, records, sa
 SWEEP = {"fit.max_chirps": [1, 2], "fit.target_snr": [3, None]}
 
 
-@pytest.fixture(autouse=True)
-def _in_tmp(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def swept(output="out.zarr"):
     return written({**workflow(save(signals(8), "in.zarr"), output), "sweep": SWEEP}, "w.yaml")
 
