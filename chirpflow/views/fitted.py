@@ -154,6 +154,8 @@ class Fitted:
                 else self.positions(rows)[name]
                 for name in wanted
             }
+            if "chirp_owned" in table:  # a Dataset's `where` turns it to floats
+                table["chirp_owned"] = table["chirp_owned"] == 1
             if checked:
                 counts, status = (flat(part.variables[n], sizes, back) for n in ("n_chirps", "fit_status"))
                 self._check_whole({**table, "n_chirps": counts, "fit_status": status}, rows)

@@ -42,7 +42,11 @@ class Provenance:
         if self.ledger and self.output:
             workflow = followed(self.output, self.ledger.manifest)
         elif isinstance(text := self.attrs.get("chirpflow_workflow"), str):
-            workflow = parse_yaml(text, self.name)[0]
+            try:
+                workflow = parse_yaml(text, self.name)[0]
+                workflow["input"]["path"], workflow["output"]["path"], workflow["steps"]
+            except (WorkflowError, TypeError, KeyError):  # the attribute has been edited
+                return None
         else:
             return None
         if self.input is not None:
