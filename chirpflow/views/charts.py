@@ -63,11 +63,11 @@ def snr_profile(fitted: Fitted, dim: str, profile: Profile) -> Chart:
     x, top = np.repeat(edges, 2)[1:-1], axes.get_xaxis_transform()
     if pooled:
         least, most = np.repeat([profile.least, profile.most], 2, axis=1)
-        axes.fill_between(x, least, most, color=canvas.FIT, alpha=0.25, lw=0, label="worst to best")
+        axes.fill_between(x, least, most, color=canvas.FIT, alpha=0.3, lw=0.8, label="worst to best")
     axes.plot(x, np.repeat(mean, 2), color=canvas.FIT, lw=1.1, label="mean" if pooled else "SNR")
     for marked, name, colour, height in (
         (profile.waiting, "not computed", canvas.ABSENT, 1.0),
-        (profile.unfitted, "empty or missing samples", canvas.RESIDUAL, 0.04),
+        (profile.unfitted, "no SNR", canvas.RESIDUAL, 0.04),
     ):
         if marked.any():
             shown = np.repeat(marked, 2)
