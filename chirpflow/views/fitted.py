@@ -110,17 +110,8 @@ class Fitted:
     def batches(self) -> Iterator[np.ndarray]:
         """Every row in order, in batches that take little memory. A long pass shows its progress."""
         step = max(1, _BATCH_SLOTS // self.ds.sizes["chirp"])
-        layout, start = Layout((self.unit,), (self.count,), (step,)), time.monotonic()
-        with ExitStack() as shown:
-            advance, told = None, 0
-            for done, first in enumerate(range(0, self.count, step), 1):
-                yield np.arange(first, min(first + step, self.count))
-                left = (time.monotonic() - start) / done * (len(layout) - done)
-                if not advance and done > 1 and left > _QUIET_SECONDS:
-                    advance = shown.enter_context(meter(layout, range(len(layout))))
-                while advance and told < done:
-                    advance(told)
-                    told += 1
+        for index in paced(Layout((self.unit,), (self.count,), (step,))):
+            yield np.arange(index * step, min((index + 1) * step, self.count))
 
     def has(self, name: str) -> bool:
         """Whether `read` can give it."""
@@ -288,6 +279,20 @@ def _mismatches(table: Table, finished: bool) -> Iterator[tuple[str, np.ndarray]
             lost = computed & (counts > 0) & blank.reshape(counts.size, -1).all(axis=1)
             # A date that is centuries away is NaT too, but hardly in every trace.
             yield name, lost & (values.dtype.kind not in "mM" or lost.sum() > 1)
+
+
+def paced(layout: Layout) -> Iterator[int]:
+    """The number of each piece of some work, with a run's account of progress if much is left to do."""
+    start, advance, told = time.monotonic(), None, 0
+    with ExitStack() as shown:
+        for done in range(1, len(layout) + 1):
+            yield done - 1
+            left = (time.monotonic() - start) / done * (len(layout) - done)
+            if not advance and done > 1 and left > _QUIET_SECONDS:
+                advance = shown.enter_context(meter(layout, range(len(layout))))
+            while advance and told < done:
+                advance(told)
+                told += 1
 
 
 def outer(positions: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], tuple[np.ndarray, ...]]:

@@ -15,9 +15,9 @@ from typer.testing import CliRunner
 import chirpflow
 from chirpflow import InputError, RunError, WorkflowError, open_signals, write_reconstruction
 from chirpflow.cli import app
-from chirpflow.views import records
+from chirpflow.views import fitted, records
 from chirpflow.views.provenance import SignalGoneError
-from chirpflow.views.writers import WRITERS, recording
+from chirpflow.views.writers import WRITERS
 from tests.views.made import KINDS, line_samples, pulse, record, run, write_line
 from tests.views.test_view_records import recorded
 
@@ -62,9 +62,9 @@ def test_a_cube_is_written_in_blocks_that_cut_across_its_dims(monkeypatch):
     }
     ds = xr.Dataset({"signal": (("x", "y", "z", "time"), line_samples().reshape(2, 2, 3, -1))}, labels)
     ds.signal.attrs = {"units": "V", "gain": 2}
-    fitted = chirpflow.fit(ds.assign_attrs(site="north"), max_chirps=2)
+    result = chirpflow.fit(ds.assign_attrs(site="north"), max_chirps=2)
     for path in ("fit.zarr", "fit.nc"):
-        write_reconstruction(fitted, path)
+        write_reconstruction(result, path)
         with xr.open_dataset(path) as written:
             xr.testing.assert_allclose(written, ds, atol=0.01)
             assert written.signal.attrs == {"units": "V", "gain": 2, "long_name": "fit"}
@@ -117,10 +117,10 @@ def test_limits_that_leave_nothing_and_traces_without_a_fit_are_told(caplog):
 def test_only_a_long_job_shows_progress(results, monkeypatch, caplog):
     caplog.set_level(logging.INFO, "chirpflow")
     monkeypatch.setattr(records, "PIECE", 750)
-    monkeypatch.setattr(recording, "_QUIET_SECONDS", np.inf)
+    monkeypatch.setattr(fitted, "_QUIET_SECONDS", np.inf)
     write_reconstruction(results("line"), "quiet.nc")
     assert not caplog.messages
-    monkeypatch.setattr(recording, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(fitted, "_QUIET_SECONDS", 0)
     write_reconstruction(results("line"), "told.nc")
     assert "(100%)" in caplog.messages[-1]
 

@@ -1,9 +1,7 @@
 """What every writer is given: the samples a block at a time, their times, and words for what they are."""
 
 import logging
-import time
 from collections.abc import Iterator
-from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,13 +12,13 @@ import xarray as xr
 from chirpflow.errors import InputError
 from chirpflow.readers.time_axis import in_seconds
 from chirpflow.views.drafts import SIGNATURE
+from chirpflow.views.fitted import paced
 from chirpflow.views.records import Records
 from chirpflow.workflow.layout import Layout
-from chirpflow.workflow.progress import counted, meter
+from chirpflow.workflow.progress import counted
 
 log = logging.getLogger(__name__)
 
-_QUIET_SECONDS = 2.0
 _BATCH_RECORDS = 2**14
 _SINGLE = np.finfo(np.float32)
 
@@ -51,7 +49,8 @@ class Recording:
         read = records.residual if self.residual else records.fit
         samples = traces = 0
         latest = -1
-        for numbers, start, stop in self._metered():
+        pace = paced(Layout(("time",), (sum(1 for _ in records.blocks()),), (1,)))
+        for _, (numbers, start, stop) in zip(pace, records.blocks(), strict=True):
             values = read(numbers, start, stop)
             self.peak = max(self.peak, float(np.fmax.reduce(np.abs(values), axis=None, initial=0)))
             padding = np.maximum(stop - np.maximum(self.lengths(numbers), start), 0)
@@ -131,18 +130,3 @@ class Recording:
         ends = origin.values if records.ragged else [records.time[at].values for at in (0, -1)]
         largest = np.abs(ends).max()
         return float(np.spacing(largest)) * records.fitted.chirps.clock.scale
-
-    def _metered(self) -> Iterator[tuple[np.ndarray, int, int]]:
-        """The records' blocks, with a run's account of progress once they have taken some time."""
-        due, advance = time.monotonic() + _QUIET_SECONDS, None
-        total = sum(1 for _ in self.records.blocks())
-        with ExitStack() as stack:
-            for index, block in enumerate(self.records.blocks()):
-                # The first block also pays for loading the kernels.
-                if not advance and index > 1 and time.monotonic() > due:
-                    advance = stack.enter_context(
-                        meter(Layout(("time",), (total,), (1,)), range(index, total))
-                    )
-                yield block
-                if advance:
-                    advance(index)
