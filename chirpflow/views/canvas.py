@@ -18,6 +18,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
 
+from chirpflow.redaction import redact
 from chirpflow.views.drafts import SIGNATURE
 from chirpflow.views.scales import TimeScale, Unit, power_of_ten
 
@@ -49,7 +50,8 @@ _STYLE = {
     "legend.frameon": False,
     "legend.handlelength": 1.4,
     "legend.columnspacing": 1.0,
-    "image.interpolation_stage": "data",
+    # Samples that share a pixel would cancel if they were averaged, and flatter a residual. Colours do not.
+    "image.interpolation_stage": "rgba",
     "svg.hashsalt": SIGNATURE,
     "pdf.fonttype": 42,  # journals refuse the default, Type 3
 }
@@ -95,12 +97,14 @@ def new_picture(height: float, title: str, subtitle: str, notes: Sequence[str]) 
 
 
 def plain(text: object, most: int = 60) -> str:
-    r"""Text of any origin, with escapes for what cannot be drawn, and its middle cut out if it is long.
+    r"""Any text, without secrets, with escapes for what cannot be drawn, and its middle cut if it is long.
 
     >>> print(plain("a\tb $x$ \N{CJK UNIFIED IDEOGRAPH-9707}"), plain("0123456789", 7))
     a\tb $x$ \u9707 012…789
     """
-    shown = "".join(c if c.isprintable() and ord(c) in _glyphs() else ascii(c)[1:-1] for c in str(text))
+    shown = "".join(
+        c if c.isprintable() and ord(c) in _glyphs() else ascii(c)[1:-1] for c in redact(str(text))
+    )
     return shown if len(shown) <= most else f"{shown[: most // 2]}…{shown[-((most - 1) // 2) :]}"
 
 
@@ -151,9 +155,9 @@ def say(axes: Axes, text: str) -> None:
 
 
 def peak(*arrays: np.ndarray | None) -> float:
-    """The largest finite magnitude, or 1 if there is none, so that it can set an axis's limits."""
-    sizes = (np.max(np.abs(a), where=np.isfinite(a), initial=0) for a in arrays if a is not None)
-    return float(max(sizes, default=0)) or 1.0
+    """The largest magnitude, or 1 if there is none, so that it can set an axis's limits."""
+    ends = (end.reduce(a, None, initial=0) for a in arrays if a is not None for end in (np.fmin, np.fmax))
+    return float(max(map(abs, ends), default=0)) or 1.0
 
 
 def envelope(values: np.ndarray, cells: int = 1500) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from chirpflow.errors import InputError
 from chirpflow.kernels.result import Status
+from chirpflow.redaction import redact
 from chirpflow.steps.axis import Clock, widen
 from chirpflow.steps.lazy import PIECE
 from chirpflow.views.choice import Choice
@@ -56,7 +57,10 @@ class Excerpt:
             np.broadcast_to(values, numbers.shape)
             for values in zip(*((*records.held(n), records.extent(n)[1]) for n in unlike), strict=True)
         )
-        origin = choice.comparable(widen(records.read_labels(numbers, ["time_origin"])["time_origin"]))
+        labels = records.read_labels(numbers, ["time_origin"]) or records.fitted.read(
+            numbers, ["time_origin"]
+        )
+        origin = choice.comparable(widen(labels["time_origin"]))
         whole = cls(records, numbers, origin, interval, low, high)
         start, stop = low, high
         if choice.start is not None:
@@ -76,7 +80,12 @@ class Excerpt:
 
     @property
     def name(self) -> str:
-        return PurePath(self.fitted.name).name
+        fitted = self.fitted
+        return (
+            PurePath(fitted.name).name
+            if fitted.provenance.output
+            else str(fitted.ds.attrs.get("title", "Chirps"))
+        )
 
     def only(self, kept: Any) -> "Excerpt":
         """Some of the records."""
@@ -180,8 +189,9 @@ class Excerpt:
         counts = Counter(Status(code).name.lower().replace("_", " ") for code in codes.tolist())
         if codes.size == 1:
             return next(iter(counts))
-        each = ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
-        return f"{counted(codes.size, self.fitted.unit)}: {each}"
+        (usual, count), *others = counts.most_common()
+        first = f"{usual} in {'' if others else 'all '}{counted(count, self.fitted.unit)}"
+        return ", ".join([first, *(f"{status} in {count:,}" for status, count in others)])
 
     def remarks(self) -> list[str]:
         """The notes that any picture of it needs."""
@@ -195,7 +205,8 @@ class Excerpt:
         table = fitted.read(rows[:1], [*dims, *(name for name in _NAMING if name in fitted.labels)])
         # Headers that were never filled in hold 0.
         told = {name: v[0] for name, v in table.items() if name in dims or str(v[0]) not in ("", "0")}
-        parts = [f"{name} {label_text(value)}" for name, value in told.items()]
+        units = {name: str(fitted.attrs(name).get("units", "1")) for name in told}
+        parts = [f"{name} {label_text(told[name])} {unit}".removesuffix(" 1") for name, unit in units.items()]
         if fitted.windowed and rows.size == 1:
             parts.append(f"window {fitted.read(rows, ['window'])['window'][0]}")
         return ", ".join(parts)
@@ -204,8 +215,8 @@ class Excerpt:
 def label_text(value: Any) -> str:
     """A label's value, without the digits that tell nothing."""
     if isinstance(value, np.datetime64):
-        return str(np.datetime_as_string(value, "auto")).replace("T", " ")
-    return f"{value:.8g}" if isinstance(value, float | np.floating) else str(value)
+        return str(np.datetime_as_string(value.astype("M8[ms]"), "auto")).replace("T", " ")
+    return f"{value:.8g}" if isinstance(value, float | np.floating) else redact(str(value))
 
 
 def snr(signal: np.ndarray, fit: np.ndarray) -> float:

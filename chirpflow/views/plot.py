@@ -24,6 +24,8 @@ from chirpflow.views.trace_figure import record_figure
 
 log = logging.getLogger(__name__)
 
+_DPI = 150
+
 
 def plot(
     result: AnyResult,
@@ -78,7 +80,7 @@ def plot(
             return _figure(fits, choice)
         with drafting(picture, fits, overwrite=overwrite, data=False) as draft:
             figure = _figure(fits, choice)
-            figure.savefig(draft, format=suffix[1:], metadata=FORMATS[suffix])
+            figure.savefig(draft, format=suffix[1:], dpi=_DPI, metadata=FORMATS[suffix])
         return figure
 
 

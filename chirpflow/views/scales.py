@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.dates import date2num, num2date
 
+from chirpflow.redaction import redact
 from chirpflow.steps.axis import Clock
 from chirpflow.views.fitted import Fitted
 
@@ -128,7 +129,7 @@ class TimeScale:
         counted = sampled + "s" * (sampled in ("sample", "day", "trading day"))
         axis = fitted.ds.variables.get("time")
         named = str(axis.attrs.get("long_name", "")) if axis is not None and not fitted.windowed else ""
-        quantity = "Time" if sampled == "s" or counted != sampled else named[:40] or "Position"
+        quantity = "Time" if sampled == "s" or counted != sampled else redact(named)[:40] or "Position"
         if origin is None:
             unit = display_unit(high, counted)
             return cls(unit.label(f"{quantity} from each trace's first sample"), unit, 0.0)

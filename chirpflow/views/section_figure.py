@@ -23,8 +23,6 @@ from chirpflow.workflow.progress import counted
 _PANELS = {"signal": "Signal", "fit": "Fit", "residual": "Difference", "frequency": "Chirp frequency"}
 _AMPLITUDES = colormaps["RdBu_r"].with_extremes(bad=ABSENT)
 _FREQUENCIES = ListedColormap(colormaps["turbo"](np.linspace(0.03, 0.97, 256)))
-# Colours saturate at this percentile, or a direct wave would hide all else.
-_CLIP = 99
 _FADE_DECIBELS = 30
 # The colours of frequency cover all but this share of the picture at either end.
 _TAILS = 0.02
@@ -76,13 +74,15 @@ def section_figure(survey: Survey) -> Figure:
     if drawn.unfitted.any():
         notes.append("Grey marks where there are no samples, or no fit.")
     ratio = decibels(excerpt.rows["fit_snr"], "stored SNR") if gone else decibels(drawn.snr)
-    summary = f"{counted(int(counts.sum()), 'chirp')}, {ratio}; {excerpt.statuses()}"
+    summary = f"{counted(int(counts.sum()), 'chirp')}, {ratio}, {excerpt.statuses()}"
     with canvas.styled():
         height = max(4.6, 0.42 * count + 1.2) if survey.few else 7.6
         figure, room = canvas.new_picture(
-            height, f"{excerpt.name}: {counted(count, 'trace')}", summary, notes
+            height, f"{canvas.plain(excerpt.name)}: {counted(count, 'trace')}", summary, notes
         )
-        cells = room.subgridspec(2, 3, width_ratios=(1, 1, 0.1), wspace=0.07, hspace=0.75 / height)
+        cells = room.subgridspec(
+            2, 3, width_ratios=(1, 1, 0.14), wspace=0.14 if survey.few else 0.07, hspace=0.75 / height
+        )
         panels: dict[str, Axes] = {}
         for at, (name, title) in enumerate(_PANELS.items()):
             first = panels.get("signal")
@@ -131,13 +131,19 @@ def _draw_images(
     images = {name: np.array(columns).T / gains for name, columns in drawn.panels.items()}
     sizes = np.abs(next(iter(images.values())))
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-    limit = float(np.percentile(sizes, _CLIP)) if sizes.size else 1.0
+    limit = _saturation(sizes) if sizes.size else 1.0
     norm = Normalize(-limit, limit)
     for name, values in images.items():
         image = panels[name].imshow(values, _AMPLITUDES, norm, **style)
     bar.figure.colorbar(image, cax=bar, extend="both")
     unit = Unit("of the trace's peak") if units is None else amplitude_unit(limit, units)
     canvas.mark_values(bar.yaxis, "Amplitude", unit)
+
+
+def _saturation(sizes: np.ndarray) -> float:
+    """The 99th percentile, or down to a twentieth of it where a direct wave would hide all else."""
+    usual, large = np.percentile(sizes, [90, 99])
+    return float(np.clip(6 * usual, large / 20, large))
 
 
 def _draw_lines(panels: dict[str, Axes], grid: Grid, drawn: _Drawn, counts: np.ndarray) -> None:
@@ -148,7 +154,7 @@ def _draw_lines(panels: dict[str, Axes], grid: Grid, drawn: _Drawn, counts: np.n
         times = "\N{MULTIPLICATION SIGN} " * (unit.size != 1)
         flat = not np.nan_to_num(next(iter(drawn.panels.values()))[at][1]).any()
         remarks = {
-            "signal": "" if flat else f"peak {largest / unit.size:.4g} {times}{unit.name}",
+            "signal": "" if flat else f"peak {float(f'{largest / unit.size:.3g}'):g} {times}{unit.name}",
             "fit": f"{counted(int(counts[at]), 'chirp')}, {status}",
             "residual": decibels(drawn.snr[at]),
         }
@@ -183,7 +189,7 @@ def _frequency_colours(
     """(record, cell, RGB): the frequency's colour, fading to white with the chirps' power."""
     strength, limits = np.zeros(power.shape), np.array([0, 0.5 / grid.excerpt.interval.min()])
     if (lit := power > 0).any():
-        decibel = 10 * np.log10(power[lit] / np.percentile(power[lit], _CLIP))
+        decibel = 10 * np.log10(power[lit] / _saturation(np.sqrt(power[lit])) ** 2)
         strength[lit] = np.clip(1 + decibel / _FADE_DECIBELS, 0, 1)
         limits = np.quantile(
             frequency[lit], [_TAILS, 1 - _TAILS], weights=strength[lit], method="inverted_cdf"

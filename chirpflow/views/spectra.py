@@ -6,17 +6,17 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from chirpflow.steps.lazy import PIECE
 from chirpflow.views.fitted import Fitted, Table
 
 # Padding makes the curves smooth, and keeps the phase's steps well under pi so that it can be unwrapped.
-_PAD, _LEAST_BINS = 4, 2**13
-# A longer trace is not padded, for memory, and so its phase is not drawn.
+_PAD, _LEAST_BINS = 4, 2**12
+# For memory, a longer trace is transformed in float32 and not padded, and so its phase is not drawn.
 LONGEST_PHASE = 2**19
 # Below this share of the spectrum's peak, the phase is that of noise or of leakage.
 PHASE_FLOOR = 0.02
 # The band that is drawn reaches this far past the frequency below which this share of the energy lies.
 _MARGIN, _SHARE = 1.4, 0.995
+_WEAK = 1e-3  # it also takes in every chirp with this share of the strongest one's energy
 _COLUMNS, _ROWS = 480, 240  # of a spectrogram, at most
 
 
@@ -30,19 +30,24 @@ class Spectrum:
     @classmethod
     def of(cls, samples: np.ndarray, interval: float) -> "Spectrum":
         """Missing samples count as zero."""
-        padded = max(samples.size * (_PAD if samples.size <= LONGEST_PHASE else 1), _LEAST_BINS)
-        size = 2 * fft.next_fast_len(-(-padded // 2), real=True)
-        values = fft.rfft(np.where(np.isfinite(samples), samples, 0), size)
+        long = samples.size > LONGEST_PHASE
+        size = 2 * fft.next_fast_len(
+            max(-(-samples.size * (1 if long else _PAD) // 2), _LEAST_BINS), real=True
+        )
+        padded = np.zeros(size, np.float32 if long else np.float64)
+        np.copyto(padded[: samples.size], samples, "same_kind", np.isfinite(samples))
+        values = fft.rfft(padded)
         values *= interval
         return cls(values, 1 / (size * interval))
 
     def band(self, chirps: Table) -> float:
         """The highest frequency worth drawing."""
         nyquist = self.step * (self.values.size - 1)
-        energy = np.cumsum(np.abs(self.values) ** 2)
+        energy = np.cumsum(np.square(np.abs(self.values), dtype=np.float64))
         if not energy[-1] > 0:
             return nyquist
         reach = chirps["frequency"] + np.sqrt(chirps["sigma"]) / (2 * np.pi)
+        reach = reach[chirps["energy"] >= _WEAK * chirps["energy"].max(initial=0)]
         own = _MARGIN * self.step * (np.searchsorted(energy, _SHARE * energy[-1]) + _PAD)
         return float(min(nyquist, max(own, 1.05 * reach.max(initial=0))))
 
@@ -72,18 +77,12 @@ def wrap(phase: np.ndarray) -> np.ndarray:
     return np.asarray((phase + np.pi) % (2 * np.pi) - np.pi)
 
 
-def gaussians(chirps: Table, frequency: np.ndarray) -> np.ndarray:
-    """(chirp, frequency): each chirp's Gaussian with its mirror image."""
-    alpha, omega, sigma = (chirps[name][:, None] for name in ("alpha", "omega", "sigma"))
-    images = (np.exp(-((2 * np.pi * frequency + side * omega) ** 2) / (2 * sigma)) for side in (-1, 1))
-    return np.asarray(alpha * sum(images))
-
-
 def sum_of_gaussians(chirps: Table, frequency: np.ndarray) -> np.ndarray:
-    """The paper's approximation of the amplitude."""
-    total, step = np.zeros(frequency.size), max(1, PIECE // frequency.size)
-    for first in range(0, chirps["alpha"].size, step):
-        total += gaussians({name: v[first : first + step] for name, v in chirps.items()}, frequency).sum(0)
+    """The paper's approximation of the amplitude: each Gaussian with its mirror image."""
+    total = np.zeros(frequency.size)
+    for alpha, omega, sigma in zip(chirps["alpha"], chirps["omega"], chirps["sigma"], strict=True):
+        for centre in (omega, -omega):
+            total += alpha * np.exp(-((2 * np.pi * frequency - centre) ** 2) / (2 * sigma))
     return total
 
 
@@ -109,7 +108,8 @@ def spectrogram(samples: np.ndarray, top: float) -> tuple[np.ndarray, tuple[floa
     bins = min(int(top * size) + 2, size // 2 + 1)
     tall = max(1, bins // _ROWS)
     window = np.exp(-((np.arange(-reach, reach + 1) / spread) ** 2) / 2)
-    padded = np.nan_to_num(np.pad(samples, (reach, reach + width)), copy=False, posinf=0, neginf=0)
+    padded = np.pad(samples, (reach, reach + width))
+    padded[np.isnan(padded)] = 0
     cuts, within = sliding_window_view(padded, window.size), (np.arange(frames) + 0.5) * width // frames
     starts = np.arange(0, bins, tall)
     columns = []

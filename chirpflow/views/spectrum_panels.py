@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgb
 
 from chirpflow.views import canvas
@@ -14,11 +14,9 @@ from chirpflow.views.canvas import FIT, RESIDUAL, SIGNAL, envelope, peak
 from chirpflow.views.fitted import Fitted, Table
 from chirpflow.views.scales import Unit, amplitude_unit, frequency_unit, sampled_unit
 from chirpflow.views.spectra import (
-    LONGEST_PHASE,
     PHASE_FLOOR,
     Spectrum,
     fits_amplitude,
-    gaussians,
     sum_of_gaussians,
     wrap,
 )
@@ -69,7 +67,9 @@ def amplitude_label(fitted: Fitted, largest: float) -> Unit:
         for unit in (canvas.plain(fitted.source.units, 14), sampled_unit(fitted))
         if unit not in ("", "1")
     ]
-    return amplitude_unit(largest, "\N{MIDDLE DOT}".join(units))
+    return amplitude_unit(
+        largest, "\N{MIDDLE DOT}".join(f"({unit})" if "/" in unit else unit for unit in units)
+    )
 
 
 def curve(axes: Axes, values: np.ndarray, step: float, **style: Any) -> None:
@@ -87,15 +87,15 @@ def draw_amplitude(
             curve(
                 axes, np.abs(spectrum.values), spectrum.step / unit.size, label=name, color=colour, lw=width
             )
-    shapes = []
-    for k in range(min(chirps["alpha"].size, _MOST_GAUSSIANS)):
-        one = {name: values[k : k + 1] for name, values in chirps.items()}
-        frequency = np.maximum(one["omega"] + np.sqrt(one["sigma"]) * np.linspace(-4, 4, 81), 0) / (2 * np.pi)
-        shapes.append(np.column_stack([frequency / unit.size, gaussians(one, frequency)[0]]))
+    alpha, omega, sigma = (chirps[name][:_MOST_GAUSSIANS, None] for name in ("alpha", "omega", "sigma"))
+    off = np.linspace(-4, 4, 81)  # standard deviations
+    frequency = (omega + np.sqrt(sigma) * off) / (2 * np.pi * unit.size)
+    shapes = list(np.stack([frequency, alpha * np.exp(-(off**2) / 2)], axis=-1))
     if shapes:
         name = "Gaussians" if len(shapes) == chirps["alpha"].size else f"{len(shapes)} strongest"
-        marks = LineCollection(shapes, colors=_GAUSSIAN, linewidths=0.7, label=name, zorder=1.9)
-        axes.add_collection(PolyCollection(_footed(shapes), color=_GAUSSIAN, alpha=0.1, lw=0), autolim=False)
+        # A lone Gaussian would hide the fit, and many would be hidden by it.
+        height = 3 if len(shapes) > 1 else 1.9
+        marks = LineCollection(shapes, colors=_GAUSSIAN, linewidths=0.6, label=name, zorder=height)
         axes.add_collection(marks, autolim=False)
     if fit and len(shapes) > 1 and fits_amplitude(fitted) and not fitted.windowed:
         total = sum_of_gaussians(chirps, fit.frequency)
@@ -109,10 +109,8 @@ def draw_amplitude(
         if largest > _SPIKE * np.percentile(np.abs(main.values), 95) > 0:
             axes.set_yscale("function", functions=(partial(_power, 0.5), partial(_power, 2)))
             canvas.mark_values(axes.yaxis, "Amplitude, root scale", amplitude_label(fitted, largest))
-
-
-def _footed(shapes: list[np.ndarray]) -> list[np.ndarray]:
-    return [np.vstack([shape[0] * [1, 0], shape, shape[-1] * [1, 0]]) for shape in shapes]
+            ticks = np.outer(10 ** (np.floor(np.log10(largest)) + np.arange(-2, 1)), [1, 2, 5]).ravel()
+            axes.set_yticks([0, *ticks[(ticks > largest / 40) & (ticks < 1.1 * largest)]])
 
 
 def _power(power: float, values: Any) -> Any:
@@ -124,7 +122,6 @@ def draw_phase(
     error: Axes,
     signal: Spectrum | None,
     fit: Spectrum | None,
-    samples: int,
     about: float,
     words: str,
     unit: Unit,
@@ -132,10 +129,7 @@ def draw_phase(
     """The phases with t counted from `about`, and their difference, faded where the amplitude is low."""
     axes.set_title(f"Phase about {canvas.plain(words, 20)}")
     main = signal or fit
-    if not main or not main.values.any() or samples > LONGEST_PHASE:
-        canvas.say(axes, "Too long for a phase: zoom in" if samples > LONGEST_PHASE else "No phase")
-        canvas.say(error, "")
-        return
+    assert main
     amplitude = np.abs(main.values)
     floor, step = PHASE_FLOOR * amplitude.max(), main.step / unit.size
     phase = main.phase(about, floor)
@@ -158,5 +152,5 @@ def draw_phase(
     else:
         canvas.say(error, "No fit" if signal else "The signal is gone")
     low, high = axes.get_ylim()
-    axes.set_ylim(min(low, -0.1), max(high, 0.1))  # or rounding would be drawn as if it were a phase
+    axes.set_ylim(low - 0.01, high + 0.01)  # or rounding would be drawn as if it were a phase
     canvas.legend_above(axes)

@@ -1,10 +1,12 @@
 """Which of many records a picture shows, and the label that it sets them along."""
 
 import math
+import shlex
 from dataclasses import dataclass
 
 import numpy as np
 
+from chirpflow.views.canvas import plain
 from chirpflow.views.choice import Choice
 from chirpflow.views.excerpt import MOST_SAMPLES, Excerpt, label_text
 from chirpflow.views.fitted import Table
@@ -15,9 +17,9 @@ from chirpflow.views.scales import Unit
 _HANDFUL, _NAMED_HANDFUL = 10, 24
 _MOST_TRACES = 1200
 _MOST_SAMPLES = 3 * MOST_SAMPLES  # of all the traces: a day of three channels at 100 Hz
-# Traces are taken from the first this many slots for chirps, which is some 64 stored chunks of a variable.
-_REACH_SLOTS = 2**23
-_PLACES = ("position", "distance", "crossline", "inline", "cdp", "offset")
+# Traces are taken from the first this many slots for chirps, which is some 128 stored chunks of a variable.
+_REACH_SLOTS = 2**24
+_PLACES = ("position", "distance", "cdp", "crossline", "inline", "offset")
 _CODES = ("network", "station", "location", "channel")
 _TIMING = ("time_origin", "n_samples", "sample_interval", "window")
 
@@ -70,7 +72,7 @@ def example_of(excerpt: Excerpt) -> str:
     fitted, rows = excerpt.fitted, excerpt.rows["row"][:1]
     dims = [dim for dim, size in fitted.sizes.items() if dim != "window" and size > 1]
     table = fitted.read(rows, ["record"] if fitted.windowed and excerpt.records.ragged else dims)
-    return " ".join(f"--select {name}={values[0]!s}" for name, values in table.items())
+    return " ".join("--select " + shlex.quote(f"{name}={values[0]!s}") for name, values in table.items())
 
 
 def _line_of_dims(records: Records, sizes: dict[str, int]) -> tuple[range, str]:
@@ -111,12 +113,12 @@ def _labels(excerpt: Excerpt) -> Table:
     names = [name for name in fitted.labels if name in excerpt.records.labels or name in fitted.sizes]
     names += ["record"] * (fitted.windowed and excerpt.records.ragged)
     table = fitted.read(heads, [name for name in names if name not in _TIMING])
-    return {name: values for name, values in table.items() if (values != values[0]).any()}
+    return {name: values for name, values in table.items() if (values != values[:1]).any()}
 
 
 def _codes(labels: Table) -> Table:
     """The text that names the records."""
-    texts = {name: values for name, values in labels.items() if values.dtype.kind in "OSTU"}
+    texts = {name: values for name, values in labels.items() if isinstance(values[0], str | bytes)}
     return {name: texts[name] for name in _CODES if name in texts} or dict(list(texts.items())[:2])
 
 
@@ -125,10 +127,14 @@ def _telling(excerpt: Excerpt) -> tuple[str, np.ndarray]:
     own = [dim for dim in fitted.sizes if dim in fitted.ds.variables]
     ordered = {name: values for name, values in labels.items() if _in_order(values)}
     codes = _codes(labels)
+    # A 2-D line is numbered 0 or 1, if at all. A line of a cube is read by the cube's own numbers.
+    lines = excerpt.records.read_labels(excerpt.numbers[:1], {"inline", "crossline"} - set(labels))
+    if len(lines) == 1 and str(next(iter(lines.values()))[0]) not in ("0", "1"):
+        ordered = {name: ordered[name] for name in ("inline", "crossline") if name in ordered} or ordered
     for name in (*_PLACES, *own, *([] if codes else fitted.sizes), *([] if codes else ["record"])):
         if name in ordered:
             units = str(fitted.attrs(name).get("units", "")).removeprefix("1")
-            return Unit(units[:20]).label(name), ordered[name]
+            return Unit(plain(units, 20)).label(name), ordered[name]
     dims = {name: values for name, values in labels.items() if name in fitted.sizes}
     named = codes | {name: v for name, v in dims.items() if name in own} if codes else dims
     if not named:

@@ -34,7 +34,8 @@ class _Combination:
     def read(cls, excerpt: Excerpt) -> "_Combination":
         trace = Trace.read(excerpt)
         notes, spectrum = trace.excerpt.remarks(), trace.spectrum(trace.main)
-        top = spectrum.band(trace.chirps)
+        # A fit's error lies in its tails, past the signal's band.
+        top = min(1.4 * spectrum.band(trace.chirps), 0.5 / trace.interval)
         # Further than its own band, as the picture's is the widest of any combination.
         spectrum = spectrum.up_to(4 * top)
         if (

@@ -17,14 +17,14 @@ from chirpflow.views.excerpt import GONE, MOST_SAMPLES, Excerpt, decibels, label
 from chirpflow.views.fitted import Fitted, Table
 from chirpflow.views.records import Records
 from chirpflow.views.scales import TimeScale, amplitude_unit, dates_along, frequency_unit, sampled_unit
-from chirpflow.views.spectra import PHASE_FLOOR, Spectrum, spectrogram
+from chirpflow.views.spectra import LONGEST_PHASE, PHASE_FLOOR, Spectrum, spectrogram
 from chirpflow.views.spectrum_panels import draw_amplitude, draw_phase, mark_frequencies
 from chirpflow.workflow.progress import counted
 
 _MOST_CHIRPS = 2000  # more would hide each other, and swell an SVG
 _DECIBELS = 50  # of the spectrogram, below its peak
 _CHIRP_DECIBELS = 30
-_ERROR_DECADES = 6
+_ERROR_DECADES, _ERROR_CELLS = 6, 512
 # In steps of 5 dB, which read as contours. It stops short of black, so that the chirps show on it.
 _GREYS = ListedColormap(colormaps["Greys"](np.linspace(0, 0.68, 10)))
 _STRENGTHS = ListedColormap(colormaps["plasma"](np.linspace(0, 0.92, 256)))
@@ -101,8 +101,10 @@ def record_figure(excerpt: Excerpt) -> Figure:
     spectrum = spectrum.up_to(top)
     fitted = trace.spectrum(trace.fit).up_to(top) if np.isfinite(trace.fit).any() else None
     notes = excerpt.remarks()
-    if not np.isfinite(trace.main).all() or fitted is None or not np.isfinite(trace.fit).all():
+    if np.isnan(trace.fit).any():
         notes.append("Grey marks the times that have no fit. Missing values count as zero in the spectra.")
+    if above := int((trace.chirps["frequency"] > 1.001 * top).sum()):
+        notes.append(f"Above the frequencies that are drawn: {counted(above, 'weak chirp')}.")
     with canvas.styled():
         title = ": ".join(filter(None, [canvas.plain(excerpt.name, 45), excerpt.describe()]))
         figure, room = canvas.new_picture(5.9, title, f"{trace.summary()}, {excerpt.statuses()}", notes)
@@ -134,17 +136,20 @@ def record_figure(excerpt: Excerpt) -> Figure:
         own = None if trace.signal is None else spectrum
         unit = mark_frequencies(spectra, excerpt.fitted, top)
         draw_amplitude(spectra[0], excerpt.fitted, own, fitted, trace.chirps, unit)
-        about, words = _phase_origin(trace, spectrum, scale)
-        draw_phase(spectra[1], spectra[2], own, fitted, trace.fit.size, about, words, unit)
+        if trace.fit.size > LONGEST_PHASE or not spectrum.values.any():
+            spectra[1].set_title("Phase")
+            canvas.say(spectra[1], "Too long for a phase: zoom in" if spectrum.values.any() else "No phase")
+            canvas.say(spectra[2], "")
+        else:
+            draw_phase(spectra[1], spectra[2], own, fitted, *_phase_origin(trace, spectrum, scale), unit)
     return figure
 
 
 def _draw_samples(both: Axes, rest: Axes, error: Axes, *, trace: Trace, scale: TimeScale) -> None:
-    def line(axes: Axes, values: np.ndarray, name: str, colour: str, width: float = 0.7) -> np.ndarray:
+    def line(axes: Axes, values: np.ndarray, name: str, colour: str, width: float = 0.7) -> None:
         places, shown = envelope(values)
         times = scale.at((trace.excerpt.start[0] + places) * trace.interval)
         axes.plot(times, shown, label=name, color=colour, lw=width, marker="." * (values.size < 40))
-        return shown
 
     largest = peak(trace.signal, trace.fit)
     unit = amplitude_unit(largest, trace.excerpt.fitted.source.units)
@@ -164,14 +169,17 @@ def _draw_samples(both: Axes, rest: Axes, error: Axes, *, trace: Trace, scale: T
             canvas.say(axes, "The signal is gone" if residual is None else "No fit, and so no residual")
         return
     line(rest, residual, "residual", RESIDUAL)
-    canvas.mark_values(rest.yaxis, "", unit)
-    rest.set_ylabel("Residual")
     worst = peak(residual)
+    canvas.mark_values(rest.yaxis, "Residual", amplitude_unit(worst, ""))
+    rest.set_ylabel(rest.get_ylabel().replace(" ", "\n"))  # the panel is low
     floor = worst * 10.0**-_ERROR_DECADES
     error.set(yscale="log", ylim=(floor, 2 * worst), ylabel="|Residual|")
-    shown = line(error, np.abs(residual, out=residual), "absolute error", RESIDUAL, 0.5)
-    # The nulls between cycles would take up most of the room.
-    error.set_ylim(bottom=max(floor, min(np.nanpercentile(shown, 3), worst / 100)))
+    # The nulls between cycles would take up most of the room, so a long trace shows the worst of each cell.
+    edges = np.unique(np.linspace(0, residual.size, _ERROR_CELLS + 1).astype(np.int64))
+    errors = np.fmax.reduceat(np.abs(residual, out=residual), edges[:-1])
+    times = scale.at((trace.excerpt.start[0] + (edges[:-1] + edges[1:] - 1) / 2) * trace.interval)
+    error.plot(times, errors, label="absolute error", color=RESIDUAL, lw=0.6)
+    error.set_ylim(bottom=max(floor, min(np.nanpercentile(errors, 3), worst / 100)))
     canvas.mark_powers(error.yaxis)
 
 
@@ -188,6 +196,7 @@ def _draw_chirps(axes: Axes, trace: Trace, scale: TimeScale, top: float) -> None
         Normalize(-_DECIBELS, 0),
         aspect="auto",
         interpolation="bilinear",
+        interpolation_stage="data",
         origin="lower",
         extent=(times[0], times[1], extent[2] / interval / unit.size, extent[3] / interval / unit.size),
     )
@@ -197,18 +206,18 @@ def _draw_chirps(axes: Axes, trace: Trace, scale: TimeScale, top: float) -> None
         return np.stack([scale.at(time * interval + u), (frequency + rate * u + off) / unit.size], axis=-1)
 
     turn = np.linspace(0, 2 * np.pi, 41)
-    colours: dict[str, Any] = {
-        "array": _below_peak(chirps["energy"]),
-        "cmap": _STRENGTHS,
-        "norm": Normalize(-_CHIRP_DECIBELS, 0),
-    }
-    rings = points(duration * np.cos(turn), np.sin(turn) / (2 * np.pi * duration))
-    lines = LineCollection(list(points(duration * [-1, 1])), linewidths=1.5, label="chirps", **colours)
-    for marks in (LineCollection(list(rings), linewidths=0.6, **colours), lines):
+    strength = _below_peak(chirps["energy"])
+    weight = np.interp(strength, [-1.5 * _CHIRP_DECIBELS, 0], [0.2, 1])
+    colours: dict[str, Any] = {"cmap": _STRENGTHS, "norm": Normalize(-_CHIRP_DECIBELS, 0)}
+    outlines = points(duration * np.cos(turn), np.sin(turn) / (2 * np.pi * duration))
+    rings = LineCollection(list(outlines), array=strength, linewidths=0.7 * weight, **colours)
+    ends = points(duration * [-1, 1])
+    lines = LineCollection(list(ends), array=strength, linewidths=1.8 * weight, label="chirps", **colours)
+    for marks in (rings, lines):
         axes.add_collection(marks, autolim=False)
     x, y = points(0 * time)[:, 0].T
-    axes.scatter(x, y, s=9, c=colours.pop("array"), linewidths=0, zorder=3, **colours)
-    axes.set_title("Chirps over the " + ("fit's " if trace.signal is None else "") + "spectrogram")
+    axes.scatter(x, y, s=16 * weight**2, c=strength, linewidths=0, zorder=3, **colours)
+    axes.set_title("Chirps over the " + ("fit's " if trace.signal is None else "") + "spectrogram", y=1)
     for shades, left, name in ((lines, 0.6, "chirps, dB"), (image, 0.87, "power, dB")):
         bar = axes.inset_axes((left, 1.025, 0.125, 0.035))
         axes.figure.colorbar(shades, cax=bar, location="top", ticks=[shades.get_clim()[0], 0])
