@@ -1,7 +1,9 @@
 """The workflows that we ship, and their schema."""
 
 import json
+import os
 import shutil
+import subprocess
 from pathlib import Path
 
 import jsonschema
@@ -121,6 +123,83 @@ def test_slight_noise_leaves_the_peak_in_place_and_disturbs_the_curvatures(run):
     assert [alpha, omega, gamma] == pytest.approx([*BUMP[:2], SINUSOIDAL[0]], rel=0.01)
     assert [sigma, delay, kappa] == pytest.approx([BUMP[2], *SINUSOIDAL[1:]], rel=0.2)
     assert snr(result, result.signal.values, 0.2) == pytest.approx(16, abs=2)
+
+
+@pytest.fixture(scope="module")
+def paper(tmp_path_factory):
+    """The script's folder. Its commands are noted and then run in this process, which saves ten start-ups."""
+    tools, folder = tmp_path_factory.mktemp("bin"), tmp_path_factory.mktemp("paper") / "new folder"
+    (tools / "chirpflow").write_text('#!/bin/sh\nprintf "%s\\t" "$@"\necho\n')
+    (tools / "chirpflow").chmod(0o755)
+    script = ["sh", ROOT / "workflows/paper_figures.sh", folder]
+    env = {"PATH": f"{tools}{os.pathsep}{os.environ['PATH']}"}
+    commands = subprocess.run(script, env=env, capture_output=True, text=True, check=True).stdout
+    for command in commands.splitlines():
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("sys.argv", ["chirpflow", *command.split("\t")[:-1]])
+            with pytest.raises(SystemExit) as ended:
+                main()
+        assert not ended.value.code
+    return folder
+
+
+def test_one_script_makes_the_papers_figures(paper):
+    names = ["1-2_procedures", "3-4_hierarchy", "5_cubic", "6_sinusoidal", "7_noisy"]
+    assert sorted(path.name for path in paper.glob("*.png")) == [f"figure_{name}.png" for name in names]
+
+
+def drawn(paper, name):
+    """The lines of each panel of a workflow's picture, along omega."""
+    figure = chirpflow.plot(paper / f"results/{name}.yaml")
+    return {
+        axes.get_label(): {line.get_label(): line.get_xydata().T * [[2 * np.pi], [1]] for line in axes.lines}
+        for axes in figure.axes
+    }
+
+
+def academic(omega):
+    return np.where(omega < 2, (4 - omega**2) ** 2 * (0.5 + omega**2), 0)
+
+
+def test_figures_1_and_2_have_the_papers_gaussians_and_their_differences(paper):
+    panels = drawn(paper, "paper_procedures")
+    omega, amplitude = panels["amplitude: all"]["signal"]
+    np.testing.assert_allclose(amplitude, academic(omega), atol=2e-4)
+    for method, values in {"pointwise": (13.4515, 1.0074, 0.3595), "l2": (13.8189, 0.8974, 0.2942)}.items():
+        name, (alpha, centre, sigma) = f"fit.method={method}", values
+        result = xr.open_zarr(paper / f"results/paper_procedures.sweep/{name}.zarr").load()
+        assert about_zero(result)[:3] == pytest.approx(values, abs=5e-5)
+        fit = alpha * sum(np.exp(-((omega - at) ** 2) / (2 * sigma)) for at in (centre, -centre))
+        np.testing.assert_allclose(panels["amplitude: all"][name][1], fit, atol=2e-3)
+        np.testing.assert_allclose(panels["error: all"][name][1], academic(omega) - fit, atol=2e-3)
+
+
+def test_figures_3_and_4_have_the_papers_hierarchy(paper):
+    panels = drawn(paper, "paper_hierarchy")
+    # The last count moves by a few with the optimiser.
+    for levels, count, slack, error in ((2, 5, 0, 0.14), (3, 16, 0, 0.012), (4, 47, 2, 0.0009)):
+        name = f"fit.levels={levels}"
+        assert (
+            abs(xr.open_zarr(paper / f"results/paper_hierarchy.sweep/{name}.zarr").n_chirps - count) <= slack
+        )
+        omega, fit = panels[f"amplitude: {name}"][name]
+        assert abs(academic(omega) - fit).max() == pytest.approx(error, rel=0.15)
+        assert abs(panels[f"error: {name}"][name][1]).max() == pytest.approx(error, rel=0.15)
+
+
+def test_figure_6_has_the_papers_amplitude_and_phase_with_their_approximations(paper):
+    panels = drawn(paper, "paper_sinusoidal")
+    omega, amplitude = panels["amplitude"]["signal"]
+    np.testing.assert_allclose(
+        amplitude, (np.exp(-0.8 * omega**3) - np.exp(-1.3 * omega**3)) / 0.5, atol=1e-4
+    )
+    near, off = abs(omega - 1) < 0.5, omega - BUMP[1]
+    phase = np.pi * (1 - np.exp(-(omega**2))) * np.sin(2 * omega)
+    parabola = SINUSOIDAL[0] + SINUSOIDAL[1] * off + SINUSOIDAL[2] * off**2 / 2
+    np.testing.assert_allclose(panels["phase"]["signal"][1][near], phase[near], atol=1e-3)
+    np.testing.assert_allclose(panels["phase"]["fit"][1][near], parabola[near], atol=5e-3)
+    error = abs(panels["signal"]["signal"][1] - panels["signal"]["fit"][1])
+    np.testing.assert_array_equal(panels["error"]["absolute error"][1], error)
 
 
 def test_the_line_workflow_reads_the_file_beside_it(run, tmp_path):

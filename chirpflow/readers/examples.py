@@ -1,4 +1,4 @@
-"""Signals that need no file: a real earthquake record and the test cases of the paper's section 5.1."""
+"""Signals that need no file: a real earthquake record and the cases of the paper's sections 4 and 5.1."""
 
 from collections.abc import Callable
 from functools import partial
@@ -31,6 +31,21 @@ def _earthquake() -> xr.Dataset:
     )
 
 
+def _academic() -> xr.Dataset:
+    """The signal whose spectrum about t = 0 is the A of section 4, with no phase."""
+    time = np.arange(-1024, 1025) * 0.5  # the hierarchy follows its residual to omega = 4, under Nyquist
+    nodes, weights = np.polynomial.legendre.leggauss(320)  # enough for cos(512 omega) on 0 to 2
+    omega = nodes + 1
+    samples = (weights * (4 - omega**2) ** 2 * (0.5 + omega**2) * np.cos(np.outer(time, omega))).sum(axis=1)
+    # The tails fall only as t^-3. Cut off sharply, they would ripple A and move its curvature by 0.3%.
+    samples *= np.sin(np.pi * np.minimum(1 - np.abs(time) / time[-1], 0.5)) ** 2 / np.pi
+    return xr.Dataset(
+        {"signal": ("time", samples)},
+        {"time": ("time", time, {"units": "s"})},
+        {"title": "Greenberg and Gosse, section 4: the academic example"},
+    )
+
+
 def _cubic(omega: np.ndarray) -> np.ndarray:
     return omega**3 / 50
 
@@ -57,6 +72,7 @@ def _paper(title: str, phase: Callable[[np.ndarray], np.ndarray], noise: float =
 
 EXAMPLES: dict[str, Callable[[], xr.Dataset]] = {
     "earthquake": _earthquake,
+    "paper_academic": _academic,
     "paper_cubic": partial(_paper, "cubic phase", _cubic),
     "paper_sinusoidal": partial(_paper, "sinusoidal phase", _sinusoidal),
     "paper_noisy": partial(_paper, "sinusoidal phase in white noise", _sinusoidal, PAPER_NOISE),

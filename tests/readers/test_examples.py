@@ -36,6 +36,15 @@ def test_the_papers_signals_have_the_papers_spectra(name, phase):
     np.testing.assert_allclose(spectrum, amplitude * np.exp(-1j * phase(omega)), atol=1e-5)
 
 
+def test_the_academic_signal_has_the_amplitude_of_section_4_and_no_phase():
+    ds = open_example("paper_academic")
+    omega = np.linspace(0, 4, 401)
+    spectrum = 0.5 * np.exp(-1j * np.outer(omega, ds.time)) @ ds.signal.values
+    error = abs(spectrum - np.where(omega < 2, (4 - omega**2) ** 2 * (0.5 + omega**2), 0))
+    assert error.max() < 2e-4
+    assert error[abs(omega - 2) > 0.2].max() < 1e-6
+
+
 def test_the_noise_is_slight_and_the_same_every_time():
     clean, noisy = open_example("paper_sinusoidal").signal, open_example("paper_noisy").signal
     assert float((noisy - clean).std() / abs(clean).max()) == pytest.approx(0.002, rel=0.1)
@@ -43,5 +52,5 @@ def test_the_noise_is_slight_and_the_same_every_time():
 
 
 def test_an_unknown_example_lists_the_known():
-    with pytest.raises(InputError, match="earthquake, paper_cubic"):
+    with pytest.raises(InputError, match="earthquake, paper_academic, paper_cubic"):
         open_example("quake")
