@@ -10,7 +10,7 @@ from pathlib import Path
 
 from chirpflow.errors import RunError, WorkflowError
 from chirpflow.redaction import redact
-from chirpflow.views.fitted import Fitted
+from chirpflow.views.result.fitted import Fitted
 from chirpflow.workflow.folder import local_path
 from chirpflow.workflow.manifest import LEDGER
 from chirpflow.workflow.netcdf import Published

@@ -11,10 +11,10 @@ from chirpflow.errors import InputError
 from chirpflow.readers.span import Moment
 from chirpflow.steps.axis import widen
 from chirpflow.steps.outputs import names_of
-from chirpflow.views.choice import Choice, Quantity
 from chirpflow.views.drafts import drafting, suffix_of
-from chirpflow.views.fitted import PARAMETER_NAMES, Fitted
-from chirpflow.views.opening import AnyPath, AnyResult, open_fit
+from chirpflow.views.result.choice import Choice, Quantity
+from chirpflow.views.result.fitted import PARAMETER_NAMES, Fitted
+from chirpflow.views.result.opening import AnyPath, AnyResult, open_fit
 from chirpflow.views.tables import column, field, write_table
 
 log = logging.getLogger(__name__)

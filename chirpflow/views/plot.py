@@ -10,17 +10,17 @@ from matplotlib.figure import Figure
 
 from chirpflow.errors import RunError
 from chirpflow.readers.span import Moment
-from chirpflow.views.canvas import FORMATS, plain
-from chirpflow.views.choice import Choice
 from chirpflow.views.drafts import drafting, suffix_of
-from chirpflow.views.excerpt import Excerpt
-from chirpflow.views.fitted import Fitted
-from chirpflow.views.opening import AnyPath, AnyResult, open_fits
-from chirpflow.views.records import Records
-from chirpflow.views.section_figure import section_figure
-from chirpflow.views.survey import Survey, example_of
-from chirpflow.views.sweep_figure import MOST_COMBINATIONS, sweep_figure
-from chirpflow.views.trace_figure import record_figure
+from chirpflow.views.figures.canvas import FORMATS, plain
+from chirpflow.views.figures.excerpt import Excerpt
+from chirpflow.views.figures.section_figure import section_figure
+from chirpflow.views.figures.survey import Survey, example_of
+from chirpflow.views.figures.sweep_figure import MOST_COMBINATIONS, sweep_figure
+from chirpflow.views.figures.trace_figure import record_figure
+from chirpflow.views.result.choice import Choice
+from chirpflow.views.result.fitted import Fitted
+from chirpflow.views.result.opening import AnyPath, AnyResult, open_fits
+from chirpflow.views.result.records import Records
 
 log = logging.getLogger(__name__)
 

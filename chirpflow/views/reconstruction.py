@@ -6,11 +6,11 @@ from typing import Any
 
 from chirpflow.errors import WorkflowError
 from chirpflow.readers.span import Moment
-from chirpflow.views.choice import Choice, Quantity
 from chirpflow.views.drafts import drafting, suffix_of
-from chirpflow.views.fitted import Fitted
-from chirpflow.views.opening import AnyPath, AnyResult, open_fit
-from chirpflow.views.records import Records
+from chirpflow.views.result.choice import Choice, Quantity
+from chirpflow.views.result.fitted import Fitted
+from chirpflow.views.result.opening import AnyPath, AnyResult, open_fit
+from chirpflow.views.result.records import Records
 from chirpflow.views.writers import WRITERS
 from chirpflow.views.writers.recording import Recording
 

@@ -11,17 +11,18 @@ import numpy as np
 
 from chirpflow.kernels.result import Status
 from chirpflow.steps.outputs import conditioning_of
-from chirpflow.views import canvas, charts, excerpt
-from chirpflow.views.census import Census
 from chirpflow.views.drafts import drafting, suffix_of
-from chirpflow.views.fitted import Fitted
-from chirpflow.views.naming import plot_command
-from chirpflow.views.opening import AnyPath, AnyResult, open_fit
-from chirpflow.views.page import LONGEST_BLOCK, render, shortened
-from chirpflow.views.provenance import SignalGoneError
-from chirpflow.views.scales import display_unit
-from chirpflow.views.signals import Signals
-from chirpflow.views.trace_figure import trace_figure
+from chirpflow.views.figures import canvas, excerpt
+from chirpflow.views.figures.scales import display_unit
+from chirpflow.views.figures.trace_figure import trace_figure
+from chirpflow.views.reporting import charts
+from chirpflow.views.reporting.census import Census
+from chirpflow.views.reporting.naming import plot_command
+from chirpflow.views.reporting.page import LONGEST_BLOCK, render, shortened
+from chirpflow.views.result.fitted import Fitted
+from chirpflow.views.result.opening import AnyPath, AnyResult, open_fit
+from chirpflow.views.result.provenance import SignalGoneError
+from chirpflow.views.result.signals import Signals
 from chirpflow.workflow.progress import counted, duration
 
 log = logging.getLogger(__name__)

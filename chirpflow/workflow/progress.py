@@ -4,7 +4,7 @@ import logging
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from typing import TYPE_CHECKING
 
@@ -15,6 +15,7 @@ log = logging.getLogger(__name__)
 
 _FIRST_LINE_SECONDS = 2.0
 _LONGEST_SILENCE_SECONDS = 300.0
+_QUIET_SECONDS = 3.0  # shorter work shows no progress
 
 
 class _Handler(logging.Handler):
@@ -78,6 +79,20 @@ def meter(layout: "Layout", partitions: Iterable[int]) -> Iterator[Callable[[int
             log.info(f"{done:,} of {counted(total, unit)} ({done / total:.0%}) in {duration(elapsed)}{left}")
 
     yield advance
+
+
+def paced(layout: "Layout") -> Iterator[int]:
+    """The number of each piece of some work, with a run's account of progress if much is left to do."""
+    start, advance, told = time.monotonic(), None, 0
+    with ExitStack() as shown:
+        for done in range(1, len(layout) + 1):
+            yield done - 1
+            left = (time.monotonic() - start) / done * (len(layout) - done)
+            if not advance and done > 1 and left > _QUIET_SECONDS:
+                advance = shown.enter_context(meter(layout, range(len(layout))))
+            while advance and told < done:
+                advance(told)
+                told += 1
 
 
 def counted(number: int, noun: str) -> str:

@@ -18,7 +18,8 @@ from typer.testing import CliRunner
 import chirpflow
 from chirpflow.cli import app
 from chirpflow.errors import InputError, RunError, WorkflowError
-from chirpflow.views import fitted, tables
+from chirpflow.views import tables
+from chirpflow.views.result import fitted
 from tests.views.made import EVENTS, KINDS, START, line_samples, pulse, record, run
 
 ATTRIBUTES = ["time", "frequency", "rate", "duration", "bandwidth", "amplitude", "phase", "energy"]
@@ -294,7 +295,7 @@ def test_only_a_long_export_shows_progress(results, exported, monkeypatch, caplo
     exported(results("line"))
     assert not caplog.text
     monkeypatch.setattr(fitted, "_BATCH_SLOTS", 18)
-    monkeypatch.setattr(fitted, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr("chirpflow.workflow.progress._QUIET_SECONDS", 0)
     exported(results("line"))
     assert "12 of 12 traces (100%)" in caplog.text
 

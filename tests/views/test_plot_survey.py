@@ -8,12 +8,12 @@ from matplotlib.dates import date2num
 
 import chirpflow
 from chirpflow import plot
-from chirpflow.views import survey
-from chirpflow.views.choice import Choice
-from chirpflow.views.excerpt import Excerpt
-from chirpflow.views.opening import open_fit
-from chirpflow.views.records import Records
-from chirpflow.views.sections import Grid
+from chirpflow.views.figures import survey
+from chirpflow.views.figures.excerpt import Excerpt
+from chirpflow.views.figures.sections import Grid
+from chirpflow.views.result.choice import Choice
+from chirpflow.views.result.opening import open_fit
+from chirpflow.views.result.records import Records
 from tests.views.drawn import fitted, image, line, panels, signals, words
 from tests.views.made import START, line_samples, pulse, record, record_samples
 

@@ -7,9 +7,9 @@ from matplotlib.dates import date2num
 
 import chirpflow
 from chirpflow import InputError, plot
-from chirpflow.views import trace_figure
-from chirpflow.views.opening import open_fit
-from chirpflow.views.signals import Signals
+from chirpflow.views.figures import trace_figure
+from chirpflow.views.result.opening import open_fit
+from chirpflow.views.result.signals import Signals
 from tests.views.drawn import fitted, image, line, marks, panels, signals, words
 from tests.views.made import EVENTS, KINDS, START, line_samples, pulse, record, record_samples
 

@@ -15,8 +15,8 @@ from typer.testing import CliRunner
 import chirpflow
 from chirpflow import InputError, RunError, WorkflowError, open_signals, write_reconstruction
 from chirpflow.cli import app
-from chirpflow.views import fitted, records
-from chirpflow.views.provenance import SignalGoneError
+from chirpflow.views.result import records
+from chirpflow.views.result.provenance import SignalGoneError
 from chirpflow.views.writers import WRITERS
 from tests.views.made import KINDS, line_samples, pulse, record, run, write_line
 from tests.views.test_view_records import recorded
@@ -117,10 +117,10 @@ def test_limits_that_leave_nothing_and_traces_without_a_fit_are_told(caplog):
 def test_only_a_long_job_shows_progress(results, monkeypatch, caplog):
     caplog.set_level(logging.INFO, "chirpflow")
     monkeypatch.setattr(records, "PIECE", 750)
-    monkeypatch.setattr(fitted, "_QUIET_SECONDS", np.inf)
+    monkeypatch.setattr("chirpflow.workflow.progress._QUIET_SECONDS", np.inf)
     write_reconstruction(results("line"), "quiet.nc")
     assert not caplog.messages
-    monkeypatch.setattr(fitted, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr("chirpflow.workflow.progress._QUIET_SECONDS", 0)
     write_reconstruction(results("line"), "told.nc")
     assert "(100%)" in caplog.messages[-1]
 

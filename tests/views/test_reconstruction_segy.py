@@ -11,8 +11,8 @@ from segyio import TraceField
 
 import chirpflow
 from chirpflow import open_signals, write_reconstruction
-from chirpflow.views import records
-from chirpflow.views.provenance import SignalGoneError
+from chirpflow.views.result import records
+from chirpflow.views.result.provenance import SignalGoneError
 from tests.readers.files import obspy, put, segy
 from tests.views.made import line_samples, pulse, record
 

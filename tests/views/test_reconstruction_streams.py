@@ -9,7 +9,7 @@ import xarray as xr
 
 import chirpflow
 from chirpflow import InputError, open_signals, write_reconstruction
-from chirpflow.views import records
+from chirpflow.views.result import records
 from chirpflow.views.writers import mseed, wav
 from tests.readers.files import obspy
 from tests.views.made import START, pulse, record, record_samples

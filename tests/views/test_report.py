@@ -20,9 +20,10 @@ from typer.testing import CliRunner
 import chirpflow
 from chirpflow.cli import app
 from chirpflow.errors import WorkflowError
-from chirpflow.views import canvas, census, charts
-from chirpflow.views.naming import plot_command
-from chirpflow.views.opening import open_fit
+from chirpflow.views.figures import canvas
+from chirpflow.views.reporting import census, charts
+from chirpflow.views.reporting.naming import plot_command
+from chirpflow.views.result.opening import open_fit
 from tests.views.made import line_samples, record, run
 
 MARKUP = "</pre></title>\"'><script>document.title='ran'</script><img src=x> $\\frac{$ {{7*7}} \u9707"

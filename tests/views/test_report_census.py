@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from chirpflow.views import census, charts, fitted
-from chirpflow.views.census import Census
-from chirpflow.views.opening import open_fit
+from chirpflow.views.reporting import census, charts
+from chirpflow.views.reporting.census import Census
+from chirpflow.views.result import fitted
+from chirpflow.views.result.opening import open_fit
 from tests.views.made import KINDS
 
 

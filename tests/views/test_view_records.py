@@ -10,10 +10,10 @@ import zarr
 
 import chirpflow
 from chirpflow.errors import InputError, RunError
-from chirpflow.views.choice import Choice
-from chirpflow.views.opening import open_fit
-from chirpflow.views.provenance import SignalGoneError
-from chirpflow.views.records import Records
+from chirpflow.views.result.choice import Choice
+from chirpflow.views.result.opening import open_fit
+from chirpflow.views.result.provenance import SignalGoneError
+from chirpflow.views.result.records import Records
 from tests.views.made import KINDS, WINDOW, line_samples, pulse, record, record_samples, run, write_line
 
 

@@ -13,7 +13,7 @@ from chirpflow.errors import InputError
 from chirpflow.steps.lazy import chunks_of
 from chirpflow.steps.origin import axis_start
 from chirpflow.steps.traces import LONGEST_WHOLE
-from chirpflow.views.records import Records
+from chirpflow.views.result.records import Records
 from chirpflow.views.writers.recording import Block, Recording
 from chirpflow.workflow.encoding import encode, encode_attributes, plain
 from chirpflow.workflow.layout import Layout

@@ -12,10 +12,9 @@ import xarray as xr
 from chirpflow.errors import InputError
 from chirpflow.readers.time_axis import in_seconds
 from chirpflow.views.drafts import SIGNATURE
-from chirpflow.views.fitted import paced
-from chirpflow.views.records import Records
+from chirpflow.views.result.records import Records
 from chirpflow.workflow.layout import Layout
-from chirpflow.workflow.progress import counted
+from chirpflow.workflow.progress import counted, paced
 
 log = logging.getLogger(__name__)
 

@@ -12,8 +12,8 @@ from chirpflow.readers import NETCDF_LOCK
 from chirpflow.steps.chirps import as_fitted
 from chirpflow.steps.outputs import Source
 from chirpflow.variables import VARIABLES
-from chirpflow.views.fitted import WAVEFORM_NAMES, Fitted
-from chirpflow.views.provenance import Provenance
+from chirpflow.views.result.fitted import WAVEFORM_NAMES, Fitted
+from chirpflow.views.result.provenance import Provenance
 from chirpflow.workflow.audit import Target
 from chirpflow.workflow.manifest import FORMAT
 from chirpflow.workflow.netcdf import Published

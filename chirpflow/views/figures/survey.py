@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chirpflow.views.canvas import plain
-from chirpflow.views.choice import Choice
-from chirpflow.views.excerpt import MOST_SAMPLES, Excerpt, label_text
-from chirpflow.views.fitted import Table
-from chirpflow.views.records import Records
-from chirpflow.views.scales import Unit
+from chirpflow.views.figures.canvas import plain
+from chirpflow.views.figures.excerpt import MOST_SAMPLES, Excerpt, label_text
+from chirpflow.views.figures.scales import Unit
+from chirpflow.views.result.choice import Choice
+from chirpflow.views.result.fitted import Table
+from chirpflow.views.result.records import Records
 
 # Up to this many traces are drawn as lines, and up to the second if they are recordings with names.
 _HANDFUL, _NAMED_HANDFUL = 10, 24

@@ -10,7 +10,7 @@ from matplotlib.dates import date2num, num2date
 
 from chirpflow.redaction import redact
 from chirpflow.steps.axis import Clock
-from chirpflow.views.fitted import Fitted
+from chirpflow.views.result.fitted import Fitted
 
 _DAY = 86400.0
 _YEAR = 365.25 * _DAY

@@ -12,12 +12,12 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize, to_rgb
 from matplotlib.figure import Figure
 
-from chirpflow.views import canvas
-from chirpflow.views.canvas import ABSENT, FIT, RESIDUAL, SIGNAL, envelope, peak
-from chirpflow.views.excerpt import GONE, decibels, label_text, snr
-from chirpflow.views.scales import Unit, amplitude_unit, frequency_unit, sampled_unit
-from chirpflow.views.sections import Grid
-from chirpflow.views.survey import Survey
+from chirpflow.views.figures import canvas
+from chirpflow.views.figures.canvas import ABSENT, FIT, RESIDUAL, SIGNAL, envelope, peak
+from chirpflow.views.figures.excerpt import GONE, decibels, label_text, snr
+from chirpflow.views.figures.scales import Unit, amplitude_unit, frequency_unit, sampled_unit
+from chirpflow.views.figures.sections import Grid
+from chirpflow.views.figures.survey import Survey
 from chirpflow.workflow.progress import counted
 
 _PANELS = {"signal": "Signal", "fit": "Fit", "residual": "Difference", "frequency": "Chirp frequency"}

@@ -15,11 +15,11 @@ from chirpflow.kernels.result import Status
 from chirpflow.redaction import redact
 from chirpflow.steps.axis import Clock, widen
 from chirpflow.steps.lazy import PIECE
-from chirpflow.views.choice import Choice
-from chirpflow.views.fitted import PARAMETER_NAMES, Fitted, Table, in_pieces
-from chirpflow.views.provenance import SignalGoneError
-from chirpflow.views.records import Records
-from chirpflow.views.scales import TimeScale
+from chirpflow.views.figures.scales import TimeScale
+from chirpflow.views.result.choice import Choice
+from chirpflow.views.result.fitted import PARAMETER_NAMES, Fitted, Table, in_pieces
+from chirpflow.views.result.provenance import SignalGoneError
+from chirpflow.views.result.records import Records
 from chirpflow.workflow.progress import counted
 
 log = logging.getLogger(__name__)

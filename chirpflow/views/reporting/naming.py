@@ -7,7 +7,7 @@ import numpy as np
 
 from chirpflow.errors import InputError
 from chirpflow.redaction import redact
-from chirpflow.views.fitted import Fitted
+from chirpflow.views.result.fitted import Fitted
 
 # To see that labels single a trace out they are all read, which is done for dims up to this size.
 _CHECKED_LABELS = 2**22

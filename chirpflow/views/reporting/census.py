@@ -7,7 +7,7 @@ import numpy as np
 
 from chirpflow.kernels.result import Status
 from chirpflow.steps.outputs import names_of
-from chirpflow.views.fitted import Fitted, Table
+from chirpflow.views.result.fitted import Fitted, Table
 
 # Quantiles come from counts of the SNR in steps of this many dB. No finite float64 residual nears the limit.
 _SNR_STEP = 0.001

@@ -10,11 +10,9 @@ from matplotlib.figure import Figure
 
 from chirpflow.redaction import redact
 from chirpflow.steps.axis import widen
-from chirpflow.views import canvas
-from chirpflow.views.census import Census, Profile
-from chirpflow.views.excerpt import label_text
-from chirpflow.views.fitted import WAVEFORM_NAMES, Fitted, Table
-from chirpflow.views.scales import (
+from chirpflow.views.figures import canvas
+from chirpflow.views.figures.excerpt import label_text
+from chirpflow.views.figures.scales import (
     TimeScale,
     Unit,
     amplitude_unit,
@@ -23,6 +21,8 @@ from chirpflow.views.scales import (
     power_of_ten,
     sampled_unit,
 )
+from chirpflow.views.reporting.census import Census, Profile
+from chirpflow.views.result.fitted import WAVEFORM_NAMES, Fitted, Table
 from chirpflow.workflow.progress import counted
 
 _BINS = 40

@@ -39,7 +39,9 @@ def render(parts: Mapping[str, Any], storage_options: Sequence[Mapping[str, Any]
         autoescape=True, undefined=jinja2.StrictUndefined, finalize=text, trim_blocks=True, lstrip_blocks=True
     )
     pages.filters |= {"counted": counted, "number": "{:,}".format}
-    template = pages.from_string((files("chirpflow.views") / "report.html").read_text(encoding="utf-8"))
+    template = pages.from_string(
+        (files("chirpflow.views.reporting") / "report.html").read_text(encoding="utf-8")
+    )
     return template.render(parts, signature=SIGNATURE, version=chirpflow.__version__)
 
 

@@ -10,8 +10,8 @@ from chirpflow.steps.joining import FITTED
 from chirpflow.steps.lazy import Reader
 from chirpflow.steps.outputs import conditioning_of
 from chirpflow.steps.table import STEPS
-from chirpflow.views.fitted import WAVEFORM_NAMES, Fitted, Table, outer
-from chirpflow.views.provenance import SignalGoneError
+from chirpflow.views.result.fitted import WAVEFORM_NAMES, Fitted, Table, outer
+from chirpflow.views.result.provenance import SignalGoneError
 from chirpflow.workflow.source import Source
 
 # How far the residual's share of a trace may be from the stored one: another processor may have rounded

@@ -9,17 +9,17 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgb
 
-from chirpflow.views import canvas
-from chirpflow.views.canvas import FIT, RESIDUAL, SIGNAL, envelope, peak
-from chirpflow.views.fitted import Fitted, Table
-from chirpflow.views.scales import Unit, amplitude_unit, frequency_unit, sampled_unit
-from chirpflow.views.spectra import (
+from chirpflow.views.figures import canvas
+from chirpflow.views.figures.canvas import FIT, RESIDUAL, SIGNAL, envelope, peak
+from chirpflow.views.figures.scales import Unit, amplitude_unit, frequency_unit, sampled_unit
+from chirpflow.views.figures.spectra import (
     PHASE_FLOOR,
     Spectrum,
     fits_amplitude,
     sum_of_gaussians,
     wrap,
 )
+from chirpflow.views.result.fitted import Fitted, Table
 
 _GAUSSIAN = "#e69f00"
 _MOST_GAUSSIANS = 200

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from chirpflow.steps.lazy import PIECE
-from chirpflow.views.excerpt import Excerpt
-from chirpflow.views.scales import TimeScale
+from chirpflow.views.figures.excerpt import Excerpt
+from chirpflow.views.figures.scales import TimeScale
 
 # A grid has a cell for each sample up to this many. Past that it has about one for each pixel.
 _MOST_CELLS = 2048

@@ -9,13 +9,13 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from chirpflow.views import canvas
-from chirpflow.views.canvas import SIGNAL, envelope, peak
-from chirpflow.views.excerpt import Excerpt
-from chirpflow.views.scales import Unit
-from chirpflow.views.spectra import fits_amplitude, sum_of_gaussians
-from chirpflow.views.spectrum_panels import amplitude_label, mark_frequencies
-from chirpflow.views.trace_figure import Trace
+from chirpflow.views.figures import canvas
+from chirpflow.views.figures.canvas import SIGNAL, envelope, peak
+from chirpflow.views.figures.excerpt import Excerpt
+from chirpflow.views.figures.scales import Unit
+from chirpflow.views.figures.spectra import fits_amplitude, sum_of_gaussians
+from chirpflow.views.figures.spectrum_panels import amplitude_label, mark_frequencies
+from chirpflow.views.figures.trace_figure import Trace
 
 MOST_COMBINATIONS = 10
 _COLOURS = [colormaps["tab10"](k) for k in (0, 3, 2, 1, 4, 5, 6, 9, 8, 7)]

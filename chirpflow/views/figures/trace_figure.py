@@ -10,15 +10,21 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
-from chirpflow.views import canvas
-from chirpflow.views.canvas import FIT, RESIDUAL, SIGNAL, envelope, peak
-from chirpflow.views.choice import Choice
-from chirpflow.views.excerpt import GONE, MOST_SAMPLES, Excerpt, decibels, label_text, snr
-from chirpflow.views.fitted import Fitted, Table
-from chirpflow.views.records import Records
-from chirpflow.views.scales import TimeScale, amplitude_unit, dates_along, frequency_unit, sampled_unit
-from chirpflow.views.spectra import LONGEST_PHASE, PHASE_FLOOR, Spectrum, spectrogram
-from chirpflow.views.spectrum_panels import draw_amplitude, draw_phase, mark_frequencies
+from chirpflow.views.figures import canvas
+from chirpflow.views.figures.canvas import FIT, RESIDUAL, SIGNAL, envelope, peak
+from chirpflow.views.figures.excerpt import GONE, MOST_SAMPLES, Excerpt, decibels, label_text, snr
+from chirpflow.views.figures.scales import (
+    TimeScale,
+    amplitude_unit,
+    dates_along,
+    frequency_unit,
+    sampled_unit,
+)
+from chirpflow.views.figures.spectra import LONGEST_PHASE, PHASE_FLOOR, Spectrum, spectrogram
+from chirpflow.views.figures.spectrum_panels import draw_amplitude, draw_phase, mark_frequencies
+from chirpflow.views.result.choice import Choice
+from chirpflow.views.result.fitted import Fitted, Table
+from chirpflow.views.result.records import Records
 from chirpflow.workflow.progress import counted
 
 _MOST_CHIRPS = 2000  # more would hide each other, and swell an SVG

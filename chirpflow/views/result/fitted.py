@@ -1,9 +1,8 @@
 """A result, read a few traces at a time."""
 
 import math
-import time
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -22,10 +21,10 @@ from chirpflow.steps.origin import is_windowed
 from chirpflow.steps.outputs import Source
 from chirpflow.steps.ragged import is_ragged
 from chirpflow.variables import VARIABLES
-from chirpflow.views.choice import choose_traces
-from chirpflow.views.provenance import Provenance
+from chirpflow.views.result.choice import choose_traces
+from chirpflow.views.result.provenance import Provenance
 from chirpflow.workflow.layout import Layout
-from chirpflow.workflow.progress import meter
+from chirpflow.workflow.progress import paced
 
 # Each variable's values for some traces: a row a trace, and a column for each chirp if it has that dim.
 Table = dict[str, np.ndarray]
@@ -38,7 +37,6 @@ _OF_TRACES = {"fit_status", "fit_snr", "own_start", "own_stop"}
 _PLACING = ("time_origin", "own_start", "own_stop", "window")
 # About one stored chunk of each variable.
 _BATCH_SLOTS = 2**17
-_QUIET_SECONDS = 3.0
 
 
 @dataclass(frozen=True)
@@ -279,20 +277,6 @@ def _mismatches(table: Table, finished: bool) -> Iterator[tuple[str, np.ndarray]
             lost = computed & (counts > 0) & blank.reshape(counts.size, -1).all(axis=1)
             # A date that is centuries away is NaT too, but hardly in every trace.
             yield name, lost & (values.dtype.kind not in "mM" or lost.sum() > 1)
-
-
-def paced(layout: Layout) -> Iterator[int]:
-    """The number of each piece of some work, with a run's account of progress if much is left to do."""
-    start, advance, told = time.monotonic(), None, 0
-    with ExitStack() as shown:
-        for done in range(1, len(layout) + 1):
-            yield done - 1
-            left = (time.monotonic() - start) / done * (len(layout) - done)
-            if not advance and done > 1 and left > _QUIET_SECONDS:
-                advance = shown.enter_context(meter(layout, range(len(layout))))
-            while advance and told < done:
-                advance(told)
-                told += 1
 
 
 def outer(positions: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], tuple[np.ndarray, ...]]:

@@ -20,7 +20,7 @@ from matplotlib.ft2font import FT2Font
 
 from chirpflow.redaction import redact
 from chirpflow.views.drafts import SIGNATURE
-from chirpflow.views.scales import TimeScale, Unit, power_of_ten
+from chirpflow.views.figures.scales import TimeScale, Unit, power_of_ten
 
 # These three stay apart for readers who confuse red and green.
 SIGNAL, FIT, RESIDUAL = "#1a1a1a", "#1f78d1", "#d55e00"

@@ -12,9 +12,9 @@ from chirpflow.errors import InputError
 from chirpflow.steps.joining import Windows, blend_weights, describe_records, trend_at
 from chirpflow.steps.lazy import PIECE
 from chirpflow.steps.reconstruct import trends_of
-from chirpflow.views.choice import Choice
-from chirpflow.views.fitted import WAVEFORM_NAMES, Fitted, Table, flat, in_pieces, outer
-from chirpflow.views.signals import Signals, falls
+from chirpflow.views.result.choice import Choice
+from chirpflow.views.result.fitted import WAVEFORM_NAMES, Fitted, Table, flat, in_pieces, outer
+from chirpflow.views.result.signals import Signals, falls
 
 # The values of some rows of the result, given the sample of its record at which each begins.
 _OfRows = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]

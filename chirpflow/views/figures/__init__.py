@@ -1,0 +1,1 @@
+"""The figures that `plot` draws, and `report` too."""

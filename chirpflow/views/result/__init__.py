@@ -1,0 +1,1 @@
+"""Reading a result, and the signal that it was fitted to, a few traces at a time."""
