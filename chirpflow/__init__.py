@@ -1,7 +1,31 @@
 """Turn recorded signals into a short list of Gaussian chirps."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:  # for editors, which do not run `__getattr__`
+    from chirpflow.errors import ChirpflowError as ChirpflowError
+    from chirpflow.errors import InputError as InputError
+    from chirpflow.errors import RunError as RunError
+    from chirpflow.errors import WorkflowError as WorkflowError
+    from chirpflow.readers import open_signals as open_signals
+    from chirpflow.steps.attributes import attributes as attributes
+    from chirpflow.steps.bandpass import bandpass as bandpass
+    from chirpflow.steps.denoise import denoise as denoise
+    from chirpflow.steps.detrend import detrend as detrend
+    from chirpflow.steps.extrema import extrema as extrema
+    from chirpflow.steps.fit import fit as fit
+    from chirpflow.steps.fit_amplitude import fit_amplitude as fit_amplitude
+    from chirpflow.steps.reconstruct import reconstruct as reconstruct
+    from chirpflow.steps.spectrum import spectrum as spectrum
+    from chirpflow.steps.taper import taper as taper
+    from chirpflow.steps.whiten import whiten as whiten
+    from chirpflow.steps.window import window as window
+    from chirpflow.views.export import export as export
+    from chirpflow.views.plot import plot as plot
+    from chirpflow.views.reconstruction import write_reconstruction as write_reconstruction
+    from chirpflow.views.report import report as report
+    from chirpflow.workflow.run import run as run
 
 __version__ = "0.1.0"
 

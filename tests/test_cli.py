@@ -65,6 +65,13 @@ def test_fit_is_a_run_without_a_file():
     np.testing.assert_array_equal(load("out.nc").signal, conditioned.signal)
 
 
+def test_fit_cuts_windows():
+    save(signals(), "in.zarr")
+    interval = float(signals().time.diff("time")[0])
+    cli("fit", "in.zarr", "out.zarr", "--window", f"{64 * interval}", "--overlap", f"{16 * interval}")
+    assert (load("out.zarr").window.samples, load("out.zarr").window.hop) == (64, 48)
+
+
 @pytest.mark.parametrize(
     ("arguments", "told"),
     [
@@ -77,6 +84,10 @@ def test_fit_is_a_run_without_a_file():
         (["run", "w.yaml", "--task", "0/2", "--overwrite"], "prepare"),
         (["check", "w.yaml", "--set", "input.variable=sig"], "signal"),
         (["fit", "none.sgy", "out.zarr"], "none.sgy"),
+        (["fit", "in.zarr", "out.zarr", "--window", "0"], "--window: should be"),
+        (["fit", "in.zarr", "out.zarr", "--overlap", "1"], "goes with --window"),
+        (["plot", "in.zarr", "a.png", "--select", "0"], "LABEL=VALUE"),
+        (["export", "in.zarr", "a.csv", "--select", "trace=0", "--select", "trace=1"], "trace=0,1"),
         (["fit", "in.zarr", "out.zarr", "--method", "l3"], "--method: should be"),
         (["fit", "in.zarr", "out.zarr", "--max-chirps", "many"], "--max-chirps"),
         (["ingest", "in.zarr", "w.yaml", "out.zarr"], "w.yaml: it is text"),

@@ -9,8 +9,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import segyio
+import xarray as xr
 
 import chirpflow
+from chirpflow.cli import app
 from chirpflow.readers.examples import EXAMPLES
 from chirpflow.readers.table import FORMATS, Format
 from chirpflow.steps.declaration import Stage, Step
@@ -19,12 +21,14 @@ from chirpflow.workflow import steplist, yamlfile
 from chirpflow.workflow.execution import Execution
 from chirpflow.workflow.plan import load_plan
 from chirpflow.workflow.sections import Input, Output
+from tests.views.made import write_line
 
 ROOT = Path(__file__).parents[1]
 README, WORKFLOW, INPUTS = (
     (ROOT / name).read_text(encoding="utf-8") for name in ("README.md", "docs/workflow.md", "docs/inputs.md")
 )
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NUMBER = r"\d+(?:\.\d+)?"
 MODELS = {"input": Input, "output": Output, "execution": Execution} | {n: s.options for n, s in STEPS.items()}
 
 
@@ -75,15 +79,67 @@ def test_every_yaml_example_and_override_is_accepted_and_has_an_effect():
     assert all(load_plan(whole, overrides=[override]) != load_plan(whole) for override in overrides)
 
 
-def test_the_readmes_workflow_and_python_run_as_written(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    t = np.arange(200) - np.arange(80, 92)[:, None]
-    segyio.tools.from_array("line.sgy", (np.exp(-(t**2) / 200) * np.cos(t)).astype("f4"))
-    Path("line.yaml").write_text(blocks(README, "yaml")[0])
-    assert chirpflow.run("line.yaml", progress=False).fit_snr.values.min() > 40
+def follow(page, capsys):
+    """Do what a page says, in its order. Printed numbers may be 10% off, and `...` stands for anything."""
     names = {}
-    exec(blocks(README, "python")[0], names)
-    np.testing.assert_allclose(names["fitted"], names["signals"].signal[:10], atol=0.01)
+    for language, text in re.findall(r"^```(\w+)\n(.*?)^```", page, re.MULTILINE | re.DOTALL):
+        if language == "python":
+            exec(text, names)
+        if language == "yaml":
+            with Path("workflow.yaml" if Path("workflow.yaml").exists() else "line.yaml").open("a") as file:
+                file.write(text)
+        text = re.sub(r"^chirpflow", "$ chirpflow", text, flags=re.MULTILINE) if language == "sh" else text
+        for command, shown in re.findall(r"^\$ chirpflow (.*)\n((?:[^$].*\n)*)", text, re.MULTILINE):
+            arguments, _, file = command.partition(" > ")
+            capsys.readouterr()
+            app(shlex.split(arguments), standalone_mode=False)
+            printed = capsys.readouterr().out
+            if file:
+                Path(file).write_text(printed)
+            elif shown:
+                pattern = re.sub(NUMBER, lambda _: "#", shown)
+                pattern = re.escape(pattern).replace(r"\#", f"({NUMBER})").replace(r"\.\.\.", ".*?")
+                assert (
+                    found := re.fullmatch(pattern, printed.replace(str(Path.cwd()), "/data"), re.DOTALL)
+                ), printed
+                stated = [float(number) for number in re.findall(NUMBER, shown)]
+                assert [float(number) for number in found.groups()] == pytest.approx(stated, rel=0.1)
+    return names
+
+
+@pytest.mark.usefixtures("in_tmp")
+def test_the_readmes_workflow_commands_and_python_run_as_written(capsys):
+    t = np.arange(200) - np.arange(80, 92)[:, None]
+    samples = (np.exp(-(t**2) / 200) * np.cos(t)).astype("f4")
+    segyio.tools.from_array("line.sgy", samples)
+    names = follow(README, capsys)
+    np.testing.assert_allclose(names["fitted"], samples[:10], atol=0.01)
+    np.testing.assert_allclose(chirpflow.open_signals("denoised.sgy").signal, samples, atol=0.01)
+    assert all(Path(name).stat().st_size for name in ("line.png", "line.html", "chirps.csv", "first.png"))
+
+
+@pytest.mark.usefixtures("in_tmp")
+def test_the_tutorial_goes_as_it_is_told(capsys):
+    names = follow((ROOT / "docs/tutorial.md").read_text("utf-8"), capsys)
+    assert names["strongest"].chirp_frequency > 1
+    xr.testing.assert_equal(xr.open_zarr("again.zarr"), xr.open_zarr("quake.zarr"))
+
+
+@pytest.mark.usefixtures("in_tmp")
+@pytest.mark.parametrize(
+    ("page", "made"),
+    [
+        ("tables.md", ["chirps.parquet", "strong.csv", "low.csv"]),
+        ("report.md", ["line.html"]),
+        ("running.md", ["again.zarr", "line.zarr"]),
+    ],
+)
+def test_the_examples_on_a_line_run(page, made, capsys):
+    write_line("line.sgy")
+    app(["fit", "line.sgy", "line.chirps.zarr", "--max-chirps", "4"], standalone_mode=False)
+    # What running.md shows as printed is of a larger line, in the middle of its run.
+    follow((ROOT / "docs" / page).read_text("utf-8").replace("$ ", ""), capsys)
+    assert all(Path(name).exists() for name in made)
 
 
 def test_a_step_and_a_format_are_added_as_contributors_are_told(tmp_path, monkeypatch):

@@ -77,6 +77,10 @@ def fit(
         float | None, Option(metavar="T", help="Ends the levels, for pointwise and l2.")
     ] = None,
     detrend: Annotated[int | None, Option(metavar="DEGREE", help="First remove a polynomial trend.")] = None,
+    window: Annotated[
+        float | None, Option(metavar="SECONDS", help="Cut a long record into windows of this length.")
+    ] = None,
+    overlap: Annotated[float | None, Option(metavar="SECONDS", help="How much of it they share.")] = None,
     keep: Annotated[
         list[str] | None, Option(metavar="NAME", help="A large variable to store: signal.")
     ] = None,
@@ -94,11 +98,14 @@ def fit(
 ) -> None:
     """Fit recordings without a YAML file.
 
-    The steps are fit and attributes.
+    The steps are detrend and window if they are asked for, then fit and attributes.
     """
+    if overlap is not None and window is None:
+        raise WorkflowError("--overlap goes with --window, which gives the windows' length.")
+    first = [step for step, flag in (("detrend", detrend), ("window", window)) if flag is not None]
     workflow = {
         "input": {"path": source},
-        "steps": [*(["detrend"] if detrend is not None else []), "fit", "attributes"],
+        "steps": [*first, "fit", "attributes"],
         "output": {"path": output, "keep": keep or []},
     }
     flags = [
@@ -106,6 +113,7 @@ def fit(
         *_flags("fit", levels=levels, tolerance=tolerance),
         *_flags("fit", target_snr="null" if target_snr in ("none", "None") else target_snr),
         *_flags("detrend", degree=detrend),
+        *_flags("window", length=window, overlap=overlap),
         *_flags("input", variable=variable, dim=dim, sample_interval=sample_interval),
         *_flags("input", start=start, end=end, samples=samples),
         *_flags("execution", workers=workers),
@@ -238,7 +246,8 @@ def _plan(
     except WorkflowError as error:
         message = str(error)
         for key in (flag.partition("=")[0] for flag in flags):
-            name = "detrend" if key == "detrend.degree" else key.partition(".")[2].replace("_", "-")
+            step, _, option = key.partition(".")
+            name = step if key in ("detrend.degree", "window.length") else option.replace("_", "-")
             message = message.replace(f"--set {key}:", f"--{name}:")
         raise WorkflowError(message) from None
 

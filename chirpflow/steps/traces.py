@@ -104,7 +104,7 @@ def read_signal(ds: xr.Dataset, variable: str, dim: str, *, whole: bool = False)
 def _check_short(samples: int, interval: float, windowed: bool) -> None:
     if samples > LONGEST_WHOLE:
         what = "trace"
-        remedy = "Cut it into windows first, with the step `window: {length: ..., overlap: ...}`"
+        remedy = "Cut it first, with the step `window: {length: ..., overlap: ...}` or with `fit --window`"
         if windowed:
             what, remedy = "window", "Give `window` a smaller `length`"
         raise InputError(

@@ -9,9 +9,10 @@ from chirpflow.workflow.execution import Execution
 from chirpflow.workflow.sections import Input, Output
 
 _STARTER = """\
-# Run this with `chirpflow run FILE`. Paths count from this file's folder.
+# Run this with `chirpflow run FILE`, and see the result with `chirpflow plot FILE fit.png`.
+# Paths count from this file's folder.
 input:
-  example: earthquake     # for your own SEG-Y, netCDF or zarr data, write `path: line.sgy` instead
+  example: earthquake     # for your own recordings, write `path: line.sgy` or the like instead
 
 steps:
   - detrend: {degree: 1}  # remove the offset and the drift
