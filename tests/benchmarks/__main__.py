@@ -8,9 +8,9 @@ import numpy as np
 
 import chirpflow
 from chirpflow.readers import open_example
-from tests.benchmarks import accuracy, growth, noise, runs, scale
+from tests.benchmarks import accuracy, growth, noise, runs, scale, views
 
-PARTS = ("accuracy", "growth", "noise", "runs", "scale")
+PARTS = ("accuracy", "growth", "noise", "runs", "scale", "views")
 TRACES = 16  # taken from a recording, evenly spaced
 
 
@@ -76,6 +76,8 @@ def main():
         runs.report(cases)
     if "scale" in given.only:
         scale.main()
+    if "views" in given.only:
+        views.main()
 
 
 if __name__ == "__main__":
