@@ -69,7 +69,8 @@ def export(
         If a trace that is asked for has not been fitted yet, or the store is damaged.
     """
     for_csv = suffix_of(table, (".csv", ".parquet")) == ".csv"
-    with open_fit(result, select=select) as fitted:
+    with open_fit(result) as whole:
+        fitted = whole.select_complete(select)
         choice = Choice.of(
             fitted.chirps.origin,
             start=start,
@@ -84,9 +85,6 @@ def export(
                 f"{fitted.name} has lost `own_start` or `own_stop`, by which windows count an event once."
             )
         with drafting(table, [fitted], overwrite=overwrite, data=True) as draft:
-            # A lazy fit would be run only to be looked at, and a Dataset is checked as it is read.
-            if fitted.provenance.ledger:
-                fitted.require_complete()
             rows = write_table(
                 draft, _schema(fitted, for_csv), _batches(fitted, choice, for_csv), for_csv=for_csv
             )

@@ -76,7 +76,8 @@ def write_reconstruction(
             "`trend` belongs to the fit, and cannot go with `residual`: the fit with its trend and the "
             "residual add up to the signal."
         )
-    with open_fit(result, select=select, input=input) as fitted:
+    with open_fit(result, input=input) as whole:
+        fitted = whole.select_complete(select)
         choice = Choice.of(
             fitted.chirps.origin,
             start=start,
@@ -86,7 +87,8 @@ def write_reconstruction(
             min_energy=min_energy,
             max_energy=max_energy,
         )
-        fitted.require_complete()
+        if not fitted.provenance.ledger:
+            fitted.require_complete()
         what = "residual" if residual else "fit with its trend" if trend else "fit"
         origin = f"the {what} of {fitted.name}{_listed('traces', select)}{_listed('chirps', choice.given())}"
         records = Records(fitted, choice, trend=trend)

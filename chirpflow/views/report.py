@@ -2,7 +2,7 @@
 
 import json
 import logging
-from contextlib import suppress
+from contextlib import nullcontext
 from itertools import islice
 from pathlib import PurePath
 from typing import Any
@@ -15,6 +15,7 @@ from chirpflow.views.drafts import drafting, suffix_of
 from chirpflow.views.figures import canvas, excerpt
 from chirpflow.views.figures.scales import display_unit
 from chirpflow.views.figures.trace_figure import trace_figure
+from chirpflow.views.muting import muted
 from chirpflow.views.reporting import charts
 from chirpflow.views.reporting.census import Census
 from chirpflow.views.reporting.naming import plot_command
@@ -132,15 +133,8 @@ def _examples(fitted: Fitted, census: Census) -> dict[str, Any]:
             signals.read(np.array([row]))
     except SignalGoneError as error:
         log.warning("%s", gone := str(error))
-
-    def unsaid(record: logging.LogRecord) -> bool:
-        return not gone
-
-    excerpt.log.addFilter(unsaid)
-    try:
+    with muted(excerpt.log) if gone else nullcontext():
         return {"gone": gone, "examples": [_example(fitted, row, named) for row, named in roles.items()]}
-    finally:
-        excerpt.log.removeFilter(unsaid)
 
 
 def _example(fitted: Fitted, row: int, roles: list[str]) -> dict[str, Any]:
@@ -170,7 +164,7 @@ def _chirps(fitted: Fitted, census: Census) -> dict[str, Any]:
 def _origin(fitted: Fitted) -> dict[str, Any]:
     """The workflow is the recorded one, which has no storage options."""
     attrs = dict(fitted.ds.attrs)
-    recorded = _mapping(attrs.get("chirpflow_input"))
+    recorded = fitted.provenance.recorded("input")
     if isinstance(sizes := recorded.get("sizes"), dict):
         recorded["sizes"] = ", ".join(f"{dim}: {size}" for dim, size in sizes.items())
     source, steps = fitted.source, conditioning_of(fitted.attrs("chirp_alpha"))
@@ -190,12 +184,6 @@ def _origin(fitted: Fitted) -> dict[str, Any]:
         "attributes": [(shortened(k, 200), shortened(v)) for k, v in islice(own.items(), _MOST_ATTRIBUTES)],
         "more_attributes": max(0, len(own) - _MOST_ATTRIBUTES),
         "workflow": shortened(attrs.get("chirpflow_workflow", ""), LONGEST_BLOCK),
-        "swept": _mapping(attrs.get("chirpflow_sweep")),
-        "versions": _mapping(attrs.get("chirpflow_versions")),
+        "swept": fitted.provenance.swept,
+        "versions": fitted.provenance.recorded("versions"),
     }
-
-
-def _mapping(text: Any) -> dict[str, Any]:
-    with suppress(TypeError, ValueError):
-        return dict(json.loads(text))
-    return {}

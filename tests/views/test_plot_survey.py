@@ -1,6 +1,8 @@
 """The pictures of several traces, and of a sweep."""
 
+import json
 import logging
+import shutil
 
 import numpy as np
 import pytest
@@ -15,7 +17,7 @@ from chirpflow.views.result.choice import Choice
 from chirpflow.views.result.opening import open_fit
 from chirpflow.views.result.records import Records
 from tests.views.drawn import fitted, image, line, panels, signals, words
-from tests.views.made import START, line_samples, pulse, record, record_samples
+from tests.views.made import START, WINDOW, line_samples, pulse, record, record_samples, run
 
 N = np.arange(100)
 
@@ -156,7 +158,7 @@ def test_gaps_and_empty_traces_are_counted_and_left_blank():
     plot(fitted(np.full((2, 50), np.nan))).draw_without_rendering()
 
 
-def test_a_sweep_compares_its_combinations_in_the_order_of_their_values(results, tmp_path):
+def test_a_sweep_compares_its_combinations_in_the_order_of_their_values(results, tmp_path, caplog):
     workflow = {
         "input": {"path": results("line").with_name("line.sgy")},
         "steps": ["fit"],
@@ -175,3 +177,13 @@ def test_a_sweep_compares_its_combinations_in_the_order_of_their_values(results,
     assert "One of 12 traces is drawn. Choose it as with --select trace=0." in words(
         plot(tmp_path / "line.sweep")
     )
+
+    shutil.rmtree(tmp_path / "line.sweep" / "fit.max_chirps=1.zarr")
+    (tmp_path / "sweep.yaml").write_text(json.dumps(workflow, default=str))
+    assert len(panels(plot(tmp_path / "sweep.yaml"))["error: all"].lines) == 2
+    assert "2 of its 3 results are begun" in caplog.text
+
+
+def test_windows_of_several_records_are_drawn_from_netcdf(results, tmp_path):
+    store = run(results("line").with_name("record.zarr"), tmp_path / "windows.nc", WINDOW)
+    assert len(panels(plot(store))["fit"].lines) == 2

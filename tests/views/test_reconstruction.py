@@ -71,6 +71,13 @@ def test_a_cube_is_written_in_blocks_that_cut_across_its_dims(monkeypatch):
             assert (written.site, written.time.units) == ("north", "ms")
 
 
+def test_a_dim_of_two_is_not_taken_for_the_parts_of_complex_numbers():
+    out = chirpflow.fit(record().rename(channel="comp"), max_chirps=4).drop_vars("comp")
+    out.to_netcdf("result.nc")
+    write_reconstruction("result.nc", "fit.nc")
+    np.testing.assert_allclose(xr.load_dataset("fit.nc").signal, record().signal, atol=0.02)
+
+
 def test_limits_and_selection_choose_chirps_and_traces_and_are_recorded(results):
     limits = {"min_frequency": 40, "start": "600ms", "select": {"cdp": "103,110"}}
     write_reconstruction(results("line"), "band.zarr", **limits)

@@ -116,6 +116,25 @@ def test_a_change_is_noticed_in_a_trace_without_chirps(tmp_path):
         everything(store)
 
 
+def test_noise_that_was_conditioned_before_its_windows_is_doubted_only_if_it_differs(tmp_path, caplog):
+    noise = np.random.default_rng(1).standard_normal((2, 250))
+    np.save(tmp_path / "noise.npy", noise)
+    store = run(tmp_path / "noise.npy", tmp_path / "noise.zarr", "taper", {"window": {"length": 100}})
+    assert not xr.open_zarr(store).n_chirps.any()
+    for gain, doubts in ((1, 0), (2, 1)):
+        np.save(tmp_path / "noise.npy", gain * noise)
+        everything(store)
+        assert caplog.text.count("noise.npy may have changed") == doubts
+
+
+def test_the_readers_notes_are_not_told_again(tmp_path, caplog):
+    (tmp_path / "in").mkdir()
+    write_line(tmp_path / "in" / "line.sgy")
+    (tmp_path / "in" / ".hidden").touch()
+    everything(run(tmp_path / "in", tmp_path / "line.zarr"))
+    assert caplog.text.count(".hidden is skipped") == 1
+
+
 def test_a_missing_input_is_named_and_can_be_given_again(tmp_path):
     write_line(tmp_path / "line.sgy")
     store = run(tmp_path / "line.sgy", tmp_path / "line.zarr", WINDOW)

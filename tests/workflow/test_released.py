@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 
 import chirpflow
 from chirpflow.variables import VARIABLES
@@ -65,6 +66,24 @@ def test_the_chirps_add_up_to_the_signal(store):
     rest = signal - chirpflow.reconstruct(result, trend=not conditioned).values
     assert (np.isnan(rest) == np.isnan(signal)).all()
     assert np.nansum(rest**2) < 0.1 * np.nansum(signal**2)
+
+
+def test_the_views_take_it(store, monkeypatch, caplog):
+    result = load(store)
+    chirps = result.chirp_alpha.notnull() & result.get("chirp_owned", True)
+    assert chirpflow.export(store, "chirps.csv") == chirps.sum()
+    chirpflow.write_reconstruction(store, "fit.nc")
+    chirpflow.write_reconstruction(store, "residual.nc", residual=True)
+    fit, residual = (xr.load_dataset(name).signal.values for name in ("fit.nc", "residual.nc"))
+    np.testing.assert_allclose(fit, chirpflow.reconstruct(result), atol=1e-10)
+    assert np.nansum(residual**2) < 0.1 * np.nansum(fit**2)
+    assert chirpflow.plot(store).axes[0].lines
+    # Drawing takes most of the time, and `plot` has read what a trace's picture needs.
+    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+    monkeypatch.setattr("chirpflow.views.figures.trace_figure.record_figure", lambda _: Figure())
+    chirpflow.report(store, "page.html")
+    assert f"{result.fit_snr.max().item():.1f}" in Path("page.html").read_text(encoding="utf-8")
+    assert not [record for record in caplog.records if record.levelname == "WARNING"]
 
 
 def test_the_recorded_workflow_runs_with_the_options_that_it_had(store):

@@ -17,9 +17,10 @@ from chirpflow.steps.axis import Clock, widen
 from chirpflow.steps.lazy import PIECE
 from chirpflow.views.figures.scales import TimeScale
 from chirpflow.views.result.choice import Choice
-from chirpflow.views.result.fitted import PARAMETER_NAMES, Fitted, Table, in_pieces
+from chirpflow.views.result.fitted import PARAMETER_NAMES, Fitted, Table
 from chirpflow.views.result.provenance import SignalGoneError
 from chirpflow.views.result.records import Records
+from chirpflow.views.result.rows import in_pieces
 from chirpflow.workflow.progress import counted
 
 log = logging.getLogger(__name__)

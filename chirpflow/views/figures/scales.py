@@ -98,6 +98,11 @@ def sampled_unit(fitted: Fitted) -> str:
     return "trading day" if np.median(steps) == 1 and np.is_busday(dates.astype("M8[D]")).all() else unit
 
 
+def plural(sampled: str) -> str:
+    """That unit, as it stands after a number."""
+    return sampled + "s" * (sampled in ("sample", "day", "trading day"))
+
+
 def dates_along(fitted: Fitted) -> np.ndarray | None:
     """A date for each sample, where the axis itself has none."""
     for name, label in fitted.ds.coords.variables.items():
@@ -126,7 +131,7 @@ class TimeScale:
     def of(cls, fitted: Fitted, origin: Any, low: float, high: float) -> "TimeScale":
         """For `low` to `high` after `origin`: a date, a number, or None for each trace's own start."""
         sampled = sampled_unit(fitted)
-        counted = sampled + "s" * (sampled in ("sample", "day", "trading day"))
+        counted = plural(sampled)
         axis = fitted.ds.variables.get("time")
         named = str(axis.attrs.get("long_name", "")) if axis is not None and not fitted.windowed else ""
         quantity = "Time" if sampled == "s" or counted != sampled else redact(named)[:40] or "Position"

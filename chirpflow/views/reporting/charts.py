@@ -18,6 +18,7 @@ from chirpflow.views.figures.scales import (
     amplitude_unit,
     display_unit,
     frequency_unit,
+    plural,
     power_of_ten,
     sampled_unit,
 )
@@ -84,7 +85,6 @@ def snr_profile(fitted: Fitted, dim: str, profile: Profile) -> Chart:
 def distributions(fitted: Fitted, census: Census, chirps: Table) -> Iterator[Chart]:
     """A histogram of each attribute, and one of the chirps in a row."""
     sampled = sampled_unit(fitted)
-    lasting = sampled + "s" * (sampled in ("sample", "day", "trading day"))
 
     def frequency(largest: float) -> Unit:
         return frequency_unit(largest, sampled)
@@ -106,7 +106,7 @@ def distributions(fitted: Fitted, census: Census, chirps: Table) -> Iterator[Cha
     for name, unit_of, may_log in (
         ("frequency", frequency, False),
         ("bandwidth", frequency, True),
-        ("duration", lambda largest: display_unit(largest, lasting), True),
+        ("duration", lambda largest: display_unit(largest, plural(sampled)), True),
         ("rate", rate, False),
         ("amplitude", stored("chirp_amplitude"), True),
         ("energy", stored("chirp_energy"), True),

@@ -16,13 +16,13 @@ from chirpflow.redaction import redact
 from chirpflow.steps.attributes import attributes
 from chirpflow.steps.chirps import Chirps, read_chirps
 from chirpflow.steps.joining import FITTED
-from chirpflow.steps.lazy import PIECE
 from chirpflow.steps.origin import is_windowed
 from chirpflow.steps.outputs import Source
 from chirpflow.steps.ragged import is_ragged
 from chirpflow.variables import VARIABLES
-from chirpflow.views.result.choice import choose_traces
 from chirpflow.views.result.provenance import Provenance
+from chirpflow.views.result.rows import flat, outer, tight
+from chirpflow.views.result.selection import choose_traces
 from chirpflow.workflow.layout import Layout
 from chirpflow.workflow.progress import paced
 
@@ -97,7 +97,7 @@ class Fitted:
     def take(self, found: Mapping[str, np.ndarray]) -> "Fitted":
         """Only these rising positions along some of the rows' dims."""
         places = {dim: self.places[dim][at] if dim in self.places else at for dim, at in found.items()}
-        ds = self.ds.isel({dim: _tight(at) for dim, at in found.items()})
+        ds = self.ds.isel({dim: tight(at) for dim, at in found.items()})
         return replace(self, ds=ds, places={**self.places, **places})
 
     def positions(self, rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -177,10 +177,23 @@ class Fitted:
         table = self.read(np.array([row]), dict.fromkeys([*self.sizes, *telling]))
         return redact(", ".join(f"{name} {values[0]}" for name, values in table.items() if str(values[0])))
 
+    def select_complete(self, wanted: Mapping[str, Any] | None) -> "Fitted":
+        """As `select`, but refuse rows that a store's run has not come to, or that may be among those."""
+        ledger = self.provenance.ledger
+        if not ledger or self.finished:
+            return self.select(wanted)
+        # Labels that are written with the partitions are blank in the others, which would be passed over.
+        if isinstance(wanted, Mapping) and (late := wanted.keys() & ledger.manifest.parts.keys()):
+            try:
+                self.select({name: wanted[name] for name in wanted.keys() - late}).require_complete()
+            except RunError as error:
+                raise RunError(f"{error} Until then it is not known where {min(late)!r} matches.") from None
+        chosen = self.select(wanted)
+        chosen.require_complete()
+        return chosen
+
     def require_complete(self) -> None:
         """Refuse rows that the run has not come to."""
-        if self.finished:
-            return
         for rows in self.batches():
             self.require_computed(rows, self.read(rows, ["fit_status"])["fit_status"])
 
@@ -277,27 +290,3 @@ def _mismatches(table: Table, finished: bool) -> Iterator[tuple[str, np.ndarray]
             lost = computed & (counts > 0) & blank.reshape(counts.size, -1).all(axis=1)
             # A date that is centuries away is NaT too, but hardly in every trace.
             yield name, lost & (values.dtype.kind not in "mM" or lost.sum() > 1)
-
-
-def outer(positions: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], tuple[np.ndarray, ...]]:
-    """The least block that holds some rows, as an index along each dim, and their places within it."""
-    found = {dim: np.unique(at, return_inverse=True) for dim, at in positions.items()}
-    return {dim: _tight(kept) for dim, (kept, _) in found.items()}, tuple(back for _, back in found.values())
-
-
-def flat(variable: xr.Variable, sizes: Mapping[str, int], back: tuple[np.ndarray, ...]) -> np.ndarray:
-    """A variable of such a block, with a row for each of those places."""
-    own = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
-    values = variable.to_base_variable().compute().set_dims({**sizes, **own}).values
-    return np.asarray(values[back] if sizes else values[None])
-
-
-def in_pieces(rows: np.ndarray, samples: int) -> list[np.ndarray]:
-    """Rows of that many samples, in batches that take little memory."""
-    step = max(1, PIECE // max(samples, 1))
-    return [rows[first : first + step] for first in range(0, rows.size, step)]
-
-
-def _tight(places: np.ndarray) -> slice | np.ndarray:
-    """A slice if that is the same, since it is much faster to read."""
-    return slice(int(places[0]), int(places[-1]) + 1) if places[-1] - places[0] < places.size else places

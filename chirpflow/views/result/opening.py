@@ -1,5 +1,6 @@
 """From what a user names, a store or a Dataset, to the chirps in it."""
 
+import logging
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -21,21 +22,35 @@ from chirpflow.workflow.output import Output
 from chirpflow.workflow.plan import Plan
 from chirpflow.workflow.store import Store
 
+log = logging.getLogger(__name__)
+
 AnyPath: TypeAlias = str | os.PathLike[str]
 AnyResult: TypeAlias = AnyPath | xr.Dataset
 
 
 @contextmanager
 def open_fits(
-    result: AnyResult, *, select: Mapping[str, Any] | None = None, input: AnyPath | None = None
+    result: AnyResult,
+    *,
+    select: Mapping[str, Any] | None = None,
+    input: AnyPath | None = None,
+    sweep: bool = True,
 ) -> Iterator[list[Fitted]]:
-    """The result, or each one of a sweep."""
+    """The result, or each one of a sweep that has been begun."""
     with ExitStack() as files:
         if isinstance(result, xr.Dataset):
             fits = [_fitted(result, Provenance("the Dataset", result.attrs, input=input))]
         elif isinstance(result, str | os.PathLike):
             target = Target.of(os.fspath(result))
-            fits = [_stored(output, target.plan, input, files) for output in target.outputs]
+            outputs = target.outputs
+            if len(outputs) > 1 and not sweep:
+                raise InputError(f"{result} is a sweep. Name one of its results, such as {outputs[0].name}.")
+            if len(outputs) > 1 and 0 < len(begun := list(filter(Output.exists, outputs))) < len(outputs):
+                log.warning(
+                    "The sweep is unfinished: %d of its %d results are begun.", len(begun), len(outputs)
+                )
+                outputs = begun
+            fits = [_stored(output, target.plan, input, files) for output in outputs]
         else:
             raise InputError(f"expected a result's path or an xarray Dataset, not {type(result).__name__}")
         yield [fitted.select(select) for fitted in fits]
@@ -46,9 +61,7 @@ def open_fit(
     result: AnyResult, *, select: Mapping[str, Any] | None = None, input: AnyPath | None = None
 ) -> Iterator[Fitted]:
     """The result, which may not be a sweep."""
-    with open_fits(result, select=select, input=input) as fits:
-        if len(fits) > 1:
-            raise InputError(f"{result} is a sweep. Name one of its results, such as {fits[0].name}.")
+    with open_fits(result, select=select, input=input, sweep=False) as fits:
         yield fits[0]
 
 
@@ -64,7 +77,8 @@ def _stored(output: Output, given: Plan | None, input: AnyPath | None, files: Ex
     try:
         if isinstance(ledger, Published) or (output.netcdf and not ledger):
             with NETCDF_LOCK:
-                ds = xr.open_dataset(output.name, engine="netcdf4", auto_complex=True, **options)
+                # Not with `auto_complex`, which takes a dim of two, named such as `comp`, for complex parts.
+                ds = xr.open_dataset(output.name, engine="netcdf4", **options)
         else:
             consolidated = bool(ledger and not ledger.manifest.in_place)
             store = output.folder.zarr_store()

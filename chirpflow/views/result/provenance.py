@@ -3,16 +3,16 @@
 import json
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from fnmatch import fnmatch
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 from chirpflow.errors import InputError, WorkflowError
+from chirpflow.readers import opening
 from chirpflow.readers.location import absolute
+from chirpflow.views.muting import muted
 from chirpflow.workflow.audit import followed
-from chirpflow.workflow.folder import local_path
 from chirpflow.workflow.output import Output, Result
 from chirpflow.workflow.plan import Plan, load_plan
 from chirpflow.workflow.source import Source
@@ -56,13 +56,15 @@ class Provenance:
         return dict(workflow)
 
     @property
-    def versions(self) -> dict[str, str]:
-        return dict(json.loads(self.attrs.get("chirpflow_versions", "{}")))
-
-    @property
     def swept(self) -> dict[str, Any]:
         """Its values of a sweep's options."""
-        return dict(json.loads(self.attrs.get("chirpflow_sweep", "{}")))
+        return self.recorded("sweep")
+
+    def recorded(self, name: str) -> dict[str, Any]:
+        """The JSON in the root attribute `chirpflow_NAME`. Empty if that is absent, or has been spoilt."""
+        with suppress(TypeError, ValueError):
+            return dict(json.loads(self.attrs.get(f"chirpflow_{name}", "{}")))
+        return {}
 
     @cached_property
     def plan(self) -> Plan:
@@ -84,28 +86,24 @@ class Provenance:
         """The input, opened as the run opened it."""
         plan = self.plan
         try:
-            return Source(plan)
+            with muted(opening.log):  # the run has told the reader's notes, and stored them
+                return Source(plan)
         except InputError as error:
             raise self.gone(f"its input cannot be read. {error}") from None
 
     def gone(self, cause: str) -> SignalGoneError:
         error = SignalGoneError(
             f"The signal of {self.name} is gone: {cause.rstrip('.')}. If the recording is elsewhere now, "
-            "give its path with --input. A run with `keep: [signal]` stores a copy."
+            "give its path with --input (in Python, `input`). A run with `keep: [signal]` stores a copy."
         )
         error.cause = cause.rstrip(".")
         return error
 
-    def reads(self, path: Path) -> bool:
-        """Whether the input takes in that file, or would if it were there."""
-        named = (self.workflow or {}).get("input", {}).get("path") or []
-        places = filter(None, map(local_path, [named] if isinstance(named, str) else named))
-        return any(
-            place == parent or fnmatch(str(parent), str(place)) or _same(place, parent)
-            for place in places
-            for parent in (path, *path.parents)
-        )
-
-
-def _same(one: Path, other: Path) -> bool:
-    return one.exists() and other.exists() and one.samefile(other)
+    @property
+    def inputs(self) -> list[str]:
+        """The input's paths and patterns: as recorded, as found beside the result, and as the user gives."""
+        found: list[str] = []
+        for each in (Provenance(self.name, self.attrs), replace(self, input=None), self):
+            named = (each.workflow or {}).get("input", {}).get("path") or []
+            found += [named] if isinstance(named, str) else named
+        return found

@@ -13,7 +13,8 @@ from chirpflow.steps.joining import Windows, blend_weights, describe_records, tr
 from chirpflow.steps.lazy import PIECE
 from chirpflow.steps.reconstruct import trends_of
 from chirpflow.views.result.choice import Choice
-from chirpflow.views.result.fitted import WAVEFORM_NAMES, Fitted, Table, flat, in_pieces, outer
+from chirpflow.views.result.fitted import WAVEFORM_NAMES, Fitted, Table
+from chirpflow.views.result.rows import flat, in_pieces, outer
 from chirpflow.views.result.signals import Signals, falls
 
 # The values of some rows of the result, given the sample of its record at which each begins.
@@ -30,7 +31,7 @@ class Records:
         self.fitted, self._choice = fitted, choice or Choice()
         ds, source = fitted.ds, fitted.source
         self._trends = list(trends_of(ds)) if trend else []
-        self.ragged = source.ragged
+        self.ragged = bool(source.ragged)  # netCDF's attributes make it NumPy's
         self.sizes: dict[str, int]
         self.labels: dict[str, xr.Variable]  # along `sizes`, and perhaps unread
         if fitted.windowed or self.ragged:

@@ -1,5 +1,7 @@
 """The samples that were fitted: from the result itself, or from its input through the same steps."""
 
+import logging
+
 import numpy as np
 import xarray as xr
 
@@ -10,9 +12,12 @@ from chirpflow.steps.joining import FITTED
 from chirpflow.steps.lazy import Reader
 from chirpflow.steps.outputs import conditioning_of
 from chirpflow.steps.table import STEPS
-from chirpflow.views.result.fitted import WAVEFORM_NAMES, Fitted, Table, outer
+from chirpflow.views.result.fitted import WAVEFORM_NAMES, Fitted, Table
 from chirpflow.views.result.provenance import SignalGoneError
+from chirpflow.views.result.rows import outer
 from chirpflow.workflow.source import Source
+
+log = logging.getLogger(__name__)
 
 # How far the residual's share of a trace may be from the stored one: another processor may have rounded
 # conditioned float32 samples differently.
@@ -30,7 +35,7 @@ class Signals:
         self._fitted = fitted
         self._source: Source | None = None
         self._checked: set[int] = set()
-        self._budget = _CHECKED_BYTES
+        self._budget, self._doubted = _CHECKED_BYTES, False
         self.is_stored = stored and self._has_copy()
         if self.is_stored:
             return
@@ -118,8 +123,7 @@ class Signals:
     def _changed_partition(self, rows: np.ndarray) -> str | None:
         """Without chirps the SNR is 0 dB for any samples, so their partition's checksum has to tell."""
         source, ledger = self._source, self._fitted.provenance.ledger
-        # Conditioned samples have other checksums on a processor that rounds differently.
-        if not (source and ledger and rows.size) or source.surveyed:
+        if not (source and ledger and rows.size) or self._doubted:
             return None
         layout, at = ledger.manifest.layout, self._fitted.positions(rows)
         cells = [at[dim] // chunk for dim, chunk in zip(layout.dims, layout.chunks, strict=True)]
@@ -130,8 +134,19 @@ class Signals:
             if record and self._budget > 0 and (record.stamp is None or record.stamp != source.stamp):
                 self._budget -= source.partition_bytes(layout)
                 region = layout.region(index)
-                if source.digest(region, source.read(region))["signal"] != record.input["signal"]:
+                if source.digest(region, source.read(region))["signal"] == record.input["signal"]:
+                    continue
+                if not source.surveyed:
                     return layout.describe(index)
+                # The checksum is of conditioned samples, so it cannot tell the two causes apart.
+                log.warning(
+                    "%s may have changed: in %s its conditioned samples are not those that were fitted. "
+                    "Only a processor that rounds differently would make that harmless.",
+                    source.name,
+                    layout.describe(index),
+                )
+                self._doubted = True
+                break
         return None
 
 

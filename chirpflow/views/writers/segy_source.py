@@ -29,8 +29,8 @@ from chirpflow.readers.segy_layout import (
 )
 from chirpflow.readers.table import format_of
 from chirpflow.readers.time_axis import JITTER
-from chirpflow.views.result.fitted import flat, in_pieces, outer
 from chirpflow.views.result.provenance import SignalGoneError
+from chirpflow.views.result.rows import flat, in_pieces, outer
 from chirpflow.views.result.signals import Signals
 from chirpflow.views.writers.recording import Block, Recording
 from chirpflow.views.writers.segy_fields import (
