@@ -1,4 +1,4 @@
-# dask workers in PBS jobs. Needs chirpflow[cluster]. Start it where qsub works, and leave it running.
+# dask workers in PBS jobs. Needs the `cluster` extra. Start it where qsub works, and leave it running.
 #   chirpflow run WORKFLOW --config configs/pbs.yaml
 scheduler: pbs
 workers: 32  # cores in all: here, four jobs

@@ -1,4 +1,4 @@
-# dask workers in SLURM jobs. Needs chirpflow[cluster]. Start it where sbatch works, and leave it running.
+# dask workers in SLURM jobs. Needs the `cluster` extra. Start it where sbatch works, and leave it running.
 #   chirpflow run WORKFLOW --config configs/slurm.yaml
 # For a run that needs no process to stay up, see workflows/array.sbatch.
 scheduler: slurm

@@ -36,4 +36,4 @@ def test_spans_archives_and_steps_agree_on_what_a_unit_is(unit, seconds, tmp_pat
         axis = read_axis(opened, "time")
         assert (axis.interval, axis.clock.unit) == (pytest.approx(step), "s" if seconds else unit)
         assert opened.signal.values.ravel()[:3].tolist() == [2, 3, 4]
-        assert opened.time.units.endswith("since the shot") == ("since" in unit)
+        assert ("since the shot" in opened.attrs.get("input_notes", "")) == ("since" in unit)

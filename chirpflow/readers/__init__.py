@@ -109,6 +109,7 @@ def open_source(
     `signal.encoding` has `source`, the file's own names as `source_variable`, `source_dim` and
     `source_dims` (each dim's), and `preferred_chunks`, its chunk size along each dim that is chunked.
     `files` lists all that was read, and `in_place` says whether the signal is the whole of one stored array.
+    `undated` names a coordinate whose epoch was dropped, if there is one.
     A folder or glob passes over the paths in `exclude`, and all below them.
     """
     if sample_interval is not None and (

@@ -11,7 +11,7 @@ import xarray as xr
 
 from chirpflow.readers.contents import Block, Key, lazy_variable, positions, values_at
 from chirpflow.readers.location import Location
-from chirpflow.readers.time_axis import JITTER, LONGEST_LOADED, in_seconds, seconds_in
+from chirpflow.readers.time_axis import JITTER, LONGEST_LOADED, in_seconds, seconds_in, units_and_calendar
 
 # The coordinates that say when each trace's samples were taken.
 TIMING = ("time_origin", "n_samples", "sample_interval")
@@ -77,7 +77,7 @@ def _unit(axis: xr.Variable) -> str:
     units = str(axis.attrs.get("units", "1"))
     if not seconds_in(axis):
         return units
-    _, since, epoch = units.partition(" since ")
+    _, since, epoch = units_and_calendar(axis).partition(" since ")
     return f"seconds since {epoch}" if since else "s"
 
 

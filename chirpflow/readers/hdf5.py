@@ -13,7 +13,7 @@ import xarray as xr
 from chirpflow.readers.arrays import unnamed_dims
 from chirpflow.readers.contents import Contents, Key, Request, lazy_variable
 from chirpflow.readers.location import Location
-from chirpflow.readers.messages import listed, nearest
+from chirpflow.readers.messages import install, listed, nearest
 from chirpflow.readers.signals import CLOCK_NAMES
 from chirpflow.readers.time_axis import regular_axis
 from chirpflow.units import seconds_per
@@ -24,7 +24,7 @@ _OFFSETS = (0, 512, 1024, 2048)  # the signature may follow a user block
 _AXIS_ATTRIBUTES = (("Xspacing", "Xstart", "Xunits"), ("dx", "x0", "xunit"))
 _BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST", "coordinates")
 _LONGEST_ATTRIBUTE = 1024  # values
-NO_DASCORE = "If it is a DAS file, install the `das` extra: pip install 'chirpflow[das]'."
+NO_DASCORE = f"If it is a DAS file, {install('das')}"
 
 
 def is_hdf5(location: Location, head: bytes) -> bool:

@@ -11,6 +11,7 @@ from typing import IO, Any, TypeAlias
 from urllib.parse import unquote
 
 from chirpflow.errors import ChirpflowError, InputError
+from chirpflow.readers.messages import install
 from chirpflow.redaction import redact
 
 Source: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -139,7 +140,7 @@ class Location:
         except (ChirpflowError, MemoryError):
             raise
         except ImportError as error:
-            raise self.error(f"{action}: {error}. For S3 and HTTP, install chirpflow[cloud].") from None
+            raise self.error(f"{action}: {error}. For S3 and HTTP, {install('cloud')}") from None
         except Exception as error:
             cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
             # Not chained: the original may quote a credential.
@@ -150,7 +151,10 @@ def given_paths(source: Source) -> list[str]:
     """The input's paths, URLs and patterns, made absolute."""
     given = [source] if isinstance(source, str | os.PathLike) else source
     if not isinstance(given, Sequence) or not all(isinstance(item, str | os.PathLike) for item in given):
-        raise InputError(f"The input must be a path, a URL or a list of them, not {type(source).__name__}.")
+        raise InputError(
+            f"The input must be a path, a URL or a list of them, not {type(source).__name__}. "
+            "Data in memory needs no opening: give it to the steps as an xarray Dataset."
+        )
     if not given:
         raise InputError("The list of inputs is empty.")
     return [absolute(item) for item in given]

@@ -1,9 +1,10 @@
-"""How an error names what a file does hold."""
+"""How an error names what a file does hold, or what is not installed."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 _LONGEST_LISTING = 40
+EXTRAS = {"cluster": "dask-jobqueue>=0.9", "cloud": "s3fs>=2025.1", "das": "dascore>=0.1.24,<0.2"}
 
 
 def listed(names: Iterable[str]) -> str:
@@ -16,3 +17,8 @@ def listed(names: Iterable[str]) -> str:
 def nearest(name: str, names: Iterable[str]) -> str:
     """A sentence that suggests the one of `names` that was meant, if any is close."""
     return "".join(f" Did you mean {match!r}?" for match in get_close_matches(name, names, n=1))
+
+
+def install(extra: str) -> str:
+    """The remedy for a missing extra. It names the package, as chirpflow itself is on no index."""
+    return f"install the `{extra}` extra: pip install '{EXTRAS[extra]}'"

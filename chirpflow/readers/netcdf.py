@@ -71,6 +71,23 @@ def read_netcdf(location: Location, request: Request) -> Contents:
         return Contents(variables, attrs, elsewhere, groups[-1].path[1:])
 
 
+def complex_type(dtype: np.dtype) -> np.dtype:
+    """The complex type of a pair of floats named as its parts are. Any other type stays as it is.
+
+    netCDF4's `auto_complex` does this too, but also takes a dim of two, such as `comp`, for the parts.
+    """
+    names = dtype.names or ()
+    if [name[0].lower() for name in names] == ["r", "i"] and dtype[0] == dtype[1] and dtype[0].kind == "f":
+        return np.dtype(f"{dtype[0].str[0]}c{dtype.itemsize}")
+    return dtype
+
+
+def as_complex(values: Any) -> Any:
+    """Values as the library read them, with pairs as complex numbers."""
+    is_pairs = isinstance(values, np.ndarray | np.void) and values.dtype.names
+    return values.view(complex_type(values.dtype)) if is_pairs else values
+
+
 @contextmanager
 def _opened(location: Location) -> Iterator[Any]:
     import netCDF4
@@ -80,7 +97,7 @@ def _opened(location: Location) -> Iterator[Any]:
         NETCDF_LOCK,
         NETCDF4_PYTHON_LOCK,
         location.blamed("cannot be read as netCDF; it may be damaged or truncated"),
-        netCDF4.Dataset(location.path, auto_complex=True) as root,
+        netCDF4.Dataset(location.path) as root,
     ):
         yield root
 
@@ -96,7 +113,7 @@ def _variable(location: Location, stored: Any) -> xr.Variable:
 
     attrs = {name: stored.getncattr(name) for name in stored.ncattrs()}
     ragged = stored.dtype is str or isinstance(stored.datatype, netCDF4.VLType)
-    dtype = np.dtype(object) if ragged else stored.dtype.newbyteorder("=")
+    dtype = np.dtype(object) if ragged else complex_type(stored.dtype).newbyteorder("=")
     # Samples that were never written hold about 1e37, with no attribute to say so.
     if dtype.kind == "f" and "_FillValue" not in attrs:
         attrs["_FillValue"] = dtype.type(netCDF4.default_fillvals[dtype.str[1:]])
@@ -111,7 +128,7 @@ def _read(location: Location, name: str, key: Key) -> np.ndarray:
         stored = root[name]
         stored.set_auto_maskandscale(False)
         stored.set_auto_chartostring(False)
-        return stored[key or ...]
+        return as_complex(stored[key or ...])
 
 
 def _check_length(location: Location) -> None:

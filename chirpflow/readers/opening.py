@@ -14,6 +14,7 @@ from chirpflow.readers.location import Location
 from chirpflow.readers.signals import signals_of
 from chirpflow.readers.span import EmptySpanError, Span, has_dates
 from chirpflow.readers.table import FORMATS, format_of
+from chirpflow.readers.time_axis import without_epochs
 from chirpflow.redaction import redact
 
 log = logging.getLogger("chirpflow")
@@ -48,6 +49,7 @@ def open_listing(listing: Listing, request: Request, span: Span) -> xr.Dataset:
         signals = _archive(listing, parts, request, span, notes)
     elif span:
         signals = span.cut(root, signals)
+    signals = without_epochs(signals, notes)
     signals["signal"].encoding |= {
         "files": [redact(path) for path in dict.fromkeys(files)],
         "in_place": not (is_archive or span),

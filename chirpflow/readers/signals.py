@@ -192,7 +192,7 @@ def _decode(name: str, stored: xr.Variable, *, times: bool, join_characters: boo
                     decode_timedelta=CFTimedeltaCoder(decode_via_units=False),
                 )
             except (ValueError, OverflowError):
-                pass  # A calendar or an epoch that datetime64 lacks: the numbers and their units are kept.
+                pass  # A calendar or an epoch that datetime64 lacks: the numbers are kept.
         return decode(decode_times=False, decode_timedelta=False)
 
 

@@ -133,8 +133,8 @@ def moment(name: str, value: Moment | None) -> Any:
                 rest = 86_400 * 10**9 - 1
             return np.datetime64(when, "ns") + np.timedelta64(rest, "ns")
     raise InputError(
-        f"`{name}` must be a number of seconds, or a date such as 2008-08-29 or 2008-08-29T10:30:00, "
-        f"not {value!r}."
+        f"`{name}` must be a number of seconds with no unit, or a date such as 2008-08-29 or "
+        f"2008-08-29T10:30:00, not {value!r}."
     )
 
 

@@ -53,6 +53,31 @@ def time_axis(
     return lazy_variable(["time"], [length], axis.dtype, partial(values_at, axis), attrs, known)
 
 
+def without_epochs(signals: xr.Dataset, notes: list[str]) -> xr.Dataset:
+    """Give a plain unit to each coordinate whose "days since ..." could not become dates.
+
+    Left in a result, such units would make xarray turn NaN into a date, or fail to open it.
+    """
+    plain = signals.copy()
+    for name, coordinate in plain.coords.variables.items():
+        units = str(coordinate.attrs.get("units", ""))
+        if coordinate.dtype.kind in "iuf" and " since " in units:
+            counted = units_and_calendar(coordinate)
+            coordinate.attrs.pop("calendar", None)
+            unit = unit_name(units)
+            # In the singular, since xarray may take "days" for a timedelta.
+            coordinate.attrs["units"] = unit.removesuffix("s") if seconds_per(unit[:-1]) else unit
+            plain["signal"].encoding["undated"] = name
+            notes.append(f"`{name}` is in {counted}, which cannot become dates. Its numbers are kept.")
+    return plain
+
+
+def units_and_calendar(times: xr.Variable) -> str:
+    """All that gives numbers their meaning as times."""
+    calendar = times.attrs.get("calendar")
+    return f"{times.attrs.get('units', '1')}{f' ({calendar} calendar)' if calendar else ''}"
+
+
 def seconds_in(times: xr.Variable) -> float | None:
     """The seconds in the unit of `times`. Dates and durations count as seconds."""
     return 1.0 if times.dtype.kind in "mM" else seconds_per(str(times.attrs.get("units", "")))

@@ -54,14 +54,22 @@ def checked(function: _Function) -> _Function:
     config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
     options = create_model(function.__name__, __config__=config, __doc__=summary, **fields)
 
+    signature = inspect.signature(function)
+    positional = len(signature.parameters) - len(fields)
+
     @wraps(function)
     def call(*args: Any, **keywords: Any) -> Any:
+        if len(args) > positional:
+            example = ", ".join(f"{name}=..." for name in list(fields)[: len(args) - positional])
+            raise TypeError(f"{function.__name__}() takes its options as keywords: {example}")
         given = {name: _plain(keywords.pop(name)) for name in fields if name in keywords}
         try:
             values = options(**given)
         except ValidationError as error:
             first = error.errors()[0]
             name = str(first["loc"][0])
+            if first["type"] == "missing":
+                raise WorkflowError(f"{function.__name__}: the option `{name}` is required") from None
             raise WorkflowError(f"{function.__name__}: {name}={given.get(name)!r}: {first['msg']}") from None
         return function(*args, **keywords, **dict(values))
 

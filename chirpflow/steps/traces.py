@@ -1,6 +1,7 @@
 """From a labelled signal to batches of traces for a kernel, and back."""
 
 import math
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -64,9 +65,11 @@ class Signal:
 def require_dataset(ds: Any) -> None:
     """Refuse anything but a Dataset."""
     if not isinstance(ds, xr.Dataset):
-        remedy = (
-            "array.to_dataset(name='signal')" if isinstance(ds, xr.DataArray) else "chirpflow.open_signals"
-        )
+        remedy = "xr.Dataset({'signal': ('time', samples)}, {'time': ('time', seconds, {'units': 's'})})"
+        if isinstance(ds, xr.DataArray):
+            remedy = "array.to_dataset(name='signal')"
+        elif isinstance(ds, str | os.PathLike):
+            remedy = "chirpflow.open_signals"
         raise InputError(f"expected an xarray Dataset, not {type(ds).__name__}; make one with {remedy}")
 
 

@@ -98,7 +98,7 @@ def _describe_status(found: dict[str, Any]) -> str:
         f"{counted(found['partitions'], 'partition')} done, "
         f"{found['traces_done']:,} of {counted(found['traces'], found['unit'])} "
         f"({100 * found['traces_done'] // found['traces']}%).\n"
-        + (rest if found["missing"] else "Only `chirpflow finalize` is left.")
+        + (rest if found["missing"] else "Only `chirpflow finalize` is left. Running again does it too.")
     )
 
 

@@ -10,11 +10,13 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from chirpflow.errors import ChirpflowError, RunError, WorkflowError
+from chirpflow.readers.messages import install
 from chirpflow.workflow.execution import Execution
 from chirpflow.workflow.resources import THREAD_LIMITS
 
@@ -179,15 +181,16 @@ def _cluster(execution: Execution, workers: int, stack: ExitStack) -> Any:
     return cluster
 
 
+def check_installed(execution: Execution) -> None:
+    """Refuse a scheduler that cannot be started here, before a result is made or overwritten for it."""
+    if execution.batch and not find_spec("dask_jobqueue"):
+        raise WorkflowError(f"To use the scheduler {execution.scheduler}, {install('cluster')}")
+
+
 def jobqueue_cluster(execution: Execution) -> Any:
     """A dask-jobqueue cluster that has not submitted anything yet."""
-    try:
-        import dask.config
-        import dask_jobqueue
-    except ImportError:
-        raise WorkflowError(
-            f"scheduler: {execution.scheduler} needs dask-jobqueue. Install chirpflow[cluster]."
-        ) from None
+    import dask.config
+    import dask_jobqueue
 
     options = execution.jobqueue.model_dump(exclude_none=True)
     configured = dask.config.get(f"jobqueue.{execution.scheduler}")

@@ -192,6 +192,8 @@ def _advice(value: Any, fault: Mapping[str, Any], description: str | None) -> st
         return _nearest(value, re.findall(r"'([^']*)'", fault["ctx"]["expected"]))
     if fault["type"] in ("int_type", "float_type") and re.fullmatch(r"[-+\d.,eE ]+", value):
         return " Write a number without quotes or separators, with a point for decimals."
+    if fault["type"] == "float_type" and re.fullmatch(r"[-+\d.eE]+ ?[^\W\d]+", value):
+        return " Leave the unit out: times are in seconds, and frequencies in Hz."
     return f" {description}" if description and fault["type"] == "string_pattern_mismatch" else ""
 
 

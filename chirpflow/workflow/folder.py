@@ -14,6 +14,7 @@ from typing import Any
 import zarr.storage
 
 from chirpflow.errors import WorkflowError
+from chirpflow.readers.messages import install
 
 # What flock answers on a file system that is mounted without locks.
 _NO_LOCKS = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP}
@@ -43,7 +44,7 @@ class Folder:
             except (ImportError, ValueError) as error:
                 raise WorkflowError(
                     f"{self.location.partition('://')[0]}:// cannot be written: {error}. "
-                    "For S3, install chirpflow[cloud]."
+                    f"For S3, {install('cloud')}"
                 ) from None
 
     def zarr_store(self) -> Any:

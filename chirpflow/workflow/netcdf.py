@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from chirpflow.readers import NETCDF_LOCK
+from chirpflow.readers.netcdf import as_complex
 from chirpflow.workflow.encoding import stored_dtype
 from chirpflow.workflow.layout import owns, select
 from chirpflow.workflow.manifest import LEDGER, Manifest, Record, Summary
@@ -55,7 +56,7 @@ class Published:
 
     def read(self, name: str, index: Any = ...) -> np.ndarray:
         with opened(self.path) as root:
-            return np.asarray(root[name][index or ...])
+            return np.asarray(as_complex(root[name][index or ...]))
 
     def read_each(self, name: str, indexes: Iterable[Any]) -> list[np.ndarray]:
         with opened(self.path) as root:
@@ -114,13 +115,25 @@ def _copy(store: Store, root: Any, name: str, array: Mapping[str, Any]) -> None:
     dims = tuple(array.get("dimension_names") or ())
     dtype = stored_dtype("O" if array["data_type"] == "string" else array["data_type"])
     fill = dtype.type(np.nan) if dtype.kind == "f" and dims != (name,) else None
-    variable = root.createVariable(name, str if dtype.kind == "O" else dtype, dims, fill_value=fill)
+    declared: Any = _pairs(root, dtype) if dtype.kind == "c" else str if dtype.kind == "O" else dtype
+    variable = root.createVariable(name, declared, dims, fill_value=fill)
     variable.set_auto_maskandscale(False)
     set_attributes(variable, array["attributes"])
     for region in store.manifest.layout if name in store.manifest.parts else [{}]:
         if owns(region, dims):
-            values = store.read(name, select(region, dims))
-            variable[select(region, dims) or ...] = values.astype(dtype, copy=False)
+            values = store.read(name, select(region, dims)).astype(dtype, copy=False)
+            variable[select(region, dims) or ...] = (
+                values.view(declared.dtype) if dtype.kind == "c" else values
+            )
+
+
+def _pairs(root: Any, dtype: np.dtype) -> Any:
+    """The type that netCDF4's `auto_complex` would write. See `complex_type` for why that is not used."""
+    name, part = (
+        f"_PFNC_{'DOUBLE' if dtype.itemsize == 16 else 'FLOAT'}_COMPLEX_TYPE",
+        f"f{dtype.itemsize // 2}",
+    )
+    return root.cmptypes.get(name) or root.createCompoundType(np.dtype([("r", part), ("i", part)]), name)
 
 
 def _copy_ragged(store: Store, root: Any, name: str, array: Mapping[str, Any]) -> None:
@@ -149,7 +162,7 @@ def _copy_ragged(store: Store, root: Any, name: str, array: Mapping[str, Any]) -
 def opened(path: Path, mode: Any = "r") -> Iterator[Any]:
     import netCDF4
 
-    with NETCDF_LOCK, NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, mode, auto_complex=True) as root:
+    with NETCDF_LOCK, NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, mode) as root:
         root.set_auto_maskandscale(False)
         yield root
 

@@ -114,7 +114,10 @@ def load_plan(
         StepCall(s.name, {k: STANDARD_NAMES.get(k, v) for k, v in s.options.items()}) for s in steps
     )
     execution = document.check(Execution, ("execution",))
-    return Plan(signals, steps, _output(document, steps), execution, sweep)
+    output = _output(document, steps)
+    if output.path == signals.path and not output.storage_options:
+        output = output.model_copy(update={"storage_options": signals.storage_options})
+    return Plan(signals, steps, output, execution, sweep)
 
 
 def _input(document: Document, steps: Sequence[StepCall]) -> Input:

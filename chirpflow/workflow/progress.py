@@ -4,7 +4,7 @@ import logging
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
 from typing import TYPE_CHECKING
 
@@ -21,7 +21,8 @@ _QUIET_SECONDS = 3.0  # shorter work shows no progress
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         # Looked up each time: the bar stands in for sys.stderr, to keep lines above itself.
-        print(self.format(record), file=sys.stderr, flush=True)
+        with suppress(OSError):  # a closed pipe or a full log is no reason to stop a run
+            print(self.format(record), file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -10,9 +10,10 @@ import xarray as xr
 
 from chirpflow.errors import InputError, RunError
 from chirpflow.readers import NETCDF_LOCK
+from chirpflow.readers.netcdf import complex_type
 from chirpflow.redaction import redact
 from chirpflow.steps.spacing import LONGEST_INDEX
-from chirpflow.workflow import sweep
+from chirpflow.workflow import clusters, sweep
 from chirpflow.workflow.layout import Layout
 from chirpflow.workflow.manifest import Summary
 from chirpflow.workflow.output import Result
@@ -83,6 +84,8 @@ def runs_of(plan: Plan, *, dry: bool = False) -> list[Run]:
 
 def execute(plan: Plan, runs: list[Run], *, overwrite: bool = False, task: Task | None = None) -> str:
     """Prepare, work and, unless this is one task of an array, finalize. Returns the closing lines."""
+    if not task:
+        clusters.check_installed(plan.execution)
     results = _prepare(plan, runs, overwrite, task)
     failures, finished_before, summaries = [], True, []
     for number, (each, result) in enumerate(zip(runs, results, strict=True), 1):
@@ -165,13 +168,13 @@ def _opened(finished: Run) -> xr.Dataset:
     indexes &= not (finished.in_place and source.opened.sizes["time"] > LONGEST_INDEX)
     if output.netcdf:
         with NETCDF_LOCK:
-            return xr.open_dataset(
-                output.netcdf,
-                engine="netcdf4",
-                chunks="auto",
-                auto_complex=True,
-                create_default_indexes=indexes,
+            result = xr.open_dataset(
+                output.netcdf, engine="netcdf4", chunks="auto", create_default_indexes=indexes
             )
+        for variable in result.variables.values():
+            if (kind := complex_type(variable.dtype)) != variable.dtype:
+                variable.data = variable.data.view(kind)
+        return result
     # The input's own store may have no consolidated metadata.
     store, consolidated = output.folder.zarr_store(), not finished.in_place
     return xr.open_zarr(store, consolidated=consolidated, create_default_indexes=indexes)

@@ -6,7 +6,6 @@ import re
 import uuid
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -58,9 +57,6 @@ class Run:
     ) -> None:
         self.kind, self.swept, self.dry = kind, swept or {}, dry
         self.source = source or Source(plan)
-        if plan.output.path == plan.input.path and not plan.output.storage_options:
-            options = {"storage_options": plan.input.storage_options}
-            plan = replace(plan, output=plan.output.model_copy(update=options))
         self.plan = plan
         self.output = Output(plan.output.path, plan.output.storage_options)
         with self.output.blamed("cannot be reached", WorkflowError):
@@ -71,6 +67,11 @@ class Run:
             raise WorkflowError(
                 f"{self.output.name} is the input, and only a part of it is read, so the result would not "
                 "line up with its samples. Choose another output."
+            )
+        if self.in_place and (undated := self.source.encoding.get("undated")):
+            raise WorkflowError(
+                f"{self.output.name} is the input, and its `{undated}` has an epoch or a calendar that the "
+                "chirps' times cannot share. Choose another output."
             )
         # The reader may have renamed the dims, and the input's store must keep its own names.
         self._dim_names = self.source.encoding["source_dims"] if self.in_place else {}

@@ -122,7 +122,7 @@ def test_without_dascore_the_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "dascore", None)
     (tmp_path / "a.tdms").write_bytes(b"TDSm" + bytes(100))
     for path in (hdf5(tmp_path / "a.h5", x=CHIRPS, y=CHIRPS), tmp_path / "a.tdms"):
-        with pytest.raises(InputError, match=r"chirpflow\[das\]"):
+        with pytest.raises(InputError, match="`das` extra: pip install 'dascore"):
             open_signals(path)
 
 

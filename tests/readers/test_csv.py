@@ -98,7 +98,7 @@ def test_trading_days_are_even_only_on_request_and_keep_their_dates(read, caplog
         ("time_of_day,x\n0,1\n2,2.5\n4,3\n", {"dim": "column_1"}, [0, 2, 4], "s"),
         ("d,x\n0,1\n2,2.5\n4,3\n", {"dim": "d"}, [0, 2, 4], "s"),
         ("time \uff08ms\uff09,x\n0,1\n2,2.5\n4,3\n", {}, [0, 2, 4], "ms"),
-        ("Time (ms since start),x\n0,1\n2,2.5\n4,3\n", {}, [0, 2, 4], "ms since start"),
+        ("Time (ms since start),x\n0,1\n2,2.5\n4,3\n", {}, [0, 2, 4], "ms"),
         ("d,x\nm,V\n0,1\n2,2.5\n4,3\n", {"dim": "d"}, [0, 2, 4], "s"),
         ("Logged for an hour,\nRun 4 (wet),\ntime,x\n0,1\n2,2.5\n4,3\n", {}, [0, 2, 4], "s"),
         ("time,T\n0,1\n2,2.5\n4,3\n", {}, [0, 2, 4], "s"),

@@ -161,7 +161,9 @@ def test_a_utc_offset_in_the_units_gives_the_right_time(save, survey, zone, utc)
 
 def test_a_calendar_without_datetime64_keeps_its_numbers(save, survey):
     survey["time"].attrs = {"units": "days since 2000-01-01", "calendar": "360_day"}
-    assert interval(open_signals(save(survey))) == pytest.approx(43200)
+    opened = open_signals(save(survey))
+    assert (interval(opened), opened.time.attrs) == (pytest.approx(43200), {"units": "day"})
+    assert "days since 2000-01-01 (360_day calendar)" in opened.input_notes
 
 
 def test_a_lost_sample_is_not_smoothed_away_and_the_refusal_names_its_place(save):
