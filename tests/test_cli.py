@@ -65,6 +65,33 @@ def test_fit_is_a_run_without_a_file():
     np.testing.assert_array_equal(load("out.nc").signal, conditioned.signal)
 
 
+def test_fit_takes_the_files_that_a_shell_makes_of_a_pattern():
+    cli("fit", save(signals(4), "a.zarr"), save(signals(4), "b.zarr"), "out.zarr", "--max-chirps", "1")
+    assert load("out.zarr").file.values.tolist() == ["a.zarr"] * 4 + ["b.zarr"] * 4
+
+
+def test_fit_names_its_own_flags_for_a_table():
+    Path("a.csv").write_text("date,a,b\n" + "".join(f"2020-01-{d:02},{d},1\n" for d in (1, 2, 3, 6, 7, 8)))
+    assert "Set --variable to one of: a, b" in cli("fit", "a.csv", "out.zarr", status=2).err
+    assert "Or set --dim row," in cli("fit", "a.csv", "out.zarr", "--variable", "a", status=2).err
+
+
+def test_a_run_outlives_the_reader_of_its_progress():
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "chirpflow", "fit", save(signals(4), "in.zarr"), "out.zarr"]
+    ended = subprocess.run(command, stdout=subprocess.PIPE, stderr=writer, check=False)
+    os.close(writer)
+    assert (ended.returncode, ended.stdout[:8]) == (0, b"4 traces")
+
+
+def test_a_picture_is_drawn_quietly_with_no_folder_for_matplotlibs_settings(monkeypatch):
+    chirpflow.run(workflow(save(signals(1), "in.zarr"), "out.zarr"), progress=False)
+    monkeypatch.setenv("MPLCONFIGDIR", str(Path("in.zarr/.zgroup/below-a-file").absolute()))
+    monkeypatch.setenv("TMPDIR", str(Path.cwd()))
+    assert "matplotlib" not in cli("plot", "out.zarr", "a.png").err.lower()
+
+
 def test_fit_cuts_windows():
     save(signals(), "in.zarr")
     interval = float(signals().time.diff("time")[0])
@@ -85,6 +112,12 @@ def test_fit_cuts_windows():
         (["check", "w.yaml", "--set", "input.variable=sig"], "signal"),
         (["fit", "none.sgy", "out.zarr"], "none.sgy"),
         (["fit", "in.zarr", "out.zarr", "--window", "0"], "--window: should be"),
+        (["fit", "in.zarr", "out.zarr", "--window", "16ms"], "not '16ms'. Leave the unit out"),
+        (["fit", "in.zarr", "out.zarr", "--end", "30ns"], "Error: --end must be a number of seconds with no"),
+        (["fit", "in.zarr", "out.zarr", "--keep", "sig"], "Error: --keep: no step"),
+        (["ingest", "in.zarr", "out.zarr", "--start", "99"], "between --start and --end"),
+        (["fit", "out.zarr", "w.yaml"], "The last argument is the result"),
+        (["run", "in.zarr"], "For a recording, use `chirpflow fit"),
         (["fit", "in.zarr", "out.zarr", "--overlap", "1"], "goes with --window"),
         (["plot", "in.zarr", "a.png", "--select", "0"], "LABEL=VALUE"),
         (["export", "in.zarr", "a.csv", "--select", "trace=0", "--select", "trace=1"], "trace=0,1"),

@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs, so that `--help` loads no numerics."""
 
+import logging
 import os
 import signal
 import sys
@@ -63,6 +64,8 @@ def _stop(number: int, frame: Any) -> None:
 def main() -> None:
     """The `chirpflow` command."""
     tune_process()
+    # Where the home folder cannot be written, as on many compute nodes, it says at length that it copes.
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
     try:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, _stop)
@@ -79,3 +82,8 @@ def main() -> None:
         )
         # A thread inside a kernel cannot be interrupted, and nothing is gained by waiting for it.
         os._exit(1)
+    finally:
+        try:
+            sys.stderr.flush()
+        except OSError:  # Python would try again as it ends, and change the exit status to 120
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())

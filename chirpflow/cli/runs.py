@@ -1,18 +1,21 @@
 """The commands that make a result, and those that check one."""
 
 import json
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option, Typer
 
+from chirpflow.cli.wording import as_flags, not_a_workflow
 from chirpflow.errors import WorkflowError
 from chirpflow.workflow.progress import counted
 
 app = Typer()
 
 Workflow = Annotated[str, Argument(metavar="WORKFLOW", help="A YAML workflow.")]
+Sources = Annotated[list[str], Argument(metavar="INPUT", help="Files, stores, folders, URLs or globs.")]
 Result = Annotated[
     str, Argument(metavar="STORE", help="A result, a sweep's folder, or the workflow that makes it.")
 ]
@@ -29,9 +32,7 @@ Variable = Annotated[
     str | None, Option(metavar="NAME", help="The array of samples, if several could be meant.")
 ]
 Dim = Annotated[str | None, Option(metavar="NAME", help="The dimension along which it is sampled.")]
-Interval = Annotated[
-    float | None, Option(metavar="SECONDS", help="Replaces the input's own sample interval.")
-]
+Interval = Annotated[str | None, Option(metavar="SECONDS", help="Replaces the input's own sample interval.")]
 Start = Annotated[str | None, Option(metavar="TIME", help="The first time to read: seconds, or a date.")]
 End = Annotated[str | None, Option(metavar="TIME", help="The last time to read.")]
 Samples = Annotated[int | None, Option(metavar="N", help="How many to read, from --start or up to --end.")]
@@ -63,12 +64,12 @@ def run(
 
 @app.command()
 def fit(
-    source: Annotated[str, Argument(metavar="INPUT", help="A file, store, folder, URL or quoted glob.")],
+    sources: Sources,
     output: Annotated[str, Argument(metavar="OUTPUT", help="A .zarr store or a .nc file.")],
     method: Annotated[str | None, Option(metavar="M", help="refined (the default), pointwise or l2.")] = None,
-    max_chirps: Annotated[int | None, Option(metavar="N", help="Most chirps in a trace.")] = None,
+    max_chirps: Annotated[int | None, Option(metavar="N", help="Most chirps in a trace (32).")] = None,
     target_snr: Annotated[
-        str | None, Option(metavar="DB", help="Stop at this SNR; none for no target.")
+        str | None, Option(metavar="DB", help="Stop at this SNR (60); none for no target.")
     ] = None,
     effort: Annotated[str | None, Option(metavar="E", help="thorough or fast, for refined.")] = None,
     false_alarm: Annotated[float | None, Option(metavar="P", help="Stop at the noise, for refined.")] = None,
@@ -78,9 +79,9 @@ def fit(
     ] = None,
     detrend: Annotated[int | None, Option(metavar="DEGREE", help="First remove a polynomial trend.")] = None,
     window: Annotated[
-        float | None, Option(metavar="SECONDS", help="Cut a long record into windows of this length.")
+        str | None, Option(metavar="SECONDS", help="Cut a long record into windows of this length.")
     ] = None,
-    overlap: Annotated[float | None, Option(metavar="SECONDS", help="How much of it they share.")] = None,
+    overlap: Annotated[str | None, Option(metavar="SECONDS", help="How much of it they share.")] = None,
     keep: Annotated[
         list[str] | None, Option(metavar="NAME", help="A large variable to store: signal.")
     ] = None,
@@ -104,7 +105,7 @@ def fit(
         raise WorkflowError("--overlap goes with --window, which gives the windows' length.")
     first = [step for step, flag in (("detrend", detrend), ("window", window)) if flag is not None]
     workflow = {
-        "input": {"path": source},
+        "input": {"path": sources},
         "steps": [*first, "fit", "attributes"],
         "output": {"path": output, "keep": keep or []},
     }
@@ -118,7 +119,8 @@ def fit(
         *_flags("input", start=start, end=end, samples=samples),
         *_flags("execution", workers=workers),
     ]
-    _run(_plan(workflow, config, overrides, flags), dry_run, overwrite)
+    with as_flags(output):
+        _run(_plan(workflow, config, overrides, flags), dry_run, overwrite)
 
 
 @app.command()
@@ -131,7 +133,7 @@ def init(file: Annotated[Path, Argument(metavar="[FILE]")] = Path("workflow.yaml
             opened.write(starter_workflow())
     except OSError as error:
         raise WorkflowError(f"{file} was not written: {error.strerror}. Give another name.") from None
-    print(f"Wrote {file}. Run it with: chirpflow run {file}")
+    print(f"Wrote {file}. Run it with: chirpflow run {shlex.quote(str(file))}")
 
 
 @app.command()
@@ -158,9 +160,7 @@ def schema() -> None:
 
 @app.command()
 def ingest(
-    sources: Annotated[
-        list[str], Argument(metavar="INPUT...", help="Files, stores, folders, URLs or globs.")
-    ],
+    sources: Sources,
     store: Annotated[str, Argument(metavar="STORE", help="The .zarr store to make.")],
     variable: Variable = None,
     dim: Dim = None,
@@ -179,8 +179,9 @@ def ingest(
     workflow = {"input": {"path": sources}, "steps": ["fit"], "output": {"path": store}}
     flags = _flags("input", variable=variable, dim=dim, sample_interval=sample_interval)
     flags += _flags("input", start=start, end=end, samples=samples)
-    plan = _plan(workflow, config, overrides, [*flags, *_flags("execution", workers=workers)])
-    print(engine.ingest(plan, overwrite=overwrite))
+    with as_flags(store):
+        plan = _plan(workflow, config, overrides, [*flags, *_flags("execution", workers=workers)])
+        print(engine.ingest(plan, overwrite=overwrite))
 
 
 @app.command()
@@ -244,7 +245,7 @@ def _plan(
     try:
         return load_plan(workflow, config=config, overrides=[*flags, *(overrides or ())])
     except WorkflowError as error:
-        message = str(error)
+        message = str(error) + (not_a_workflow(workflow) if isinstance(workflow, str) else "")
         for key in (flag.partition("=")[0] for flag in flags):
             step, _, option = key.partition(".")
             name = step if key in ("detrend.degree", "window.length") else option.replace("_", "-")

@@ -21,6 +21,7 @@ Select = Annotated[
 ]
 Input = Annotated[str | None, Option(metavar="PATH", help="Where the recording is now, if it has moved.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the file if it exists.")]
+Replace = Annotated[bool, Option("--overwrite", help="Replace even a file that chirpflow did not make.")]
 Start = Annotated[str | None, Option(metavar="TIME", help="Only chirps from this time: 1.5, 40ms or a date.")]
 End = Annotated[str | None, Option(metavar="TIME", help="Only chirps up to this time.")]
 MinFrequency = Annotated[
@@ -41,7 +42,7 @@ def plot(
     ] = None,
     end: Annotated[str | None, Option(metavar="TIME", help="Draw up to this time.")] = None,
     input: Input = None,
-    overwrite: Overwrite = False,
+    overwrite: Replace = False,
 ) -> None:
     """Draw a trace with its chirps, or a survey as sections."""
     chirpflow.plot(
@@ -55,7 +56,7 @@ def report(
     store: Result,
     page: Annotated[str, Argument(metavar="PAGE.html", help="The page to write.")],
     input: Input = None,
-    overwrite: Overwrite = False,
+    overwrite: Replace = False,
 ) -> None:
     """Write one HTML page on which to check a run."""
     chirpflow.report(store, page, input=input, overwrite=overwrite)
