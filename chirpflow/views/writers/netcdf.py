@@ -6,13 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from chirpflow.readers import NETCDF_LOCK
 from chirpflow.views.writers.labelled import arrays, root_attributes
 from chirpflow.views.writers.recording import Recording
 from chirpflow.workflow.encoding import stored_dtype
-from chirpflow.workflow.netcdf import NETCDF_NAME, set_attributes
+from chirpflow.workflow.netcdf import NETCDF_NAME, opened, set_attributes
 
 
 def write_netcdf(recording: Recording, path: Path) -> None:
@@ -43,13 +41,9 @@ def write_netcdf(recording: Recording, path: Path) -> None:
 
 
 @contextmanager
-def _writing(path: Path, mode: Any) -> Iterator[Any]:
-    import netCDF4
-
+def _writing(path: Path, mode: str) -> Iterator[Any]:
     try:
-        # Without `auto_complex`, which takes a dim of two, named such as `comp`, for complex parts.
-        with NETCDF_LOCK, NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, mode) as root:
-            root.set_auto_maskandscale(False)
+        with opened(path, mode) as root:
             yield root
     except RuntimeError as error:  # the library's only word for a failed write
         raise OSError(f"{error}; the disk may be full") from None
