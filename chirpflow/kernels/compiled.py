@@ -86,7 +86,9 @@ def _cache_folder(package: Path, chosen: str) -> Path:
 
 @cache
 def _announce() -> None:
-    log.info("Compiling the kernels for this machine. Later runs skip this.")
+    log.info(
+        "Compiling the kernels that this needs. They are kept, so each is compiled once on this machine."
+    )
 
 
 class _TolerantCache(FunctionCache):

@@ -16,7 +16,7 @@ from chirpflow.redaction import redact
 # What radars write beside a profile, under its name: headers, positions and marks.
 _COMPANIONS = {".hd", ".rad", ".cor", ".mrk", ".dzx", ".dzg", ".dza", ".gps", ".gp2", ".ini"}
 _SYSTEM_FILES = {"thumbs.db", "desktop.ini"}
-_VIEWS = (".png", ".svg", ".pdf", ".html", ".parquet")  # chirpflow writes these, and reads none
+NO_RECORDINGS = (".png", ".svg", ".pdf", ".html", ".parquet")  # chirpflow writes these, and reads none
 _LEDGER = "_chirpflow"  # the folder in which a run keeps its records
 _RESULT = "a chirpflow result"
 _INGESTED = "a store that `chirpflow ingest` made"
@@ -100,7 +100,7 @@ def _reason_to_skip(location: Location) -> str:
         return "a hidden file"
     if name.endswith((".yaml", ".yml")):
         return "a workflow or its settings"
-    if name.endswith(_VIEWS) and not location.is_folder():
+    if name.endswith(NO_RECORDINGS) and not location.is_folder():
         return "a picture, page or table"
     if location.is_folder():
         if name.endswith((".sweep", ".partial")):

@@ -11,10 +11,10 @@ from fnmatch import fnmatch
 from pathlib import Path
 
 from chirpflow.errors import ChirpflowError, InputError, RunError, WorkflowError
-from chirpflow.readers.listing import list_recordings
+from chirpflow.readers.listing import NO_RECORDINGS, list_recordings
 from chirpflow.redaction import redact
 from chirpflow.views.result.fitted import Fitted
-from chirpflow.workflow.folder import local_path
+from chirpflow.workflow.folder import local_path, same_file
 from chirpflow.workflow.manifest import LEDGER
 from chirpflow.workflow.netcdf import Published
 
@@ -72,7 +72,7 @@ def drafting(
         for left in (draft, old):
             with suppress(OSError):
                 shutil.rmtree(left) if left.is_dir() else left.unlink()
-    if _is_named(place, _inputs(fits)):
+    if place.suffix.lower() not in NO_RECORDINGS and _is_named(place, _inputs(fits)):
         log.warning("%s lies among the input's recordings, and may now be taken for one. Move it.", place)
 
 
@@ -92,7 +92,7 @@ def _check(place: Path, fits: Sequence[Fitted], overwrite: bool, data: bool) -> 
     if (
         (place / LEDGER).exists()
         or (place.is_file() and Published.find(place))
-        or any((its := local_path(str(name))) and _same(its, place) for name in opened)
+        or any((its := local_path(str(name))) and same_file(its, place) for name in opened)
     ):
         raise refusal("is a result of chirpflow, which only its own run may overwrite")
     if not place.is_file() and not signed:
@@ -116,7 +116,7 @@ def _inputs(fits: Sequence[Fitted]) -> list[Path]:
 def _is_named(place: Path, inputs: Sequence[Path]) -> bool:
     """Whether an input takes in that file, or would if it were there."""
     return any(
-        named == parent or fnmatch(str(parent), str(named)) or _same(named, parent)
+        named == parent or fnmatch(str(parent), str(named)) or same_file(named, parent)
         for named in inputs
         for parent in (place, *place.parents)
     )
@@ -126,16 +126,9 @@ def _is_linked(place: Path, inputs: Sequence[Path]) -> bool:
     """Whether an input's folder or pattern comes to that file by a link."""
     for named in inputs:
         with suppress(InputError):  # the input is gone
-            if any(_same(Path(each.path), place) for each in list_recordings(named, None).recordings):
+            if any(same_file(Path(each.path), place) for each in list_recordings(named, None).recordings):
                 return True
     return False
-
-
-def _same(one: Path, other: Path) -> bool:
-    try:
-        return one.samefile(other)
-    except OSError:
-        return False
 
 
 def _is_signed(place: Path) -> bool:

@@ -26,6 +26,13 @@ def local_path(location: str | Path) -> Path | None:
     return None if "://" in text else Path(text).expanduser().resolve()
 
 
+def same_file(one: Path, other: Path) -> bool:
+    try:
+        return one.samefile(other)
+    except OSError:
+        return False
+
+
 class Folder:
     """Files are named by keys, with `/` between the parts."""
 

@@ -9,7 +9,7 @@ from typing import Any
 from chirpflow.errors import ChirpflowError, InputError, RunError, WorkflowError
 from chirpflow.redaction import redact
 from chirpflow.workflow import metadata
-from chirpflow.workflow.folder import Folder, local_path
+from chirpflow.workflow.folder import Folder, local_path, same_file
 from chirpflow.workflow.manifest import KINDS, LEDGER, Kind
 from chirpflow.workflow.netcdf import Published, is_broken
 from chirpflow.workflow.source import Source
@@ -84,7 +84,7 @@ class Output:
         same: Any
         recordings: list[Any]
         if self.local:
-            ours, same = self.local, _same_file
+            ours, same = self.local, same_file
             recordings = list(filter(None, map(local_path, source.recordings)))
             theirs = [*recordings, *(path.resolve() for path in source.files())]
         else:
@@ -191,13 +191,6 @@ class Output:
 
     def _refusal(self, cause: str) -> WorkflowError:
         return WorkflowError(f"{self.name} {cause}. Choose another output.")
-
-
-def _same_file(one: Path, other: Path) -> bool:
-    try:
-        return one.samefile(other)
-    except OSError:
-        return False
 
 
 def _url_path(url: str) -> PurePosixPath:

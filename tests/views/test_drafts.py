@@ -70,6 +70,10 @@ def test_a_picture_among_the_recordings_and_a_draft_that_a_kill_left_are_told(li
     ):
         draft.touch()
     assert "0123abcd.partial is the draft of another write" in caplog.text
+    assert "lies among" not in caplog.text
+    assert open_signals("in").sizes["trace"] == 12
+    with open_fit(linked) as fitted, drafting("in/fit.sgy", [fitted], overwrite=False, data=True) as draft:
+        draft.touch()
     assert "lies among the input's recordings" in caplog.text
 
 
