@@ -61,7 +61,7 @@ def test_a_place_that_cannot_be_written_is_the_users_fault(results):
             export(results("line"), path)
 
 
-def test_a_picture_among_the_recordings_and_a_draft_that_a_kill_left_are_told(linked, caplog):
+def test_a_recording_among_the_inputs_and_a_draft_that_a_kill_left_are_told(linked, caplog):
     Path("in/.line[1].png.0123abcd.partial").write_text("half")
     assert open_signals("in").sizes["trace"] == 12
     with (
