@@ -2,13 +2,15 @@
 
 import argparse
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 
 import chirpflow
 from chirpflow.readers import open_example
-from tests.benchmarks import accuracy, growth, noise, runs, scale, views
+from tests.benchmarks import accuracy, growth, noise, runs
 
 PARTS = ("accuracy", "growth", "noise", "runs", "scale", "views")
 TRACES = 16  # taken from a recording, evenly spaced
@@ -74,10 +76,10 @@ def main():
         noise.thresholds()
     if "runs" in given.only:
         runs.report(cases)
-    if "scale" in given.only:
-        scale.main()
-    if "views" in given.only:
-        views.main()
+    # Each in a new process, since a child's peak memory starts from its parent's.
+    for part in ("scale", "views"):
+        if part in given.only:
+            subprocess.run([sys.executable, "-m", f"tests.benchmarks.{part}"], check=True)
 
 
 if __name__ == "__main__":
