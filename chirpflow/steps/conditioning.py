@@ -27,7 +27,7 @@ from chirpflow.steps.traces import LONGEST_WHOLE, Signal, contiguous, map_traces
 _Read = Callable[[int, int], np.ndarray]
 
 # These describe the samples as they were stored, not what is left of them.
-_RANGE_ATTRS = ("valid_min", "valid_max", "valid_range", "actual_range")
+RANGE_ATTRS = ("valid_min", "valid_max", "valid_range", "actual_range")
 # Samples in a block of a long trace. The last digits of a result depend on it.
 _BLOCK = 2**18
 # Neighbouring partitions share blocks, and a survey is a pass over the whole trace.
@@ -107,7 +107,7 @@ def condition(
         ds = _with_trend(ds, terms, signal)
     rest = rest.isel({dim: slice(None, None, -1)}) if axis.descending else rest
     rest = rest.transpose(*samples.dims)
-    rest.attrs = noted({k: v for k, v in samples.attrs.items() if k not in _RANGE_ATTRS}, step, options)
+    rest.attrs = noted({k: v for k, v in samples.attrs.items() if k not in RANGE_ATTRS}, step, options)
     if units is not None:
         rest.attrs["units"] = units
     return ds.assign({variable: rest})

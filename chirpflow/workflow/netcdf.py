@@ -84,7 +84,7 @@ def publish(store: Store, summary: Summary, attributes: Mapping[str, Any], path:
     draft.unlink(missing_ok=True)
     arrays = {name: store.folder.read_json(f"{name}/zarr.json") for name in manifest.variables}
     try:
-        with opened(draft, "w") as root:
+        with writing(draft, "w") as root:
             root.set_fill_off()
             set_attributes(root, {**store.attributes(), **attributes})
             for name, array in arrays.items():
@@ -105,8 +105,6 @@ def publish(store: Store, summary: Summary, attributes: Mapping[str, Any], path:
         with draft.open("r+b") as file:
             os.fsync(file.fileno())
         draft.replace(path)
-    except RuntimeError as error:  # the library's only word for a failed write
-        raise OSError(f"{error}; the disk may be full") from None
     finally:
         draft.unlink(missing_ok=True)
 
@@ -165,6 +163,15 @@ def opened(path: Path, mode: Any = "r") -> Iterator[Any]:
     with NETCDF_LOCK, NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, mode) as root:
         root.set_auto_maskandscale(False)
         yield root
+
+
+@contextmanager
+def writing(path: Path, mode: str) -> Iterator[Any]:
+    try:
+        with opened(path, mode) as root:
+            yield root
+    except RuntimeError as error:  # the library's only word for a failed write
+        raise OSError(f"{error}; the disk may be full") from None
 
 
 def set_attributes(target: Any, attributes: Mapping[str, Any]) -> None:

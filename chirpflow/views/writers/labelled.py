@@ -10,6 +10,7 @@ import xarray as xr
 
 import chirpflow
 from chirpflow.errors import InputError
+from chirpflow.steps.conditioning import RANGE_ATTRS
 from chirpflow.steps.lazy import chunks_of
 from chirpflow.steps.origin import axis_start
 from chirpflow.steps.traces import LONGEST_WHOLE
@@ -63,7 +64,7 @@ def arrays(recording: Recording, is_name: Callable[[str], object]) -> dict[str, 
     kept = records.fitted.ds.variables.get("signal")
     attributes = encode_attributes(kept) if kept is not None else {}
     # A new run must not take the steps of this one for its own.
-    for name in ("conditioning", "valid_min", "valid_max", "valid_range", "actual_range"):
+    for name in ("conditioning", *RANGE_ATTRS):
         attributes.pop(name, None)
     attributes["long_name"] = " of ".join(
         map(str, filter(None, [recording.what, attributes.get("long_name")]))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from chirpflow.kernels.conditioning.stretches import stretches
 from chirpflow.readers.mseed import LIBMSEED_LOCK
 from chirpflow.readers.time_axis import JITTER
 from chirpflow.steps.spacing import rounded
@@ -56,8 +57,7 @@ def write_mseed(recording: Recording, path: Path) -> None:
         for numbers, start, values in recording.blocks("gaps"):
             for number, line in zip(numbers.tolist(), values, strict=True):
                 rate = rates[records.extent(number)]
-                edges = np.flatnonzero(np.diff(np.isfinite(line), prepend=False, append=False))
-                for low, high in edges.reshape(-1, 2).tolist():
+                for low, high in stretches(line):
                     begin = starts[number] + round((start + low) * 1e9 / rate)
                     sequence = file.tell() // _RECORD_BYTES % _LAST_SEQUENCE_NUMBER + 1
                     file.write(_packed(line[low:high], codes[number], begin, rate, sequence))

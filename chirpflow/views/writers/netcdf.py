@@ -1,21 +1,18 @@
 """A netCDF-4 file, encoded as a result's is."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from chirpflow.views.writers.labelled import arrays, root_attributes
 from chirpflow.views.writers.recording import Recording
 from chirpflow.workflow.encoding import stored_dtype
-from chirpflow.workflow.netcdf import NETCDF_NAME, opened, set_attributes
+from chirpflow.workflow.netcdf import NETCDF_NAME, set_attributes, writing
 
 
 def write_netcdf(recording: Recording, path: Path) -> None:
     contents = arrays(recording, NETCDF_NAME.fullmatch)
-    with _writing(path, "w") as root:
+    with writing(path, "w") as root:
         set_attributes(root, root_attributes(recording))
         for dim, size in contents["signal"].sizes.items():
             root.createDimension(dim, size)
@@ -35,15 +32,6 @@ def write_netcdf(recording: Recording, path: Path) -> None:
     for name, array in contents.items():
         for pieces in array.parts:
             # The library's lock is let go in between: the result or the input may be netCDF too.
-            with _writing(path, "a") as root:
+            with writing(path, "a") as root:
                 for place, values in pieces:
                     root[name][place or ...] = values
-
-
-@contextmanager
-def _writing(path: Path, mode: str) -> Iterator[Any]:
-    try:
-        with opened(path, mode) as root:
-            yield root
-    except RuntimeError as error:  # the library's only word for a failed write
-        raise OSError(f"{error}; the disk may be full") from None
