@@ -27,7 +27,7 @@ if TYPE_CHECKING:  # for editors, which do not run `__getattr__`
     from chirpflow.views.report import report as report
     from chirpflow.workflow.run import run as run
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Each public name and its module. They load on first use, so that `chirpflow --help` imports no numerics.
 _PUBLIC = {
