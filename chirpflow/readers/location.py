@@ -18,6 +18,7 @@ Source: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 _URL = re.compile(r"([a-z][\w+.-]+::)*[a-z][\w+.-]+://", re.IGNORECASE)
 _FILE_URL = re.compile(r"(file|local):(//(localhost(?=/))?|(?=/))", re.IGNORECASE)
+_OBJECT_STORAGE = ("s3:", "s3a:", "gs:", "gcs:", "az:", "abfs:", "abfss:")
 
 
 def is_url(path: str) -> bool:
@@ -57,7 +58,7 @@ class Location:
     @property
     def options(self) -> dict[str, Any]:
         """What fsspec is given. Its cached listings would hide what was written since."""
-        fresh = {"use_listings_cache": False} if self.path.startswith(("s3:", "gs:", "gcs:")) else {}
+        fresh = {"use_listings_cache": False} if self.path.startswith(_OBJECT_STORAGE) else {}
         return {**fresh, **self.storage_options}
 
     def filesystem(self) -> tuple[Any, str]:

@@ -12,8 +12,7 @@ import numpy as np
 from pydantic import ValidationError
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from chirpflow.readers import NETCDF_LOCK
-from chirpflow.readers.netcdf import as_complex
+from chirpflow.readers.netcdf import NETCDF_LOCK, as_complex
 from chirpflow.workflow.encoding import stored_dtype
 from chirpflow.workflow.layout import owns, select
 from chirpflow.workflow.manifest import LEDGER, Manifest, Record, Summary

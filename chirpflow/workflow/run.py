@@ -9,8 +9,7 @@ from typing import Any
 import xarray as xr
 
 from chirpflow.errors import InputError, RunError
-from chirpflow.readers import NETCDF_LOCK
-from chirpflow.readers.netcdf import complex_type
+from chirpflow.readers.netcdf import NETCDF_LOCK, complex_type
 from chirpflow.redaction import redact
 from chirpflow.steps.spacing import LONGEST_INDEX
 from chirpflow.workflow import clusters, sweep

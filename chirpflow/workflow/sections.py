@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import xarray as xr
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from chirpflow.readers import open_example, open_source
-from chirpflow.readers.examples import EXAMPLES
+from chirpflow.readers import open_source
+from chirpflow.readers.examples import EXAMPLES, open_example
 from chirpflow.readers.segy import check_header_bytes
 from chirpflow.readers.span import Span
 from chirpflow.redaction import redact

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from chirpflow import InputError
-from chirpflow.readers import open_example
+from chirpflow.readers.examples import open_example
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")  # ObsPy's own, on Python 3.11

@@ -8,7 +8,8 @@ import xarray as xr
 
 import chirpflow
 from chirpflow import InputError, open_signals
-from chirpflow.readers import NETCDF_LOCK, open_source
+from chirpflow.readers import open_source
+from chirpflow.readers.netcdf import NETCDF_LOCK
 
 RADAR = "radar/sgpxsaprcfrvptI4.a1.20200205.100827.nc"
 

@@ -3,13 +3,16 @@
 import json
 import re
 import signal
+import threading
 import uuid
+from collections import Counter
 from pathlib import Path
 
 import pytest
 import xarray as xr
 
 import chirpflow
+from chirpflow.workflow import folder
 from tests.workflow.running import (
     FIT,
     assert_same_bits,
@@ -27,13 +30,32 @@ KEY, SECRET = "dummy-key-id", "dummy-s3cr3t-value"
 
 
 @pytest.fixture(scope="module")
-def endpoint():
-    from moto.server import ThreadedMotoServer
+def server():
+    """It answers 409 to each request of which its function `conflicts` says so."""
+    from moto.server import DomainDispatcherApplication, create_backend_app
+    from werkzeug import Request, Response
+    from werkzeug.serving import make_server
 
-    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
-    server.start()
-    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    server.stop()
+    moto = DomainDispatcherApplication(create_backend_app)
+
+    @Request.application
+    def answer(request):
+        if not server.conflicts(request):
+            return Response.from_app(moto, request.environ)
+        request.get_data()
+        return Response("<Error><Code>ConditionalRequestConflict</Code><Message>Busy</Message></Error>", 409)
+
+    server = make_server("127.0.0.1", 0, answer, threaded=True)
+    server.conflicts = lambda request: False
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    yield server
+    server.shutdown()
+    server.server_close()
+
+
+@pytest.fixture
+def endpoint(server):
+    return f"http://127.0.0.1:{server.server_port}"
 
 
 @pytest.fixture
@@ -138,3 +160,40 @@ def test_a_wrong_place_is_refused(source, output, cause, bucket, options, s3):
     with pytest.raises(chirpflow.ChirpflowError, match=cause):
         run(remote(source.format(bucket), output.format(bucket), options), overwrite=True)
     assert s3.find(bucket) == before
+
+
+def test_an_output_is_never_taken_for_a_pattern(bucket, options, s3):
+    run(remote("in.zarr", f"{bucket}/run1.zarr", options, partition_size=12))
+    before = s3.cat(s3.find(f"{bucket}/run1.zarr"))
+    # zarr removes the key of a chunk that holds only NaN, as those of empty traces do.
+    empty = save(0 * signals(12), "empty.zarr")
+    for source, overwrite in ((empty, False), ("in.zarr", True)):
+        result = run(remote(source, f"{bucket}/r*n[1].zarr", options, partition_size=12), overwrite=overwrite)
+        assert result.chirp_alpha.isnull().all() == (source == empty)
+        assert s3.cat(s3.find(f"{bucket}/run1.zarr")) == before
+
+
+def test_the_listings_cache_is_an_option_like_any_other(bucket, options):
+    assert run(
+        remote("in.zarr", f"{bucket}/out.zarr", {**options, "use_listings_cache": False})
+    ).n_chirps.all()
+
+
+def test_a_write_that_conflicts_is_tried_again_but_not_for_ever(bucket, options, server, monkeypatch):
+    tries = Counter()
+
+    def first_two(request):
+        tries[request.path] += request.method == "PUT"
+        return request.method == "PUT" and tries[request.path] <= 2
+
+    monkeypatch.setattr(folder, "_PAUSES", (0, 0, 0))
+    monkeypatch.setattr(server, "conflicts", first_two)
+    result = run(remote("in.zarr", f"{bucket}/out.zarr", options, partition_size=12))
+    assert_same_bits(result, chirpflow.fit(signals(12), **FIT))
+    assert {
+        tries[f"/{bucket[5:]}/out.zarr/{key}"] for key in ("_chirpflow/run/manifest.json", "n_chirps/c/0")
+    } == {3}
+
+    monkeypatch.setattr(server, "conflicts", lambda request: request.method == "PUT")
+    with pytest.raises(chirpflow.RunError, match="cannot be written: .*Busy"):
+        run(remote("in.zarr", f"{bucket}/other.zarr", options))

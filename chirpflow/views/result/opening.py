@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import xarray as xr
 
 from chirpflow.errors import ChirpflowError, InputError, RunError
-from chirpflow.readers import NETCDF_LOCK
+from chirpflow.readers.netcdf import NETCDF_LOCK
 from chirpflow.steps.chirps import as_fitted
 from chirpflow.steps.outputs import Source
 from chirpflow.variables import VARIABLES
