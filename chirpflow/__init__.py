@@ -4,11 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:  # for editors, which do not run `__getattr__`
+    from chirpflow.engine.run import run as run
     from chirpflow.errors import ChirpflowError as ChirpflowError
     from chirpflow.errors import InputError as InputError
     from chirpflow.errors import RunError as RunError
     from chirpflow.errors import WorkflowError as WorkflowError
-    from chirpflow.readers import open_signals as open_signals
+    from chirpflow.io.opening import open_signals as open_signals
+    from chirpflow.plotting.plot import plot as plot
+    from chirpflow.reporting.report import report as report
+    from chirpflow.results.export import export as export
+    from chirpflow.results.reconstruction import write_reconstruction as write_reconstruction
     from chirpflow.steps.attributes import attributes as attributes
     from chirpflow.steps.bandpass import bandpass as bandpass
     from chirpflow.steps.denoise import denoise as denoise
@@ -21,11 +26,6 @@ if TYPE_CHECKING:  # for editors, which do not run `__getattr__`
     from chirpflow.steps.taper import taper as taper
     from chirpflow.steps.whiten import whiten as whiten
     from chirpflow.steps.window import window as window
-    from chirpflow.views.export import export as export
-    from chirpflow.views.plot import plot as plot
-    from chirpflow.views.reconstruction import write_reconstruction as write_reconstruction
-    from chirpflow.views.report import report as report
-    from chirpflow.workflow.run import run as run
 
 __version__ = "0.2.0"
 
@@ -35,7 +35,7 @@ _PUBLIC = {
     "InputError": "errors",
     "RunError": "errors",
     "WorkflowError": "errors",
-    "open_signals": "readers",
+    "open_signals": "io.opening",
     "detrend": "steps.detrend",
     "bandpass": "steps.bandpass",
     "whiten": "steps.whiten",
@@ -48,11 +48,11 @@ _PUBLIC = {
     "attributes": "steps.attributes",
     "fit_amplitude": "steps.fit_amplitude",
     "reconstruct": "steps.reconstruct",
-    "run": "workflow.run",
-    "plot": "views.plot",
-    "report": "views.report",
-    "export": "views.export",
-    "write_reconstruction": "views.reconstruction",
+    "run": "engine.run",
+    "plot": "plotting.plot",
+    "report": "reporting.report",
+    "export": "results.export",
+    "write_reconstruction": "results.reconstruction",
 }
 __all__ = list(_PUBLIC)
 

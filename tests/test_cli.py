@@ -11,7 +11,7 @@ import pytest
 import zarr
 
 import chirpflow
-from tests.workflow.running import (
+from tests.engine.running import (
     FIT,
     Command,
     assert_same_bits,

@@ -13,15 +13,14 @@ import xarray as xr
 
 import chirpflow
 from chirpflow.cli import app
-from chirpflow.readers.examples import EXAMPLES
-from chirpflow.readers.table import FORMATS, Format
-from chirpflow.steps.declaration import Stage, Step
-from chirpflow.steps.table import STEPS
-from chirpflow.workflow import steplist, yamlfile
-from chirpflow.workflow.execution import Execution
-from chirpflow.workflow.plan import load_plan
-from chirpflow.workflow.sections import Input, Output
-from tests.views.made import write_line
+from chirpflow.config import steplist, yamlfile
+from chirpflow.config.plan import load_plan
+from chirpflow.config.sections import Execution, InputSection, OutputSection
+from chirpflow.core.step import Stage, Step
+from chirpflow.io.examples import EXAMPLES
+from chirpflow.io.formats import FORMATS, Format
+from chirpflow.steps import STEPS
+from tests.results.made import write_line
 
 ROOT = Path(__file__).parents[1]
 README, WORKFLOW, INPUTS = (
@@ -29,7 +28,9 @@ README, WORKFLOW, INPUTS = (
 )
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NUMBER = r"\d+(?:\.\d+)?"
-MODELS = {"input": Input, "output": Output, "execution": Execution} | {n: s.options for n, s in STEPS.items()}
+MODELS = {"input": InputSection, "output": OutputSection, "execution": Execution} | {
+    n: s.options for n, s in STEPS.items()
+}
 
 
 def section(page, heading):

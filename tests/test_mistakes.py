@@ -9,9 +9,9 @@ import pytest
 import xarray as xr
 
 import chirpflow
-from chirpflow.readers.messages import EXTRAS
-from chirpflow.workflow.audit import Target
-from tests.workflow.running import run, save, signals, snapshot, workflow, written
+from chirpflow.engine.audit import Target
+from chirpflow.messages import EXTRAS
+from tests.engine.running import run, save, signals, snapshot, workflow, written
 
 
 def test_the_remedy_for_a_bare_array_works():

@@ -8,11 +8,10 @@ import typer
 
 import chirpflow
 from chirpflow.cli import app
-from chirpflow.readers.examples import EXAMPLES
-from chirpflow.variables import VARIABLES
-from chirpflow.workflow.execution import Execution, Jobqueue
-from chirpflow.workflow.overrides import SECTIONS
-from chirpflow.workflow.sections import Input, Output
+from chirpflow.config.overrides import SECTIONS
+from chirpflow.config.sections import Execution, InputSection, Jobqueue, OutputSection
+from chirpflow.core.variables import VARIABLES
+from chirpflow.io.examples import EXAMPLES
 
 HERE = Path(__file__).parent
 
@@ -31,7 +30,12 @@ def public_names():
         yield f"command {name}"
         yield from (f"command {name}: {flag}" for p in command.params for flag in p.opts if flag[0] == "-")
     yield from (f"yaml {section}" for section in SECTIONS)
-    sections = {"input": Input, "output": Output, "execution": Execution, "execution.jobqueue": Jobqueue}
+    sections = {
+        "input": InputSection,
+        "output": OutputSection,
+        "execution": Execution,
+        "execution.jobqueue": Jobqueue,
+    }
     yield from (f"yaml {name}.{key}" for name, model in sections.items() for key in model.model_fields)
     yield from (f"example {name}" for name in EXAMPLES)
     yield from (f"variable {name}" for name in VARIABLES)

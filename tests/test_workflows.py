@@ -17,10 +17,10 @@ import xarray as xr
 
 import chirpflow
 from chirpflow.cli import main
-from chirpflow.workflow.plan import load_plan
-from chirpflow.workflow.schema import starter_workflow, workflow_schema
-from chirpflow.workflow.yamlfile import parse_yaml
-from tests.readers.files import obspy
+from chirpflow.config.plan import load_plan
+from chirpflow.config.schema import starter_workflow, workflow_schema
+from chirpflow.config.yamlfile import parse_yaml
+from tests.io.files import obspy
 
 ROOT = Path(__file__).parents[1]
 WORKFLOWS = sorted((ROOT / "workflows").glob("*.yaml"))

@@ -12,9 +12,9 @@ from typer import Option
 
 import chirpflow
 from chirpflow.cli import runs, views
+from chirpflow.engine.resources import tune_process
 from chirpflow.errors import ChirpflowError, RunError
-from chirpflow.workflow.progress import reporting
-from chirpflow.workflow.resources import tune_process
+from chirpflow.progress import reporting
 
 _CLOSING_SECONDS = 20
 

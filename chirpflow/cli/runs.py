@@ -10,7 +10,7 @@ from typer import Argument, Option, Typer
 
 from chirpflow.cli.wording import as_flags, not_a_workflow
 from chirpflow.errors import WorkflowError
-from chirpflow.workflow.progress import counted
+from chirpflow.messages import counted
 
 app = Typer()
 
@@ -126,7 +126,7 @@ def fit(
 @app.command()
 def init(file: Annotated[Path, Argument(metavar="[FILE]")] = Path("workflow.yaml")) -> None:
     """Write a first workflow, which runs as it is."""
-    from chirpflow.workflow.schema import starter_workflow
+    from chirpflow.config.schema import starter_workflow
 
     try:
         with file.open("x", encoding="utf-8") as opened:
@@ -139,7 +139,7 @@ def init(file: Annotated[Path, Argument(metavar="[FILE]")] = Path("workflow.yaml
 @app.command()
 def check(workflow: Workflow, config: Config = None, overrides: Overrides = None) -> None:
     """Check a workflow and its input, without running it."""
-    from chirpflow.workflow.run import runs_of
+    from chirpflow.engine.run import runs_of
 
     runs = runs_of(_plan(workflow, config, overrides), dry=True)
     for each in runs:
@@ -153,7 +153,7 @@ def check(workflow: Workflow, config: Config = None, overrides: Overrides = None
 @app.command()
 def schema() -> None:
     """Print the JSON Schema of a workflow, for editors."""
-    from chirpflow.workflow.schema import workflow_schema
+    from chirpflow.config.schema import workflow_schema
 
     print(json.dumps(workflow_schema(), indent=2))
 
@@ -174,7 +174,7 @@ def ingest(
     overwrite: Overwrite = False,
 ) -> None:
     """Copy recordings to one labelled zarr store."""
-    from chirpflow.workflow import run as engine
+    from chirpflow.engine import run as engine
 
     workflow = {"input": {"path": sources}, "steps": ["fit"], "output": {"path": store}}
     flags = _flags("input", variable=variable, dim=dim, sample_interval=sample_interval)
@@ -189,7 +189,7 @@ def prepare(
     workflow: Workflow, config: Config = None, overrides: Overrides = None, overwrite: Overwrite = False
 ) -> None:
     """Make the empty store that the tasks of a job array fill."""
-    from chirpflow.workflow import run as engine
+    from chirpflow.engine import run as engine
 
     plan = _plan(workflow, config, overrides)
     print(engine.prepare(plan, engine.runs_of(plan), overwrite=overwrite))
@@ -198,7 +198,7 @@ def prepare(
 @app.command()
 def finalize(workflow: Workflow, config: Config = None, overrides: Overrides = None) -> None:
     """Finish a job array's result, or say what is missing."""
-    from chirpflow.workflow import run as engine
+    from chirpflow.engine import run as engine
 
     plan = _plan(workflow, config, overrides)
     print(engine.finalize(plan, engine.runs_of(plan)))
@@ -207,7 +207,7 @@ def finalize(workflow: Workflow, config: Config = None, overrides: Overrides = N
 @app.command()
 def status(store: Result, as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False) -> None:
     """Say how far a run is."""
-    from chirpflow.workflow import audit
+    from chirpflow.engine import audit
 
     print(audit.status(store, as_json=as_json))
 
@@ -219,7 +219,7 @@ def verify(
     repair: Annotated[bool, Option("--repair", help="Have the next run redo damaged partitions.")] = False,
 ) -> None:
     """Check that a result is complete and unaltered."""
-    from chirpflow.workflow import audit
+    from chirpflow.engine import audit
 
     print(audit.verify(store, refit=refit, repair=repair))
 
@@ -227,7 +227,7 @@ def verify(
 @app.command("workflow")
 def print_workflow(store: Annotated[str, Argument(metavar="STORE", help="A result.")]) -> None:
     """Print the workflow that made a result."""
-    from chirpflow.workflow import audit
+    from chirpflow.engine import audit
 
     print(audit.recorded_workflow(store), end="")
 
@@ -240,7 +240,7 @@ def _plan(
     workflow: Any, config: str | None, overrides: Sequence[str] | None, flags: Sequence[str] = ()
 ) -> Any:
     """`flags` are applied as --set is, but a fault in one is told under the flag's own name."""
-    from chirpflow.workflow.plan import load_plan
+    from chirpflow.config.plan import load_plan
 
     try:
         return load_plan(workflow, config=config, overrides=[*flags, *(overrides or ())])
@@ -254,8 +254,8 @@ def _plan(
 
 
 def _run(plan: Any, dry_run: bool, overwrite: bool, task: tuple[int, int] | None = None) -> None:
-    from chirpflow.workflow import estimate
-    from chirpflow.workflow import run as engine
+    from chirpflow.engine import estimate
+    from chirpflow.engine import run as engine
 
     runs = engine.runs_of(plan, dry=dry_run)
     if dry_run:

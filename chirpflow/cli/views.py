@@ -6,8 +6,7 @@ from typer import Argument, Option, Typer
 
 import chirpflow
 from chirpflow.errors import WorkflowError
-from chirpflow.redaction import redact
-from chirpflow.workflow.progress import counted
+from chirpflow.messages import counted, redact
 
 app = Typer()
 

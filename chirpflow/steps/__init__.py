@@ -1,1 +1,26 @@
-"""Dataset in, Dataset out. Labels and units live here."""
+"""The steps, one a file, and the table of those that a workflow can name."""
+
+from chirpflow.core.step import Stage, Step
+from chirpflow.steps.attributes import attributes
+from chirpflow.steps.bandpass import bandpass
+from chirpflow.steps.denoise import denoise
+from chirpflow.steps.detrend import detrend
+from chirpflow.steps.extrema import extrema
+from chirpflow.steps.fit import fit
+from chirpflow.steps.spectrum import spectrum
+from chirpflow.steps.taper import taper
+from chirpflow.steps.whiten import whiten
+from chirpflow.steps.window import window
+
+STEPS = {
+    "detrend": Step(detrend, Stage.CONDITION),
+    "bandpass": Step(bandpass, Stage.CONDITION),
+    "whiten": Step(whiten, Stage.CONDITION),
+    "taper": Step(taper, Stage.CONDITION),
+    "denoise": Step(denoise, Stage.CONDITION),
+    "window": Step(window, Stage.CONDITION),
+    "spectrum": Step(spectrum, Stage.SPECTRUM),
+    "extrema": Step(extrema, Stage.EXTREMA, needs="spectrum"),
+    "fit": Step(fit, Stage.FIT),
+    "attributes": Step(attributes, Stage.DESCRIBE, needs="fit"),
+}

@@ -5,15 +5,15 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from chirpflow.core.chirps import as_fitted, read_chirps
+from chirpflow.core.clock import units_of
+from chirpflow.core.lineage import labelled, layout, make_room, names_of
+from chirpflow.core.origin import axis_start, is_windowed
+from chirpflow.core.ragged import Extents, read_extents
+from chirpflow.core.step import Dim, Variable, checked
+from chirpflow.core.traces import map_traces
 from chirpflow.errors import InputError
 from chirpflow.kernels.result import DELAY
-from chirpflow.steps.axis import units_of
-from chirpflow.steps.chirps import as_fitted, read_chirps
-from chirpflow.steps.declaration import Dim, Variable, checked
-from chirpflow.steps.origin import axis_start, is_windowed
-from chirpflow.steps.outputs import labelled, layout, make_room, names_of
-from chirpflow.steps.ragged import Extents, read_extents
-from chirpflow.steps.traces import map_traces
 
 
 @checked

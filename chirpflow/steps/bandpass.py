@@ -6,8 +6,8 @@ import xarray as xr
 from pydantic import AfterValidator, Field, ValidationInfo
 from pydantic_core import PydanticCustomError
 
-from chirpflow.steps.conditioning import condition
-from chirpflow.steps.declaration import Dim, Variable, checked
+from chirpflow.core.conditioning import condition
+from chirpflow.core.step import Dim, Variable, checked
 
 
 def _makes_a_band(high: float | None, info: ValidationInfo) -> float | None:

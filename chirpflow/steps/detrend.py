@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from pydantic import Field
 
-from chirpflow.steps.conditioning import condition
-from chirpflow.steps.declaration import Dim, Variable, checked
-from chirpflow.steps.traces import require_dataset
+from chirpflow.core.conditioning import condition
+from chirpflow.core.step import Dim, Variable, checked
+from chirpflow.core.traces import require_dataset
 
 
 @checked

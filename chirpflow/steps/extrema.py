@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from pydantic import Field
 
+from chirpflow.core.lineage import Lineage, has_current, labelled, layout, make_room, names_of
+from chirpflow.core.step import Dim, Variable, checked
+from chirpflow.core.traces import map_signal, map_traces, read_signal, require_dataset
 from chirpflow.errors import InputError
 from chirpflow.kernels.paper.spectrum import Grid
-from chirpflow.steps.declaration import Dim, Variable, checked
-from chirpflow.steps.outputs import Source, has_current, labelled, layout, make_room, names_of
 from chirpflow.steps.spectrum import Transform, own_spectra, read_grid
-from chirpflow.steps.traces import map_signal, map_traces, read_signal, require_dataset
 
 PROMINENCE = 0.01
 COUNT = 64
@@ -38,10 +38,10 @@ def extrema(
     and its second derivative, located between the spectrum's samples. Unused slots are NaN.
     """
     require_dataset(ds)
-    source = Source.recorded(ds, "spectrum")
+    source = Lineage.recorded(ds, "spectrum")
     # A stored spectrum is enough: the signal is only read to see that it is still the same one.
     if source is None or variable != source.variable or dim != source.dim or variable in ds.data_vars:
-        source = Source.of(read_signal(ds, variable, dim))
+        source = Lineage.of(read_signal(ds, variable, dim))
     if not has_current(ds, "spectrum", source):
         raise InputError("`extrema` needs the spectrum; run `spectrum` first")
     ds = make_room(ds, "extrema")

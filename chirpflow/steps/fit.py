@@ -8,14 +8,14 @@ import xarray as xr
 from pydantic import AfterValidator, Field, ValidationInfo
 from pydantic_core import PydanticCustomError
 
+from chirpflow.core.lineage import Lineage, has_current, labelled, layout, make_room, names_of, without
+from chirpflow.core.origin import with_origin
+from chirpflow.core.step import Dim, Variable, checked
+from chirpflow.core.traces import map_signal, read_signal
 from chirpflow.kernels.paper.spectrum import Grid, transform
 from chirpflow.kernels.result import ALPHA, Fit
-from chirpflow.steps.declaration import Dim, Variable, checked
 from chirpflow.steps.extrema import COUNT, PROMINENCE
-from chirpflow.steps.origin import with_origin
-from chirpflow.steps.outputs import Source, has_current, labelled, layout, make_room, names_of, without
 from chirpflow.steps.spectrum import PAD, Transform, own_spectra, read_grid
-from chirpflow.steps.traces import map_signal, read_signal
 
 TOLERANCE = 1e-6
 Levels = Annotated[int, Field(ge=1, le=1000)]
@@ -100,7 +100,7 @@ def fit(
     1 at 1.000 s, 20.000 Hz
     """
     signal = read_signal(ds, variable, dim, whole=True)
-    source = Source.of(signal)
+    source = Lineage.of(signal)
     inputs: list[tuple[xr.Variable, str | None]] = []
     grid = own = None
     if has_current(ds, "spectrum", source) and signal.ragged:

@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from chirpflow.core.axis import read_axis
+from chirpflow.core.step import checked
+from chirpflow.core.variables import VARIABLES
 from chirpflow.errors import InputError
 from chirpflow.kernels.paper.spectrum import FEWEST_BINS
-from chirpflow.steps.axis import read_axis
-from chirpflow.steps.declaration import checked
 from chirpflow.steps.fit import TOLERANCE, Levels, Tolerance
-from chirpflow.variables import VARIABLES
 
 
 @checked

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from chirpflow.core.axis import times_along
+from chirpflow.core.chirps import Chirps, as_fitted, read_chirps
+from chirpflow.core.clock import Clock, same_kind, widen
+from chirpflow.core.lineage import Lineage, steps_of
+from chirpflow.core.origin import axis_start, is_windowed
+from chirpflow.core.records import FITTED, join, unloaded_as_dask
+from chirpflow.core.traces import contiguous, map_traces
 from chirpflow.errors import InputError
 from chirpflow.kernels.result import PARAMETERS, Status
-from chirpflow.steps.axis import Clock, read_times, widen
-from chirpflow.steps.chirps import Chirps, as_fitted, read_chirps
-from chirpflow.steps.joining import FITTED, join, unloaded_as_dask
-from chirpflow.steps.origin import axis_start, is_windowed, same_kind
-from chirpflow.steps.outputs import Source, steps_of
-from chirpflow.steps.traces import contiguous, map_traces
 
 # The axis is the one that was fitted if each of its times is within this many intervals of its sample.
 _SAME_SAMPLE = 0.4
@@ -75,7 +76,7 @@ def trends_of(ds: xr.Dataset) -> dict[str, xr.Variable]:
     if not found:
         raise InputError("there is no trend to add back: `detrend` was not run, or its `trend` was dropped")
     names = steps_of(ds.variables["chirp_alpha"].attrs)
-    if "detrend" not in names and Source.recorded(ds, "fit"):
+    if "detrend" not in names and Lineage.recorded(ds, "fit"):
         raise InputError(
             "the trend cannot be added back: it was not removed from the samples that were fitted"
         )
@@ -94,7 +95,7 @@ def _own_samples(ds: xr.Dataset, chirps: Chirps) -> tuple[np.ndarray, xr.Variabl
         raise InputError(f"there is no coordinate {source.dim!r} to reconstruct on; pass `time`")
     if ds.variables[source.dim].ndim == 0:
         raise InputError(f"{source.dim!r} is a single time; pass it as `time`")
-    times, start = read_times(ds, source.dim), axis_start(chirps.origin)
+    times, start = times_along(ds, source.dim).to_base_variable().compute(), axis_start(chirps.origin)
     if not same_kind(times, chirps.origin) or Clock.of(times) != chirps.clock:
         raise InputError(
             f"{source.dim!r} has changed its type or unit since the fit; fit again, or pass `time`"

@@ -10,12 +10,12 @@ import xarray as xr
 from pydantic import AfterValidator, Field
 from pydantic_core import PydanticCustomError
 
+from chirpflow.core.lineage import Lineage, labelled, layout, make_room, without
+from chirpflow.core.origin import with_origin
+from chirpflow.core.step import Dim, Variable, checked
+from chirpflow.core.traces import map_traces, read_signal
 from chirpflow.errors import InputError
 from chirpflow.kernels.paper.spectrum import FEWEST_BINS, Grid, transform
-from chirpflow.steps.declaration import Dim, Variable, checked
-from chirpflow.steps.origin import with_origin
-from chirpflow.steps.outputs import Source, labelled, layout, make_room, without
-from chirpflow.steps.traces import map_traces, read_signal
 
 Transform = Callable[[np.ndarray, float], tuple[np.ndarray, Grid]]
 
@@ -60,9 +60,9 @@ def spectrum(
     array([1., 1., 1.])
     """
     signal = read_signal(ds, variable, dim)
-    axis, source = signal.axis, Source.of(signal)
+    axis, source = signal.axis, Lineage.of(signal)
     signal.check(ds, lambda samples, interval: _bins(band, pad * samples, interval))
-    stale = () if Source.recorded(ds, "fit") == source else ("fit", "attributes")
+    stale = () if Lineage.recorded(ds, "fit") == source else ("fit", "attributes")
     ds = make_room(without(ds, "extrema", *stale), "spectrum")
     if signal.ragged:
         empty = xr.Variable([*signal.traces, "omega"], np.empty([*signal.sizes.values(), 0], np.complex128))
@@ -81,7 +81,7 @@ def spectrum(
     return with_origin(ds, axis, signal.traces).assign(labelled({"omega": omega, "spectrum": values}, source))
 
 
-def read_grid(ds: xr.Dataset, source: Source) -> Grid:
+def read_grid(ds: xr.Dataset, source: Lineage) -> Grid:
     """The frequencies of `spectrum`, in radians a sample. A range of them may have been selected."""
     if "omega" not in ds.variables or "omega" not in ds.variables["spectrum"].dims or not ds.sizes["omega"]:
         raise InputError("'spectrum' has lost its frequencies; run `spectrum` again")

@@ -5,8 +5,8 @@ from typing import Annotated
 import xarray as xr
 from pydantic import Field
 
-from chirpflow.steps.conditioning import condition
-from chirpflow.steps.declaration import Dim, Variable, checked
+from chirpflow.core.conditioning import condition
+from chirpflow.core.step import Dim, Variable, checked
 
 
 @checked

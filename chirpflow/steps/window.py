@@ -4,24 +4,25 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import xarray as xr
 from pydantic import AfterValidator, Field, ValidationInfo
 from pydantic_core import PydanticCustomError
 
+from chirpflow.core.clock import widen
+from chirpflow.core.lazy import PIECE, chunked, chunks_of, held_like, lazy_label, lazy_rows
+from chirpflow.core.lineage import Lineage, has_current, labelled, noted, without, without_stale_trend
+from chirpflow.core.origin import is_windowed, with_origin
+from chirpflow.core.ragged import per_trace, sample_times
+from chirpflow.core.rows import Reader
+from chirpflow.core.spacing import Spacing, find_spacing, rounded
+from chirpflow.core.step import Dim, Variable, checked
+from chirpflow.core.traces import Signal, read_signal
+from chirpflow.core.variables import VARIABLES
+from chirpflow.core.windows import Cuts, Cutter
 from chirpflow.errors import InputError
-from chirpflow.steps.axis import widen
-from chirpflow.steps.cuts import Cuts, Cutter
-from chirpflow.steps.declaration import Dim, Variable, checked
-from chirpflow.steps.lazy import PIECE, Reader, chunked, chunks_of, held_like, on_demand
-from chirpflow.steps.origin import is_windowed, with_origin
-from chirpflow.steps.outputs import Source, has_current, labelled, noted, without, without_stale_trend
-from chirpflow.steps.ragged import per_trace, sample_times
-from chirpflow.steps.spacing import Spacing, find_spacing, rounded
-from chirpflow.steps.traces import Signal, read_signal
-from chirpflow.variables import VARIABLES
 
 log = logging.getLogger(__name__)
 
@@ -68,11 +69,11 @@ def window(
     for name, declared in VARIABLES.items():
         if declared.step == "window" and (taken := {name, *declared.dims} & {*ds.variables, *ds.dims}):
             raise InputError(f"`window` needs the name {min(taken)!r}, which the input has; rename it")
-    source = Source.of(signal)
+    source = Lineage.of(signal)
     signal.check(ds, partial(_in_samples, length, overlap, source.unit))
     ds = without_stale_trend(without(ds, "spectrum", "extrema", "fit", "attributes"), signal)
     # The trend keeps the units that the signal had then, which `whiten` may have changed.
-    before = replace(source, units=(Source.recorded(ds, "detrend") or source).units)
+    before = replace(source, units=(Lineage.recorded(ds, "detrend") or source).units)
     if has_current(ds, "detrend", before):
         trend = labelled({"record_trend": ds.variables["trend"]}, before)
         ds = ds.drop_vars("trend").assign(trend).rename_dims(degree="record_degree")
@@ -92,10 +93,10 @@ def window(
         cuts, Reader(samples, dim), np.result_type(samples.dtype, "f4" if signal.ragged else bool)
     )
     chunks = chunks_of(sizes, PIECE // longest)
-    cut = held_like(samples, on_demand(cutter.samples, sizes, (dim, longest), cutter.dtype), chunks)
+    cut = held_like(samples, lazy_rows(cutter.samples, {**sizes, dim: longest}, cutter.dtype), chunks)
     cut.attrs = noted(samples.attrs, "window", {"length": length, "overlap": overlap})
     spans = {
-        name: held_like(samples, on_demand(partial(cutter.span, end), sizes, None, np.float64), chunks)
+        name: held_like(samples, lazy_label(partial(cutter.span, end), sizes, np.float64), chunks)
         for end, name in enumerate(["own_start", "own_stop"])
     }
     return labels.assign({variable: cut, **labelled(spans, source)})
@@ -163,7 +164,7 @@ def _flat_labels(ds: xr.Dataset, signal: Signal, cuts: Cuts) -> xr.Dataset:
     for name, variable in own.items():
         if name == "record_trend":
             read = partial(_repeated_terms, Reader(variable, "record_degree"), cuts)
-            terms = on_demand(read, sizes, ("record_degree", variable.sizes["record_degree"]), np.float64)
+            terms = lazy_rows(read, {**sizes, "record_degree": variable.sizes["record_degree"]}, np.float64)
             made[name] = held_like(variable, terms, {"window": PIECE // terms.shape[1]})
         elif set(variable.dims) <= set(signal.traces):
             made[name] = _label(partial(_repeated, per_trace(ds, name, signal.sizes), cuts), sizes, signal)
@@ -204,14 +205,10 @@ def _flat_origins(first: np.ndarray, interval: np.ndarray, cuts: Cuts, windows: 
 
 def _label(values: Callable[[np.ndarray], np.ndarray], sizes: dict[str, int], signal: Signal) -> xr.Variable:
     """A value for each window, by its number. A long list of them is left to be worked out on demand."""
-    label = on_demand(partial(_column, values), sizes, None, values(np.zeros(1, np.int64)).dtype)
+    label = lazy_label(values, sizes, values(np.zeros(1, np.int64)).dtype)
     if label.size <= PIECE:
         return label.load()
     return label if signal.samples.chunks is None else chunked(label, chunks_of(sizes))
-
-
-def _column(values: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, *_: Any) -> np.ndarray:
-    return values(rows)[:, None]
 
 
 def _with_coords(ds: xr.Dataset, coords: dict[str, xr.Variable]) -> xr.Dataset:

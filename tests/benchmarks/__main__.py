@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import chirpflow
-from chirpflow.readers.examples import open_example
+from chirpflow.io.examples import open_example
 from tests.benchmarks import accuracy, growth, noise, runs
 
 PARTS = ("accuracy", "growth", "noise", "runs", "scale", "views")

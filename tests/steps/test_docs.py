@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 
 from chirpflow import detrend, fit
-from chirpflow.readers.examples import open_example
+from chirpflow.io.examples import open_example
 
 DOCS = Path(__file__).parents[2] / "docs"
 

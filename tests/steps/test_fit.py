@@ -7,7 +7,7 @@ from pydantic import ValidationError
 
 from chirpflow import WorkflowError, attributes, detrend, extrema, fit, reconstruct, spectrum
 from chirpflow.kernels.result import Status
-from chirpflow.steps.table import STEPS
+from chirpflow.steps import STEPS
 from tests.steps.signals import CHIRPS, DT, METHODS, TIME, formula, parameters, record, snr, survey
 
 every_method = pytest.mark.parametrize("method", METHODS)

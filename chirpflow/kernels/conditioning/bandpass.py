@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from chirpflow.errors import InputError
-from chirpflow.kernels.conditioning.filtering import LESSON, filter_stretches
+from chirpflow.kernels.conditioning.filtering import SAMPLES_PER_TERM, filter_stretches
 from chirpflow.kernels.conditioning.stretches import Read
 
 _POLES = 4
@@ -36,7 +36,7 @@ class Bandpass:
                     f"bandpass: {name}={edge:g} is not below the Nyquist frequency, {0.5 / interval:.6g}, of "
                     f"samples that are {interval:.6g} apart. {remedy}."
                 )
-        reach = min(samples, max(_decay(*self._edges(interval)), LESSON * _ORDER))
+        reach = min(samples, max(_decay(*self._edges(interval)), SAMPLES_PER_TERM * _ORDER))
         if reach > _FARTHEST:
             raise InputError(
                 f"bandpass: this filter would ring for more than {_FARTHEST:,} samples, too long to hold. "

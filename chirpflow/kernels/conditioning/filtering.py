@@ -11,8 +11,8 @@ import numpy as np
 from chirpflow.kernels.compiled import entry, vector_kernel
 from chirpflow.kernels.conditioning.stretches import ROUNDING, centred, line, stretches
 
-# A predictor learns from LESSON samples for each of its coefficients if it can, and needs _FEWEST.
-LESSON = 16
+# A predictor learns from SAMPLES_PER_TERM samples for each of its coefficients if it can, and needs _FEWEST.
+SAMPLES_PER_TERM = 16
 _FEWEST = 4
 # With less than this share of the energy unexplained, further coefficients would describe rounding.
 _EXPLAINED = 1e-14
@@ -29,7 +29,7 @@ def filter_stretches(
     from scipy import fft
 
     # A slow filter needs a line that holds over its own time scale, and not the slope of the last swing.
-    span = max(LESSON * order, decay // 2)
+    span = max(SAMPLES_PER_TERM * order, decay // 2)
     result = np.full(piece.size, np.nan)
     for start, stop in stretches(piece):
         stretch = piece[start:stop]

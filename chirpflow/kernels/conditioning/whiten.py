@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from chirpflow.errors import InputError
-from chirpflow.kernels.conditioning.filtering import LESSON, filter_stretches
+from chirpflow.kernels.conditioning.filtering import SAMPLES_PER_TERM, filter_stretches
 from chirpflow.kernels.conditioning.power import SHORTEST, hann, noise_power, periodograms
 from chirpflow.kernels.conditioning.stretches import PIECE, SURVEYED, Read, excerpts
 
@@ -51,7 +51,7 @@ class Whiten:
                 f"whiten: segment={self.segment:g} is more than {_LONGEST:,} samples, which are "
                 f"{interval:.6g} apart; shorten it or leave it out"
             )
-        return min(samples, max(length // 2, LESSON * _order(length)))
+        return min(samples, max(length // 2, SAMPLES_PER_TERM * _order(length)))
 
     def survey(self, read: Read, samples: int, interval: float) -> np.ndarray:
         """The filter's impulse response, from its centre on."""

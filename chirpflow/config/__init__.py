@@ -1,0 +1,1 @@
+"""From YAML to a checked plan: keys, overrides, sweeps and the schema."""

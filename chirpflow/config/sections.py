@@ -1,0 +1,190 @@
+"""A workflow's `input` and `output` sections."""
+
+import re
+from collections.abc import Iterator, Sequence
+from datetime import date
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import xarray as xr
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    field_validator,
+    model_validator,
+)
+
+from chirpflow.io.examples import EXAMPLES, open_example
+from chirpflow.io.formats.segy.read import check_header_bytes
+from chirpflow.io.opening import open_source
+from chirpflow.io.span import Span
+from chirpflow.messages import redact
+
+if TYPE_CHECKING:
+    _Example = str
+else:
+    _Example = Literal[tuple(EXAMPLES)]
+_SCHEDULERS = ("threads", "processes", "slurm", "pbs")
+_ADDRESS = re.compile(r"((tcp|tls)://)?(\[[0-9A-Fa-f:.]+\]|[\w.-]+):\d{1,5}")
+# These end up in a job script, and nothing in a workflow may run as code: no quotes, `$`, `;` or line breaks.
+_Word = Annotated[str, Field(pattern=r"^[\w.,:=@%+/-]+$")]
+_Words = Annotated[str, Field(pattern=r"^[\w.,:=@%+/ -]+$")]
+
+
+def _keywords(options: dict[str, Any] | None) -> dict[str, Any] | None:
+    # `{secret:abc}` is a single key, which fsspec would quote in its complaint.
+    if not all(key.isidentifier() for key in options or {}):
+        raise ValueError("should have plain names as keys, with a space after each colon")
+    return options
+
+
+def _header_bytes(places: dict[str, int] | None) -> dict[str, int] | None:
+    check_header_bytes(places or {})
+    return places
+
+
+def _moment(value: Any) -> Any:
+    return value.isoformat() if isinstance(value, date) else value
+
+
+_Moment = Annotated[float | str | None, BeforeValidator(_moment)]
+_Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00\n]*$")]
+_StorageOptions = Annotated[
+    dict[str, Any] | None,
+    AfterValidator(_keywords),
+    Field(description="Passed to fsspec for a URL. Never stored or shown."),
+]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, strict=True, allow_inf_nan=False, hide_input_in_errors=True
+    )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every key, less the secrets."""
+        values = self.model_dump(exclude={"storage_options"})
+        if path := values["path"]:
+            values["path"] = redact(path) if isinstance(path, str) else [redact(item) for item in path]
+        return values
+
+    def __repr_args__(self) -> Iterator[tuple[str, Any]]:
+        yield from self.to_dict().items()
+
+
+class InputSection(_Section):
+    """The recordings to read: a path or an example."""
+
+    path: _Text | Annotated[list[_Text], Field(min_length=1)] | None = Field(
+        default=None, description="A file, store, folder, URL or glob, or a list of them."
+    )
+    example: _Example | None = Field(default=None, description="A built-in signal, in place of a path.")
+    variable: _Text | None = Field(
+        default=None, description="The array of samples, if several could be meant."
+    )
+    dim: _Text | None = Field(default=None, description="The dimension along which it is sampled.")
+    sample_interval: float | None = Field(
+        default=None, gt=0, description="Seconds between samples, in place of what the file says."
+    )
+    start: _Moment = Field(default=None, description="The first time to read: seconds, or a date.")
+    end: _Moment = Field(default=None, description="The last time to read: seconds, or a date.")
+    samples: int | None = Field(
+        default=None, gt=0, description="How many samples to read, from `start` or up to `end`."
+    )
+    header_bytes: Annotated[dict[str, int] | None, AfterValidator(_header_bytes)] = Field(
+        default=None,
+        description="For SEG-Y, the first byte of each coordinate that is not in its usual place.",
+    )
+    storage_options: _StorageOptions = None
+
+    @model_validator(mode="after")
+    def _check_span(self) -> "InputSection":
+        Span.of(self.start, self.end, self.samples)
+        return self
+
+    def open(self, exclude: Sequence[Any] = ()) -> xr.Dataset:
+        """The signals, unread and without dask. A folder or glob passes over `exclude`."""
+        if self.path is None:
+            return open_example(str(self.example))
+        return open_source(
+            self.path,
+            variable=self.variable,
+            dim=self.dim,
+            sample_interval=self.sample_interval,
+            start=self.start,
+            end=self.end,
+            samples=self.samples,
+            header_bytes=self.header_bytes,
+            storage_options=self.storage_options,
+            exclude=exclude,
+        )
+
+
+class OutputSection(_Section):
+    """Where the result goes."""
+
+    path: _Text = Field(description="A .zarr store or URL, a .nc file, or the input store itself.")
+    keep: list[str] = Field(default=[], description="Large variables to store as well, such as signal.")
+    storage_options: _StorageOptions = None
+
+
+class Jobqueue(BaseModel):
+    """The batch jobs that dask-jobqueue submits. What is left out comes from dask's own configuration."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+    cores: int = Field(default=1, ge=1, description="Cores that each job asks for. Each core is one worker.")
+    memory: Annotated[str, Field(pattern=r"^\d+(\.\d+)? ?[KkMGT]i?B$")] | None = Field(
+        default=None, description="Memory that each job asks for, such as 8GB. By default 2GB a core."
+    )
+    walltime: Annotated[str, Field(pattern=r"^(\d+-)?\d+(:\d\d){0,2}$")] | None = Field(
+        default=None, description='Time limit of each job, in quotes, such as "04:00:00".'
+    )
+    queue: _Word | None = Field(default=None, description="The queue (in SLURM, the partition) to submit to.")
+    account: _Word | None = Field(default=None, description="The account that the jobs are charged to.")
+    interface: _Word | None = Field(
+        default=None, description="The network interface between scheduler and workers, such as ib0."
+    )
+    log_directory: _Word | None = Field(default=None, description="The folder for the jobs' logs.")
+    job_extra_directives: list[_Words] | None = Field(
+        default=None, description="More #SBATCH or #PBS lines, such as --qos=long."
+    )
+
+
+class Execution(BaseModel):
+    """Where and how a workflow runs. It never changes a result."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+    scheduler: str = Field(
+        default="threads",
+        description="threads, processes, slurm, pbs, or a running dask scheduler's address (tcp://host:8786).",
+        examples=[*_SCHEDULERS, "tcp://host:8786"],
+    )
+    workers: int | None = Field(
+        default=None,
+        ge=1,
+        description="Partitions fitted at once, a core each. By default, all that this process may use; "
+        "for slurm and pbs, one job's.",
+    )
+    partition_size: int | None = Field(
+        default=None,
+        ge=1,
+        description="Most traces in a partition; chosen from the data's size when left out. "
+        "A run that is resumed keeps the partitions that it began with.",
+    )
+    jobqueue: Jobqueue = Field(default=Jobqueue(), description="The batch jobs, for slurm and pbs.")
+
+    @property
+    def batch(self) -> bool:
+        """Whether the workers run in batch jobs."""
+        return self.scheduler in ("slurm", "pbs")
+
+    @field_validator("scheduler")
+    @classmethod
+    def _known(cls, scheduler: str) -> str:
+        if scheduler not in _SCHEDULERS and not _ADDRESS.fullmatch(scheduler):
+            raise ValueError(f"should be {', '.join(_SCHEDULERS)} or an address such as tcp://host:8786")
+        return scheduler

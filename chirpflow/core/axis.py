@@ -1,0 +1,129 @@
+"""The sampled axis: its interval and direction, and the one test of whether it is even."""
+
+import weakref
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from chirpflow.core.clock import SECOND, Clock, tick_of, units_of, widen
+from chirpflow.core.internals import backing
+from chirpflow.core.lazy import PIECE, lazy_label, lazy_rows
+from chirpflow.core.rows import Reader
+from chirpflow.errors import InputError
+
+# How far a time may lie from its place on an even grid, in sampling intervals. Times that were printed or
+# converted are always allowed the first. The rounding of their own type is allowed up to the others, which
+# stay under the half interval that one missing sample makes.
+JITTER = 0.01
+_TICK_JITTER = 0.1
+_FLOAT_JITTER = 0.4
+
+_even: set[tuple[int, str] | None] = set()  # the long, unloaded axes that have been found even
+
+
+@dataclass(frozen=True)
+class Axis:
+    """An evenly sampled axis. Kernels see its samples in rising order."""
+
+    dim: str
+    size: int  # 0 for a ragged archive, whose traces have their own lengths and intervals
+    interval: float  # positive, in `clock.unit`
+    descending: bool
+    clock: Clock
+    start: xr.Variable  # the earliest time, with the attributes that give it meaning
+
+
+def times_along(ds: xr.Dataset, dim: str) -> xr.Variable:
+    """The times along `dim`, unread: its coordinate, or the numbers of the samples if it has none."""
+    if dim not in ds.variables:
+        return lazy_label(np.asarray, {dim: ds.sizes.get(dim, 0)}, np.int64, {"units": "sample"})
+    times = ds.variables[dim]
+    if times.dims != (dim,):
+        raise InputError(f"the coordinate {dim!r} must lie along {dim!r} alone, not {times.dims}")
+    if getattr(times.dtype, "tz", None) is not None:
+        return xr.Variable(dim, times.to_index().tz_convert(None).to_numpy())
+    if times.dtype.kind not in "iufmM":
+        raise InputError(
+            f"the coordinate {dim!r} holds {times.dtype} values; give it numbers, datetime64 or timedelta64"
+        )
+    if times.chunks is None:
+        return times
+    read = lazy_rows(Reader(times, dim), {dim: times.size}, times.dtype)
+    read.attrs = times.attrs
+    return read
+
+
+def read_axis(ds: xr.Dataset, dim: str) -> Axis:
+    """The axis along `dim`, read a piece at a time. One that is not evenly sampled is refused."""
+    times = times_along(ds, dim)
+    if times.size == 0:
+        raise InputError(f"there are no samples along {dim!r}")
+    if dim in ds.variables:
+        # A long axis takes a while to read, so it is not read again for each step.
+        behind = backing(ds.variables[dim]) if times.size > PIECE else None
+        if (seen := behind and (id(behind[0]), behind[1])) not in _even and (fault := unevenness(times)):
+            raise InputError(fault)
+        if behind:
+            with suppress(TypeError):  # not every kind of array can be watched
+                weakref.finalize(behind[0], _even.discard, seen)
+                _even.add(seen)
+    ends, step = _ends_and_step(times)
+    start = xr.Variable(
+        (), widen(ends[-1 if step < 0 else 0]), {} if ends.dtype.kind in "mM" else units_of(times)
+    )
+    return Axis(dim, times.size, abs(step), step < 0, Clock.of(times), start)
+
+
+def unevenness(times: xr.Variable, allowed: float | None = None) -> str | None:
+    """What keeps an axis from being even, as a message. None if it is even.
+
+    `allowed` replaces the usual limit on how far a time may lie from its place, in the clock's unit.
+    """
+    (dim,), size, clock = times.dims, times.size, Clock.of(times)
+    ends, step = _ends_and_step(times)
+    rounding, most = clock.scale, _TICK_JITTER
+    if ends.dtype.kind == "f":
+        largest = np.abs(ends[np.isfinite(ends)]).max(initial=0)
+        rounding, most = 2 * float(np.spacing(largest)) * clock.scale, _FLOAT_JITTER
+    elif ends.dtype.kind in "mM":
+        rounding = float(tick_of(ends.dtype) / SECOND)
+    if allowed is None:
+        allowed = max(JITTER * abs(step), min(rounding, most * abs(step)))
+    # Plain subtraction is several times faster, and cannot overflow within a century.
+    brief = ends.dtype.kind in "mM" and abs(step) * size < 3e9
+    even, worst, place = step != 0, -1.0, 0
+    for start in range(0, max(size - 1, 1), PIECE):
+        values = times[start : start + PIECE + 1].values
+        for at in np.flatnonzero(~np.isfinite(values))[:1]:
+            return f"the coordinate {dim!r} is {values[at]} at sample {start + at}"
+        off = (values - ends[0]) / SECOND if brief else clock.between(ends[0], values)
+        off -= step * np.arange(start, start + values.size)
+        if np.abs(off).max() > allowed:
+            even = False
+            # One gap puts nearly every time off the line, so the piece with the largest jump is wanted.
+            if (jump := np.abs(np.diff(off)).max(initial=0)) > worst:
+                worst, place = jump, start
+    if even:
+        return None
+    values = times[max(place - 2, 0) : place + PIECE + 1].values
+    steps = np.diff(clock.between(values[0], values))
+    usual = np.sort(steps)[(steps.size - 1) // 2]
+    error = np.abs(steps - usual)
+    i = int(np.argmax(error >= error.max() / 2))
+    at, unit = max(place - 2, 0) + i, "" if clock.unit == "1" else f" {clock.unit}"
+    remedy = "Resample the signal, or split it where it has gaps"
+    if values.dtype.kind == "f" and error[i] <= rounding and rounding > most * abs(step):
+        remedy = f"{values.dtype} is too coarse for these times: count them from the start of the record"
+    return (
+        f"{dim!r} is not evenly sampled: from sample {at} ({values[i]}) to sample {at + 1} ({values[i + 1]}) "
+        f"it moves by {steps[i]:.6g}{unit}, and usually by {usual:.6g}{unit}. {remedy}."
+    )
+
+
+def _ends_and_step(times: xr.Variable) -> tuple[np.ndarray, float]:
+    """The first and last time, and the mean step in the clock's unit. A single sample's is 1."""
+    ends = np.concatenate([times[:1].values, times[-1:].values])
+    known = times.size > 1 and np.isfinite(ends).all()
+    return ends, float(Clock.of(times).between(ends[0], ends)[1]) / (times.size - 1) if known else 1.0

@@ -1,0 +1,223 @@
+"""The one mechanism behind the conditioning steps: an operation on one trace, run on any Dataset."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import product, takewhile
+from typing import Any, Protocol
+from uuid import uuid4
+
+import numpy as np
+import xarray as xr
+
+from chirpflow.core.internals import in_memory
+from chirpflow.core.lazy import chunked, chunks_of, held_like, lazy_rows
+from chirpflow.core.lineage import (
+    Lineage,
+    has_current,
+    labelled,
+    make_room,
+    noted,
+    steps_of,
+    without,
+    without_stale_trend,
+)
+from chirpflow.core.ragged import Extents
+from chirpflow.core.rows import Cache, Reader
+from chirpflow.core.traces import LONGEST_WHOLE, Signal, contiguous, map_traces, read_signal
+
+_Read = Callable[[int, int], np.ndarray]
+
+# These describe the samples as they were stored, not what is left of them.
+RANGE_ATTRS = ("valid_min", "valid_max", "valid_range", "actual_range")
+# Samples in a block of a long trace. The last digits of a result depend on it.
+_BLOCK = 2**18
+# Neighbouring partitions share blocks, and a survey is a pass over the whole trace.
+_RESULTS, _TRENDS, _SURVEYS = Cache(24 * 2**20), Cache(8 * 2**20), Cache(256 * 2**20)
+
+
+class Operation(Protocol):
+    """Work on one trace of `samples` samples, `interval` apart (in seconds, on an axis of time).
+
+    It must pickle: a frozen dataclass of the step's options will do. Samples come as contiguous float64 in
+    rising order of time, and must not be changed. NaN marks a gap, which stays NaN and never spreads.
+
+    An operation may also have `whole(traces, interval)`, which takes short traces as the rows of an array
+    and returns their results and their statistics, a row each. It then serves all traces that are held whole.
+    """
+
+    def reach(self, samples: int, interval: float) -> int:
+        """How far an output sample looks to either side.
+
+        Called before any sample is read, so this is the place to raise InputError for an unsuitable trace.
+        """
+
+    def survey(self, read: _Read, samples: int, interval: float) -> np.ndarray:
+        """The trace's statistics, from `read(start, stop)` in pieces of bounded size."""
+
+    def apply(
+        self, piece: np.ndarray, start: int, samples: int, interval: float, statistics: np.ndarray
+    ) -> np.ndarray:
+        """The result for the samples from `start` on: right everywhere but within `reach` of a cut."""
+
+
+def condition(
+    ds: xr.Dataset,
+    step: str,
+    operation: Operation,
+    options: Mapping[str, Any],
+    *,
+    variable: str,
+    dim: str,
+    trend: int = 0,
+    units: str | None = None,
+) -> xr.Dataset:
+    """`ds` with `operation` applied to each trace of the signal, in float64, and lazily if that is lazy.
+
+    `step` and `options` are appended to the signal's attribute `conditioning`. If `trend` is not 0, the
+    statistics begin with that many Legendre coefficients, which are added to the variable `trend`. `units`
+    replaces the signal's own. Any spectrum, extrema and chirps describe the old signal, and are left out.
+    """
+    signal = read_signal(ds, variable, dim)
+    axis, samples = signal.axis, signal.samples
+    signal.check(ds, operation.reach)
+    ds = without(ds, "spectrum", "extrema", "fit", "attributes")
+    if trend:
+        make_room(ds, "detrend")  # refuses a name that is taken, before any work
+    unread = samples.chunks is None and not in_memory(samples)
+    if signal.ragged or axis.size > LONGEST_WHOLE or unread:
+        work = _Conditioned(operation, Reader(samples, dim), signal.extents, trend)
+        chunks = chunks_of({**signal.sizes, dim: samples.sizes[dim]})
+        rest = lazy_rows(work.samples, {**signal.sizes, dim: samples.sizes[dim]}, np.float64)
+        # xarray transposes a lazily indexed array by listing the index of every sample.
+        rest = (
+            chunked(rest, chunks)
+            if unread and rest.dims != samples.dims
+            else held_like(samples, rest, chunks)
+        )
+        terms = lazy_rows(work.terms, {**signal.sizes, "degree": trend}, np.float64)
+        terms = held_like(samples, terms, chunks) if trend else terms
+    else:
+        rest, *others = map_traces(
+            partial(_condition, operation=operation, interval=axis.interval, trend=trend),
+            [(samples, dim)],
+            [(dim, "float64"), ("degree", "float64")][: 2 if trend else 1],
+            {dim: axis.size, "degree": trend} if trend else {dim: axis.size},
+        )
+        terms = others[0] if trend else rest
+    if trend:
+        ds = _with_trend(ds, terms, signal)
+    rest = rest.isel({dim: slice(None, None, -1)}) if axis.descending else rest
+    rest = rest.transpose(*samples.dims)
+    rest.attrs = noted({k: v for k, v in samples.attrs.items() if k not in RANGE_ATTRS}, step, options)
+    if units is not None:
+        rest.attrs["units"] = units
+    return ds.assign({variable: rest})
+
+
+def _with_trend(ds: xr.Dataset, trend: xr.Variable, signal: Signal) -> xr.Dataset:
+    """`ds` with `trend` added to what was removed before."""
+    ds, source = without_stale_trend(ds, signal), Lineage.of(signal)
+    since = takewhile(lambda name: name != "detrend", reversed(steps_of(signal.samples.attrs)))
+    if Lineage.recorded(ds, "detrend") and "whiten" in since:
+        ds = without(ds, "detrend")  # on another scale, so the two have no sum
+    if has_current(ds, "detrend", source):
+        parts = (trend, ds.variables["trend"].transpose(*trend.dims))
+        size = max(part.sizes["degree"] for part in parts)
+        if trend.chunks is None and not in_memory(trend):
+            readers = [(Reader(part, "degree"), part.sizes["degree"]) for part in parts]
+            trend = lazy_rows(partial(_sum, readers, size), {**signal.sizes, "degree": size}, np.float64)
+        else:
+            new, old = (
+                part.pad(degree=(0, size - part.sizes["degree"]), constant_values=0) for part in parts
+            )
+            trend = new + old
+    return make_room(ds, "detrend").assign(labelled({"trend": trend}, source))
+
+
+def _sum(parts: list[tuple[Reader, int]], size: int, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+    new, old = (np.pad(read(rows, 0, terms), [(0, 0), (0, size - terms)]) for read, terms in parts)
+    return np.asarray(new + old)[:, start:stop]
+
+
+def _condition(traces: np.ndarray, operation: Operation, interval: float, trend: int) -> list[np.ndarray]:
+    """Whole traces, and with `trend` that many of their statistics."""
+    if hasattr(operation, "whole"):
+        rest, statistics = operation.whole(traces, interval)
+        return [rest, statistics[:, :trend]] if trend else [rest]
+    samples = traces.shape[1]
+    rest, kept = np.empty_like(traces), np.empty((len(traces), trend))
+    for row, trace in enumerate(traces):
+        statistics = operation.survey(partial(_cut, trace), samples, interval)
+        rest[row] = operation.apply(trace, 0, samples, interval, statistics)
+        if trend:
+            kept[row] = statistics[:trend]
+    return [rest, kept] if trend else [rest]
+
+
+def _cut(trace: np.ndarray, start: int, stop: int) -> np.ndarray:
+    return trace[start:stop]
+
+
+@dataclass(frozen=True)
+class _Conditioned:
+    """Any part of the result. A long trace is worked in blocks on a grid from its first sample."""
+
+    operation: Operation
+    read: Reader
+    extents: Extents
+    trend: int
+    token: str = field(default_factory=lambda: uuid4().hex)
+
+    def samples(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+        values = np.full((rows.size, stop - start), np.nan)
+        for places, samples, interval in self.extents.groups(rows):
+            if (end := min(stop, samples)) <= start:
+                continue
+            if samples <= LONGEST_WHOLE:
+                for place, trace in zip(places, self._whole(rows[places], samples, interval, 0), strict=True):
+                    values[place, : end - start] = trace[start:end]
+                continue
+            size = max(_BLOCK, 4 * self.operation.reach(samples, interval))
+            for place, first in product(places, range(start // size * size, end, size)):
+                row, low, high = int(rows[place]), max(start, first), min(end, first + size)
+                make = partial(self._block, row, first, min(first + size, samples), samples, interval)
+                block = _RESULTS.get((self.token, row, first), make)
+                values[place, low - start : high - start] = block[low - first : high - first]
+        return values
+
+    def terms(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+        values = np.empty((rows.size, self.trend))
+        for places, samples, interval in self.extents.groups(rows):
+            if samples <= LONGEST_WHOLE:
+                values[places] = self._whole(rows[places], samples, interval, 1)
+            else:
+                values[places] = [self._survey(int(r), samples, interval)[: self.trend] for r in rows[places]]
+        return values[:, start:stop]
+
+    def _whole(self, rows: np.ndarray, samples: int, interval: float, which: int) -> list[Any]:
+        """The results (0) or the trends (1) of short traces."""
+        caches = (_RESULTS, _TRENDS)
+        found = {row: caches[which].find((self.token, row)) for row in rows.tolist()}
+        if missing := [row for row, values in found.items() if values is None]:
+            traces = contiguous(self.read(np.array(missing), 0, samples))
+            made = _condition(traces, self.operation, interval, self.trend)
+            for cache, part in zip(caches, made, strict=False):
+                for row, values in zip(missing, part, strict=True):
+                    cache.keep((self.token, row), values)
+            found |= dict(zip(missing, made[which], strict=True))
+        return [found[row] for row in rows.tolist()]
+
+    def _piece(self, row: int, start: int, stop: int) -> np.ndarray:
+        stop = min(stop, int(self.extents.samples[row]))
+        return contiguous(self.read(np.array([row]), start, stop)[0])
+
+    def _survey(self, row: int, samples: int, interval: float) -> np.ndarray:
+        make = partial(self.operation.survey, partial(self._piece, row), samples, interval)
+        return _SURVEYS.get((self.token, row), make)
+
+    def _block(self, row: int, start: int, stop: int, samples: int, interval: float) -> np.ndarray:
+        statistics, reach = self._survey(row, samples, interval), self.operation.reach(samples, interval)
+        low = max(0, start - reach)
+        result = self.operation.apply(self._piece(row, low, stop + reach), low, samples, interval, statistics)
+        return result[start - low : stop - low].copy()

@@ -1,0 +1,59 @@
+"""All that chirpflow takes from the private parts of xarray and dask. A test says when one has moved."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+from xarray.core import indexing
+
+# xarray holds this while it is in the netCDF library.
+XARRAY_NETCDF_LOCK = NETCDF4_PYTHON_LOCK
+
+
+def lazily_indexed(shape: tuple[int, ...], dtype: np.dtype, read: Callable[[Any], np.ndarray]) -> Any:
+    """Data for a Variable, of which xarray calls `read` for only the part that is used."""
+    return indexing.LazilyIndexedArray(_Backend(shape, dtype, read))
+
+
+class _Backend(BackendArray):
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype, read: Callable[[Any], np.ndarray]) -> None:
+        self.shape, self.dtype, self.read = shape, dtype, read
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._get)
+
+    def _get(self, key: tuple[Any, ...]) -> np.ndarray:
+        kept = tuple(k if isinstance(k, slice | np.ndarray) else slice(k, k + 1) for k in key)
+        shape = [
+            len(range(size)[k]) if isinstance(k, slice) else len(k)
+            for k, size in zip(kept, self.shape, strict=True)
+        ]
+        values = np.asarray(self.read(kept), self.dtype) if all(shape) else np.empty(shape, self.dtype)
+        return values.squeeze(tuple(i for i, k in enumerate(key) if not isinstance(k, slice | np.ndarray)))
+
+
+def in_memory(variable: xr.Variable) -> bool:
+    """Whether the values are a NumPy array already."""
+    return bool(variable._in_memory)
+
+
+def without_dask(variable: xr.Variable) -> xr.Variable:
+    """The lazily indexed variable that dask has only cut into chunks. Any other is returned as it is."""
+    layers = getattr(getattr(variable._data, "dask", None), "layers", {})
+    name = getattr(variable._data, "name", "")
+    if set(layers) == {name, f"original-{name}"}:
+        source = layers[f"original-{name}"].get(f"original-{name}")
+        if isinstance(source, indexing.ImplicitToExplicitIndexingAdapter) and source.shape == variable.shape:
+            return xr.Variable(variable.dims, source.array, encoding=variable.encoding)
+    return variable
+
+
+def backing(variable: xr.Variable) -> tuple[Any, str] | None:
+    """The array behind an unloaded variable, and as text the slices of it that the variable is."""
+    key = getattr(getattr(variable._data, "key", None), "tuple", ())
+    if in_memory(variable) or not all(isinstance(part, slice) for part in key):
+        return None
+    return getattr(variable._data, "array", variable._data), repr(key)

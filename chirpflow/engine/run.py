@@ -1,0 +1,180 @@
+"""Run a workflow."""
+
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from chirpflow.config.plan import Plan, load_plan
+from chirpflow.core.layout import Layout
+from chirpflow.core.spacing import LONGEST_INDEX
+from chirpflow.engine import sweep
+from chirpflow.engine import workers as clusters
+from chirpflow.engine.source import Source, open_input
+from chirpflow.engine.stages import Run, Task
+from chirpflow.errors import InputError, RunError
+from chirpflow.io.formats.netcdf import NETCDF_LOCK, complex_type
+from chirpflow.messages import counted, redact
+from chirpflow.progress import reporting
+from chirpflow.store.manifest import Summary
+from chirpflow.store.output import Result
+from chirpflow.store.summary import describe
+
+log = logging.getLogger(__name__)
+
+
+def run(
+    workflow: str | os.PathLike[str] | Mapping[str, Any],
+    *,
+    config: str | os.PathLike[str] | None = None,
+    overrides: Sequence[str] = (),
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Any:
+    """Run a workflow, or resume it, and open its result.
+
+    Parameters
+    ----------
+    workflow
+        A YAML file, or a dict with the same keys. A dict's paths count from the working folder.
+    config
+        A file of `execution` keys, laid over the workflow's own.
+    overrides
+        Each `KEY=VALUE`, as the command line's `--set` takes it.
+    overwrite
+        Start afresh, in place of a chirpflow result that is at the output. Nothing else is ever replaced.
+    progress
+        Show progress and the summary on standard error. Otherwise they go to the `chirpflow` logger.
+
+    Returns
+    -------
+    The result as a lazy Dataset. For a sweep, a DataTree with one child for each combination.
+
+    Raises
+    ------
+    WorkflowError, InputError
+        The workflow, its input or its output cannot be used.
+    RunError
+        The run is incomplete. Finished partitions are kept, and running again does the rest.
+    """
+    plan = load_plan(workflow, config=config, overrides=overrides)
+    with reporting(progress):
+        runs = runs_of(plan)
+        log.info(execute(plan, runs, overwrite=overwrite))
+    if not plan.sweep:
+        return _open(runs[0])
+    return xr.DataTree.from_dict({sweep.label(each.swept): _open(each) for each in runs})
+
+
+def runs_of(plan: Plan, *, dry: bool = False) -> list[Run]:
+    """The plan's run, or one for each combination of its sweep."""
+    opened, runs = open_input(plan), []
+    sources: list[tuple[Plan, Source]] = []
+    for swept, each in plan.combinations():
+        # Combinations share a source if they agree on the steps that it has been through.
+        shared = (s for other, s in sources if other.steps[: s.applied] == each.steps[: s.applied])
+        if not (source := next(shared, None)):
+            sources.append((each, source := Source(each, opened)))
+        runs.append(Run(sweep.placed(each, swept) if swept else each, swept=swept, source=source, dry=dry))
+    return runs
+
+
+def execute(plan: Plan, runs: list[Run], *, overwrite: bool = False, task: Task | None = None) -> str:
+    """Prepare, work and, unless this is one task of an array, finalize. Returns the closing lines."""
+    if not task:
+        clusters.check_installed(plan.execution)
+    results = _prepare(plan, runs, overwrite, task)
+    failures, finished_before, summaries = [], True, []
+    for number, (each, result) in enumerate(zip(runs, results, strict=True), 1):
+        if plan.sweep:
+            log.info("Combination %d of %d: %s", number, len(runs), sweep.label(each.swept))
+        try:
+            with each.output.writing():
+                finished_before &= result.summary() is not None
+            each.work(result, task)
+            if not task:
+                summaries.append(each.finalize(result))
+        except RunError as error:
+            failures.append(str(error))
+    if failures:
+        raise RunError("\n".join(failures))
+    if task and not finished_before:
+        return f"Task {task[0]}/{task[1]} is done. When all are, run `chirpflow finalize`."
+    already = "Already complete: nothing to do.\n" * finished_before
+    return already.strip() if task else already + _closing(plan, runs, summaries)
+
+
+def prepare(plan: Plan, runs: list[Run], *, overwrite: bool = False) -> str:
+    """Make the empty stores that the tasks of an array will fill."""
+    lines = []
+    for each, result in zip(runs, _prepare(plan, runs, overwrite, None), strict=True):
+        with each.output.writing():
+            partitions, done = len(result.manifest.layout), len(result.done())
+        lines.append(f"{each.output.name} is ready: {counted(partitions, 'partition')}, {done:,} done.")
+    return "\n".join(lines)
+
+
+def _prepare(plan: Plan, runs: list[Run], overwrite: bool, task: Task | None) -> list[Result]:
+    """A sweep is refused as a whole or begun as a whole, so that one that is killed shows what it lacks."""
+    if plan.sweep:
+        sweep.check_table(plan)
+        for each in runs:
+            each.check(overwrite)
+        if overwrite:
+            sweep.remove_table(plan)
+    return [each.prepare(overwrite, task) for each in runs]
+
+
+def finalize(plan: Plan, runs: list[Run]) -> str:
+    """Finish what the tasks of an array have filled."""
+    for each in runs:
+        if not each.look():
+            raise InputError(
+                f"{each.output.name} does not exist. Run `chirpflow prepare` and the tasks first."
+            )
+    return _closing(plan, runs, [each.finalize(each.prepare()) for each in runs])
+
+
+def ingest(plan: Plan, *, overwrite: bool = False) -> str:
+    """Copy the plan's input to a store: a run with no steps, which keeps the signal."""
+    plan = replace(plan, steps=(), output=plan.output.model_copy(update={"keep": ["signal"]}))
+    return execute(plan, [Run(plan, kind="ingest")], overwrite=overwrite)
+
+
+def _closing(plan: Plan, runs: list[Run], summaries: list[Summary]) -> str:
+    if plan.sweep:
+        return sweep.write_table(plan, [each.swept for each in runs], summaries)
+    unit = Layout.cut(runs[0].source.sizes, 1).unit
+    return f"{describe(summaries[0], unit)}\nResult: {runs[0].output.name}"
+
+
+def _open(finished: Run) -> xr.Dataset:
+    try:
+        return _opened(finished)
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        cause = redact(str(error), finished.output.options)
+        raise RunError(
+            f"{finished.output.name} cannot be opened: {cause}. `chirpflow verify` shows what is damaged."
+        ) from None
+
+
+def _opened(finished: Run) -> xr.Dataset:
+    output, source = finished.output, finished.source
+    # An index is held in memory, and one that the run did not load whole may be too large for that.
+    indexes = not set(source.large) & set(source.sizes)
+    indexes &= not (finished.in_place and source.opened.sizes["time"] > LONGEST_INDEX)
+    if output.netcdf:
+        with NETCDF_LOCK:
+            result = xr.open_dataset(
+                output.netcdf, engine="netcdf4", chunks="auto", create_default_indexes=indexes
+            )
+        for variable in result.variables.values():
+            if (kind := complex_type(variable.dtype)) != variable.dtype:
+                variable.data = variable.data.view(kind)
+        return result
+    # The input's own store may have no consolidated metadata.
+    store, consolidated = output.folder.zarr_store(), not finished.in_place
+    return xr.open_zarr(store, consolidated=consolidated, create_default_indexes=indexes)

@@ -1,0 +1,1 @@
+"""Files: finding them, opening them as a lazy Dataset, and writing recordings."""

@@ -1,0 +1,82 @@
+"""The formats, tried in order on a file's content."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from chirpflow.io.contents import Contents, Request
+from chirpflow.io.formats.audio import is_flac, is_wav, read_audio
+from chirpflow.io.formats.csv.read import is_csv, read_csv
+from chirpflow.io.formats.das import is_das, read_das
+from chirpflow.io.formats.dt1 import is_dt1, read_dt1
+from chirpflow.io.formats.dzt import is_dzt, read_dzt
+from chirpflow.io.formats.hdf5 import is_hdf5, read_hdf5
+from chirpflow.io.formats.mseed.read import is_mseed, read_mseed
+from chirpflow.io.formats.netcdf import is_netcdf, read_netcdf
+from chirpflow.io.formats.npy import is_npy, read_npy
+from chirpflow.io.formats.profiles import beside
+from chirpflow.io.formats.rd3 import is_rd3, read_rd3
+from chirpflow.io.formats.sac import is_sac, read_sac
+from chirpflow.io.formats.segy.read import is_segy, read_segy
+from chirpflow.io.formats.zarr import is_zarr, read_zarr
+from chirpflow.io.location import Location
+
+_HEAD_BYTES = 4096  # enough for every format's signature
+
+
+class Format(NamedTuple):
+    """How to tell a format from a file's first bytes, and how to open it."""
+
+    matches: Callable[[Location, bytes], bool]
+    read: Callable[[Location, Request], Contents]
+
+
+FORMATS = {
+    "zarr": Format(is_zarr, read_zarr),
+    "netCDF": Format(is_netcdf, read_netcdf),
+    "DAS": Format(is_das, read_das),
+    "HDF5": Format(is_hdf5, read_hdf5),
+    "NumPy": Format(is_npy, read_npy),
+    "WAV": Format(is_wav, read_audio),
+    "FLAC": Format(is_flac, read_audio),
+    "miniSEED": Format(is_mseed, read_mseed),
+    "SAC": Format(is_sac, read_sac),
+    # These have no signature, so the order matters. The zeros of UTF-16 text can pass for a binary header.
+    "CSV": Format(is_csv, read_csv),
+    "DZT": Format(is_dzt, read_dzt),
+    "SEG-Y": Format(is_segy, read_segy),
+    "DT1": Format(is_dt1, read_dt1),
+    "RD3": Format(is_rd3, read_rd3),
+}
+_FIRST_UNSIGNED = "CSV"
+# A quiet radar trace can pass for a format with no signature. The header beside it settles it.
+_PAIRS = {".dt1": ("DT1", "hd"), ".rd3": ("RD3", "rad"), ".rd7": ("RD3", "rad")}
+
+
+def format_of(location: Location, *, by_name: bool = False) -> str:
+    """The name of the format that the content shows, whatever the extension says.
+
+    With `by_name` the user has named an array, so a DAS file is taken as the HDF5 file that it also is.
+    """
+    with location.failing_as("cannot be opened"):
+        if is_zarr(location, b""):  # first, because not every server can describe a folder
+            return "zarr"
+        try:
+            info = location.info()
+        except FileNotFoundError:
+            raise location.error("no such file or store. Check the path.") from None
+        if info["type"] != "file":
+            raise location.error("it is neither a file nor a zarr store.")
+        if info["size"] == 0:
+            raise location.error("the file is empty.")
+        head = location.read(0, _HEAD_BYTES)
+        paired, sidecar = _PAIRS.get(location.path[-4:].lower(), ("", ""))
+        for name, candidate in FORMATS.items():
+            if name == _FIRST_UNSIGNED and paired and beside(location, sidecar):
+                return paired
+            if not (by_name and name == "DAS") and candidate.matches(location, head):
+                return name
+    raise location.error(
+        f"its content ({info['size']:,} bytes) is none of the formats that chirpflow reads "
+        f"({', '.join(FORMATS)}), or its header is damaged or truncated. "
+        "To leave a file out of a folder, name the others with a pattern such as *.sgy."
+    )

@@ -1,0 +1,181 @@
+"""WAV and FLAC, through libsndfile. Integer samples are scaled to lie between -1 and 1."""
+
+import logging
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from chirpflow.core.lazy import PIECE, Key, in_ranges, lazy_variable
+from chirpflow.core.spacing import regular_axis
+from chirpflow.io.contents import Contents, Request
+from chirpflow.io.location import Location
+from chirpflow.io.recording import Recording
+from chirpflow.messages import counted
+
+_DOUBLE_PRECISION = ("PCM_32", "DOUBLE")
+_UNKNOWN_SIZE = 2**32 - 1  # as a stream, or RF64, leaves it
+_MOST_CHUNKS = 1000  # before the samples
+log = logging.getLogger(__name__)
+_SAMPLE_BYTES = 4
+_MOST_CHANNELS = 1024  # libsndfile's limit
+_MOST_RIFF_BYTES = 2**32 - 2**16  # of samples, with room for the headers
+_MOST_RATE = 2**30 - 1  # so that a channel's bytes a second fit their 32 bits
+_MOST_ROUNDING = 1e-3  # of the rate: a sixtieth of a semitone
+_LONGEST_COMMENT = 1500  # bytes; libsndfile passes over one of 2,048
+_FAINTEST = 2.0**-15  # one step of 16-bit sound
+
+
+def is_wav(location: Location, head: bytes) -> bool:
+    """Whether this is a RIFF file of sound, in any of its three forms."""
+    return head[:4] in (b"RIFF", b"RIFX", b"RF64") and head[8:12] == b"WAVE"
+
+
+def is_flac(location: Location, head: bytes) -> bool:
+    """Whether the file starts with FLAC's signature, or has it after an ID3 tag."""
+    if head.startswith(b"ID3") and len(head) >= 10:
+        head = location.read(10 + sum(byte << 7 * i for i, byte in enumerate(reversed(head[6:10]))), 4)
+    return head.startswith(b"fLaC")
+
+
+def read_audio(location: Location, request: Request) -> Contents:
+    """`signal` along time, or along (channel, time) if there are several."""
+    if is_wav(location, head := location.read(0, 36)):
+        _check_length(location, head)
+    with _opened(location) as sound:
+        frames, channels, rate = sound.frames, sound.channels, sound.samplerate
+        dtype = "float64" if sound.subtype in _DOUBLE_PRECISION else "float32"
+    if not frames:
+        raise location.error("it has no samples. Its header may never have been finished.")
+    _frames(location, dtype, frames - 1, frames)  # a FLAC file shows only now that it was cut
+    variables = {"time": regular_axis(np.float64(0), 1 / rate, frames, {"units": "s"})}
+    sizes = {"time": frames}
+    if channels > 1:
+        sizes = {"channel": channels, **sizes}
+        variables["channel"] = xr.Variable("channel", np.arange(channels))
+    read = partial(_read, location, dtype, frames)
+    variables["signal"] = lazy_variable(list(sizes), list(sizes.values()), dtype, read)
+    return Contents(variables)
+
+
+def _check_length(location: Location, head: bytes) -> None:
+    """Refuse a short WAV file, of which libsndfile would read what there is."""
+    order, size, place = ">" if head.startswith(b"RIFX") else "<", location.info()["size"], 12
+    for _ in range(_MOST_CHUNKS):
+        if place + 8 > size:
+            raise location.error("truncated or damaged: it ends before its samples begin.")
+        name, length = struct.unpack(order + "4sI", location.read(place, 8))
+        if name == b"data":
+            if length == _UNKNOWN_SIZE:
+                length = struct.unpack_from("<Q", head, 28)[0] if head[12:16] == b"ds64" else 0
+            if length > (held := size - place - 8):
+                raise location.error(
+                    f"truncated: its header lists {length:,} bytes of samples, and it holds {held:,}."
+                )
+            return
+        place += 8 + length + length % 2
+
+
+@contextmanager
+def _opened(location: Location) -> Iterator[Any]:
+    import soundfile
+
+    try:
+        # By its descriptor, since soundfile would take a name that ends in .raw at its word.
+        with (
+            location.open() as file,
+            soundfile.SoundFile(file if location.is_remote else file.fileno(), closefd=False) as sound,
+        ):
+            yield sound
+    except soundfile.LibsndfileError as error:
+        raise location.error(f"truncated or damaged: {error.error_string}") from None
+
+
+def _frames(location: Location, dtype: str, start: int, stop: int) -> np.ndarray:
+    with _opened(location) as sound:
+        sound.seek(start)
+        values = sound.read(stop - start, dtype, always_2d=True)
+    if len(values) < stop - start:
+        raise location.error(f"truncated: sample {start + len(values):,} is cut off.")
+    return np.asarray(values.T)
+
+
+def _read(location: Location, dtype: str, frames: int, key: Key) -> np.ndarray:
+    channels = key[0] if len(key) > 1 else 0
+    return in_ranges(lambda start, stop: _frames(location, dtype, start, stop)[channels], key[-1], frames)
+
+
+def write_wav(recording: Recording, path: Path) -> None:
+    import soundfile
+
+    channels = recording.records.count
+    samples, interval = recording.extent("WAV")
+    if channels > _MOST_CHANNELS:
+        cause = f"it has {channels:,} traces, and there is room for {_MOST_CHANNELS:,} channels"
+        raise recording.refusal("WAV", cause, "Choose some with --select, or write .sgy,")
+    rate = _rate(recording, samples, interval)
+    starts = recording.starts(np.arange(channels))
+    timing = f"Samples are {interval:.15g} s apart, from {starts[0]}."
+    if starts.dtype.kind == "M" or starts.any():
+        began = starts[0] if (starts == starts[0]).all() else f"times from {starts.min()} to {starts.max()}"
+        log.warning("WAV has no start time. Its channels count from 0, and the traces began at %s.", began)
+    kind = "RF64" if channels * samples * _SAMPLE_BYTES > _MOST_RIFF_BYTES else "WAV"
+    try:
+        with soundfile.SoundFile(path, "w", rate, channels, "FLOAT", format=kind) as sound:
+            comment = f"{timing} This is {recording.description}.".encode(errors="replace")
+            sound.comment = comment[:_LONGEST_COMMENT].decode(errors="ignore")
+            for frames in _interleaved(recording, samples, path.parent):
+                sound.write(frames)
+    except soundfile.LibsndfileError as error:
+        raise OSError(f"{error.error_string.rstrip('.')}; the disk may be full") from None
+    if recording.peak > 1 or 0 < recording.peak < _FAINTEST:
+        log.warning(
+            "The samples keep their values, which reach %.4g. A player takes 1 as full scale and would %s, "
+            "so normalize the file before you listen.",
+            recording.peak,
+            "clip them" if recording.peak > 1 else "be silent",
+        )
+
+
+def _rate(recording: Recording, samples: int, interval: float) -> int:
+    rate = round(1 / interval)
+    if rate > _MOST_RATE:
+        raise recording.refusal("WAV", f"its rate of {1 / interval:.4g} Hz is too high", "Write .sgy,")
+    if abs(rate * interval - 1) > _MOST_ROUNDING:
+        cause = f"its rate of {1 / interval:.7g} Hz is far from a whole number"
+        raise recording.refusal("WAV", cause, "Write .mseed,")
+    if not recording.is_interval(1 / rate, samples, interval):
+        log.warning(
+            "WAV's rate is a whole number, so %.12g Hz is written as %d Hz, which over %s makes %.2g s. "
+            "To read it with its true times, set `sample_interval` to %.15g.",
+            1 / interval,
+            rate,
+            counted(samples, "sample"),
+            samples * abs(1 / rate - interval),
+            interval,
+        )
+    return rate
+
+
+def _interleaved(recording: Recording, samples: int, folder: Path) -> Iterator[np.ndarray]:
+    """(sample, channel). The traces come one after another, so several wait on disk to be interleaved."""
+    channels, blocks = recording.records.count, recording.singles("WAV")
+    if channels == 1:
+        yield from (block.values[0] for block in blocks)
+        return
+    with TemporaryFile(dir=folder) as waiting:
+        for block in blocks:
+            waiting.write(block.values.tobytes())
+        step = PIECE // channels
+        for start in range(0, samples, step):
+            frames = np.empty((channels, min(step, samples - start)), np.float32)
+            for channel, line in enumerate(frames):
+                waiting.seek((channel * samples + start) * _SAMPLE_BYTES)
+                waiting.readinto(line.data)
+            yield frames.T

@@ -1,0 +1,1 @@
+"""Text tables of samples, and tables of chirps as CSV or Parquet."""

@@ -1,0 +1,177 @@
+"""Distributed acoustic sensing, in the formats that DASCore knows."""
+
+import pickletools
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from chirpflow.core.lazy import Key, lazy_variable, positions
+from chirpflow.core.spacing import regular_axis
+from chirpflow.io.contents import Contents, Request
+from chirpflow.io.formats.hdf5 import NO_DASCORE, is_hdf5, opened
+from chirpflow.io.formats.netcdf import NETCDF_LOCK
+from chirpflow.io.location import Location
+
+_SIGNATURES = (b"TDSm", b"\x44\x33\x22\x11")  # Silixa's TDMS and Sintela's binary files
+# DASCore would try these on any file: the first runs what the file says, and the others are ours.
+_NOT_DAS = ("PICKLE", "H5SIMPLE", "SEGY", "WAV")
+# All that DASCore's own attributes need when PyTables unpickles them.
+_HARMLESS = {
+    "_codecs encode",
+    "numpy dtype",
+    "numpy ndarray",
+    *(f"numpy.{core}.multiarray {name}" for core in ("core", "_core") for name in ("scalar", "_reconstruct")),
+}
+_IMPORTS = ("GLOBAL", "INST", "STACK_GLOBAL", "EXT1", "EXT2", "EXT4")
+_ATTRIBUTES = ("data_type", "instrument_id", "network", "station", "tag", "gauge_length")
+
+
+def is_das(location: Location, head: bytes) -> bool:
+    """Whether DASCore knows the file. Without DASCore, an HDF5 file is left to be read by name."""
+    if head.startswith(_SIGNATURES):
+        return True
+    if location.is_remote or not is_hdf5(location, head) or not find_spec("dascore"):
+        return False
+    _refuse_code(location)
+    return _format(location) is not None
+
+
+def read_das(location: Location, request: Request) -> Contents:
+    """`signal` along (distance, time). Several patches in one file make an archive."""
+    if not find_spec("dascore"):
+        raise location.error(f"it needs DASCore. {NO_DASCORE}")
+    if location.is_remote:
+        raise location.error("DAS files cannot be read by URL. Download the file first.")
+    if (known := _format(location)) is None:
+        raise location.error("it starts as a DAS file does, but DASCore cannot read it. It may be truncated.")
+    with _dascore() as dascore:
+        summaries = dascore.scan(location.path, file_format=known[0], file_version=known[1], progress=None)
+    if not summaries:
+        raise location.error(f"DASCore finds no samples in this {known[0]} file. It may be truncated.")
+    patches = [_contents(location, known, number, summary) for number, summary in enumerate(summaries)]
+    return patches[0] if len(patches) == 1 else Contents({}, parts=patches)
+
+
+@contextmanager
+def _dascore() -> Iterator[Any]:
+    # PyTables is not thread-safe.
+    with NETCDF_LOCK, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import dascore
+
+        yield dascore
+
+
+def _format(location: Location) -> tuple[str, str] | None:
+    with _dascore() as dascore:
+        for name in sorted(set(dascore.io.FiberIO.manager.known_formats) - set(_NOT_DAS)):
+            with suppress(dascore.exceptions.DASCoreError, ImportError):
+                return tuple(dascore.get_format(location.path, file_format=name))
+    return None
+
+
+def _refuse_code(location: Location) -> None:
+    """PyTables unpickles attributes as it opens a file, and a pickle can run anything."""
+    import h5py
+
+    def check(name: str, item: Any) -> None:
+        for key in item.attrs:
+            value = None
+            with suppress(OSError, TypeError):  # a type that h5py lacks is not text
+                value = item.attrs[key]
+            if isinstance(value, str):
+                value = value.encode(errors="surrogateescape")
+            if isinstance(value, bytes) and ((key, value) == ("PSEUDOATOM", b"object") or _imports(value)):
+                raise location.error(
+                    f"the attribute {key!r} of /{name} holds pickled Python code, so DASCore is not let open "
+                    "it. Set `variable` to read an array by name."
+                )
+
+    with opened(location) as root:
+        check("", root)
+        root.visititems(check)
+        outside = root.visititems_links(
+            lambda name, link: name if isinstance(link, h5py.ExternalLink) else None
+        )
+    if outside:
+        raise location.error(
+            f"/{outside} is a link to another file. Set `variable` to read an array by name."
+        )
+
+
+def _imports(text: bytes) -> bool:
+    """Whether unpickling `text` would reach for anything but NumPy's values."""
+    with suppress(ValueError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for code, argument, _ in pickletools.genops(text if text.endswith(b".") else b""):
+            if code.name in _IMPORTS and argument not in _HARMLESS:
+                return True
+    return False
+
+
+def _contents(location: Location, known: tuple[str, str], number: int, summary: Any) -> Contents:
+    dims = tuple(str(dim) for dim in summary.dim_tuple)
+    coords = [summary.coords[dim] for dim in dims]
+    even = all(c.step is not None and c.step == c.step and c.step > 0 * c.step for c in coords)
+    whole = None if even else _Patch(location, known, number, dims, None, ()).load()
+    variables, grid = {}, []
+    for dim, coord in zip(dims, coords, strict=True):
+        units = {} if coord.units is None or "time" in coord.dtype else {"units": f"{coord.units.units:~}"}
+        if whole is not None:
+            variables[dim] = xr.Variable(dim, whole.coords.get_array(dim), units)
+            continue
+        size = round((coord.max - coord.min) / coord.step) + 1
+        grid.append((coord.min, coord.step))
+        if dim == "time" and isinstance(coord.step, np.timedelta64):
+            variables[dim] = regular_axis(coord.min, coord.step / np.timedelta64(1, "ns"), size, {})
+        else:
+            variables[dim] = xr.Variable(dim, coord.min + coord.step * np.arange(size), units)
+    shape = tuple(variables[dim].size for dim in dims)
+    patch = _Patch(location, known, number, dims, tuple(grid) or None, shape)
+    last = patch.read(tuple(slice(size - 1, size) for size in shape))  # shows a file that was cut
+    units = {} if summary.data_units is None else {"units": f"{summary.data_units.units:~}"}
+    variables["signal"] = lazy_variable(dims, shape, last.dtype, patch.read, units)
+    attrs = {
+        name: value for name in _ATTRIBUTES if (value := getattr(summary, name, None)) and value == value
+    }
+    return Contents(variables, attrs)
+
+
+@dataclass(frozen=True)
+class _Patch:
+    location: Location
+    format: tuple[str, str]
+    number: int
+    dims: tuple[str, ...]
+    grid: tuple[tuple[Any, Any], ...] | None  # each dim's first value and step, if all are even
+    shape: tuple[int, ...]
+
+    def load(self) -> Any:
+        return self._select({})[self.number].transpose(*self.dims)
+
+    def read(self, key: Key) -> np.ndarray:
+        wanted = [positions(index, size) for index, size in zip(key, self.shape, strict=True)]
+        if self.grid:
+            ranges = {
+                dim: (first + step * int(index[0]) - step / 4, first + step * int(index[-1]) + step / 4)
+                for dim, (first, step), index in zip(self.dims, self.grid, wanted, strict=True)
+            }
+            found = [patch.transpose(*self.dims).data for patch in self._select(ranges)]
+            if [part.shape for part in found] == [tuple(index[-1] - index[0] + 1 for index in wanted)]:
+                return np.asarray(found[0])[np.ix_(*(index - index[0] for index in wanted))]
+        values = np.asarray(self.load().data)
+        if values.shape != self.shape:
+            raise self.location.error(
+                f"truncated: its header gives the shape {self.shape}, and it holds {values.shape}."
+            )
+        return values[np.ix_(*wanted)]
+
+    def _select(self, ranges: dict[str, Any]) -> list[Any]:
+        with _dascore() as dascore:
+            return list(dascore.read(self.location.path, *self.format, **ranges))

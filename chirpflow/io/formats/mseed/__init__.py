@@ -1,0 +1,1 @@
+"""miniSEED and full SEED."""

@@ -1,0 +1,191 @@
+"""netCDF files, classic and HDF5-based. No handle outlives a read, so threads and processes can share one."""
+
+import math
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import xarray as xr
+
+from chirpflow.core.internals import XARRAY_NETCDF_LOCK
+from chirpflow.core.lazy import Key, lazy_variable
+from chirpflow.io.contents import Contents, Request
+from chirpflow.io.formats.hdf5 import is_hdf5, opened
+from chirpflow.io.location import Location
+
+# The netCDF and HDF5 libraries crash when two threads enter them, even for different files.
+# Hold this around every use of them. It is re-entrant, so its holder may read an input.
+NETCDF_LOCK = threading.RLock()
+
+_CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+_CLASSIC_ITEM_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
+
+
+def is_netcdf(location: Location, head: bytes) -> bool:
+    """Whether the file is classic netCDF, or HDF5 with netCDF-4's marks."""
+    if not is_hdf5(location, head):
+        return head.startswith(_CLASSIC)
+    if b"_NCProperties" in head:
+        return True
+    with opened(location) as root:
+        # Files from before netCDF 4.4 have no mark but that every array is labelled.
+        arrays = [item for item in map(root.get, root) if getattr(item, "shape", None)]
+        labelled = [array.is_scale or "DIMENSION_LIST" in array.attrs for array in arrays]
+        return "_NCProperties" in root.attrs or (bool(arrays) and all(labelled))
+
+
+def is_result(location: Location) -> bool:
+    """Whether this is a netCDF file that chirpflow wrote."""
+    if not is_hdf5(location, location.read(0, 8)):
+        return False
+    with _opened(location) as root:
+        return "chirpflow_format" in root.ncattrs()
+
+
+def read_netcdf(location: Location, request: Request) -> Contents:
+    """The variables of the root group, or of the group that `variable` names as `group/name`."""
+    if location.is_remote:
+        raise location.error("netCDF cannot be read by URL. Download the file, or convert it to zarr.")
+    if location.read(0, 4) in _CLASSIC:
+        _check_length(location)
+    with _opened(location) as root:
+        groups = [root]
+        for name in (request.variable or "").strip("/").split("/")[:-1]:
+            if name not in groups[-1].groups:
+                groups = [root]
+                break
+            groups.append(groups[-1].groups[name])
+        # A group sees the coordinates of those above it.
+        variables = {
+            name: _variable(location, stored)
+            for group in groups
+            for name, stored in group.variables.items()
+            if group is groups[-1] or stored.dimensions == (name,)
+        }
+        attrs = {name: group.getncattr(name) for group in groups for name in group.ncattrs()}
+        elsewhere = [path for group in root.groups.values() for path in _paths(group)]
+        return Contents(variables, attrs, elsewhere, groups[-1].path[1:])
+
+
+def complex_type(dtype: np.dtype) -> np.dtype:
+    """The complex type of a pair of floats named as its parts are. Any other type stays as it is.
+
+    netCDF4's `auto_complex` does this too, but also takes a dim of two, such as `comp`, for the parts.
+    """
+    names = dtype.names or ()
+    if [name[0].lower() for name in names] == ["r", "i"] and dtype[0] == dtype[1] and dtype[0].kind == "f":
+        return np.dtype(f"{dtype[0].str[0]}c{dtype.itemsize}")
+    return dtype
+
+
+def as_complex(values: Any) -> Any:
+    """Values as the library read them, with pairs as complex numbers."""
+    is_pairs = isinstance(values, np.ndarray | np.void) and values.dtype.names
+    return values.view(complex_type(values.dtype)) if is_pairs else values
+
+
+@contextmanager
+def _opened(location: Location) -> Iterator[Any]:
+    import netCDF4
+
+    # xarray's own lock as well: the caller may be saving a lazy result with `to_netcdf`.
+    with (
+        NETCDF_LOCK,
+        XARRAY_NETCDF_LOCK,
+        location.failing_as("cannot be read as netCDF; it may be damaged or truncated"),
+        netCDF4.Dataset(location.path) as root,
+    ):
+        yield root
+
+
+def _paths(group: Any) -> Iterator[str]:
+    yield from (f"{group.path[1:]}/{name}" for name in group.variables)
+    for child in group.groups.values():
+        yield from _paths(child)
+
+
+def _variable(location: Location, stored: Any) -> xr.Variable:
+    import netCDF4
+
+    attrs = {name: stored.getncattr(name) for name in stored.ncattrs()}
+    ragged = stored.dtype is str or isinstance(stored.datatype, netCDF4.VLType)
+    dtype = np.dtype(object) if ragged else complex_type(stored.dtype).newbyteorder("=")
+    # Samples that were never written hold about 1e37, with no attribute to say so.
+    if dtype.kind == "f" and "_FillValue" not in attrs:
+        attrs["_FillValue"] = dtype.type(netCDF4.default_fillvals[dtype.str[1:]])
+    chunks = stored.chunking()
+    sizes = dict(zip(stored.dimensions, chunks, strict=False)) if isinstance(chunks, list) else {}
+    read = partial(_read, location, f"{stored.group().path.rstrip('/')}/{stored.name}")
+    return lazy_variable(stored.dimensions, stored.shape, dtype, read, attrs, {"preferred_chunks": sizes})
+
+
+def _read(location: Location, name: str, key: Key) -> np.ndarray:
+    with _opened(location) as root:
+        stored = root[name]
+        stored.set_auto_maskandscale(False)
+        stored.set_auto_chartostring(False)
+        return as_complex(stored[key or ...])
+
+
+def _check_length(location: Location) -> None:
+    """Refuse a short classic file, for which the library would make up the missing samples."""
+    size = location.info()["size"]
+    try:
+        with Path(location.path).open("rb") as file:
+            needed = _classic_length(file)
+    except (EOFError, LookupError, OverflowError, ValueError):
+        raise location.error("the netCDF header is damaged or truncated.") from None
+    if size < needed:
+        raise location.error(f"truncated: its header describes {needed:,} bytes, and it has {size:,}.")
+
+
+def _classic_length(file: BinaryIO) -> int:
+    """Where the last value of a classic file ends, by its header."""
+    version = file.read(4)[3]
+    count_bytes, offset_bytes = (8 if version == 5 else 4), (4 if version == 1 else 8)
+
+    def number(width: int = count_bytes) -> int:
+        if len(data := file.read(width)) < width:
+            raise EOFError
+        return int.from_bytes(data, "big")
+
+    def skip(item_bytes: int = 1) -> None:
+        file.seek(_padded(number() * item_bytes), os.SEEK_CUR)
+
+    def named_entries() -> Iterator[None]:
+        number(4)  # the list's tag
+        for _ in range(number()):
+            skip()
+            yield
+
+    def skip_attributes() -> None:
+        for _ in named_entries():
+            skip(_CLASSIC_ITEM_BYTES[number(4)])
+
+    n_records = number()
+    dims = [number() for _ in named_entries()]
+    skip_attributes()
+    ends, records = [0], []
+    for _ in named_entries():
+        shape = [dims[number()] for _ in range(number())]
+        skip_attributes()
+        length = _CLASSIC_ITEM_BYTES[number(4)] * math.prod(size or 1 for size in shape)
+        number()  # the same length, but it overflows for large variables
+        end = number(offset_bytes) + length
+        if shape and shape[0] == 0:  # along the unlimited dimension
+            records.append((end, length))
+        else:
+            ends.append(end)
+    if records and 0 < n_records < 256**count_bytes - 1:  # all ones: a stream, of unknown length
+        stride = records[0][1] if len(records) == 1 else sum(_padded(length) for _, length in records)
+        ends += [end + (n_records - 1) * stride for end, _ in records]
+    return max(ends)
+
+
+def _padded(length: int) -> int:
+    return -(-length // 4) * 4

@@ -1,0 +1,104 @@
+"""Binary SAC, versions 6 and 7. ObsPy's reader takes the whole file and rounds the interval."""
+
+import math
+import struct
+from datetime import datetime, timedelta
+from functools import partial
+
+import numpy as np
+
+from chirpflow.io.contents import Block, Contents, Request
+from chirpflow.io.location import Location
+
+_HEADER_BYTES = 632
+_FOOTER_BYTES = 176  # version 7 repeats 22 values as doubles
+# Places in the header, in bytes.
+_DELTA, _BEGIN, _REFERENCE, _VERSION, _COUNT, _KIND, _EVEN = 0, 20, 280, 304, 316, 340, 420
+_LABELS = {"network": 608, "station": 440, "location": 464, "channel": 600}
+_UNSET = -12345
+_NOT_IN_TIME = (2, 3, 51)  # the kinds of file that hold a spectrum or a grid
+
+
+def is_sac(location: Location, head: bytes) -> bool:
+    """Whether the header has a version number, a logical and a count where SAC has them."""
+    return _byte_order(head) is not None
+
+
+def _byte_order(head: bytes) -> str | None:
+    for order in "<>" if len(head) >= _HEADER_BYTES else "":
+        version, even = (struct.unpack_from(order + "i", head, place)[0] for place in (_VERSION, _EVEN))
+        # Most of a header's integers are never set, and their mark is as good as a signature.
+        unset = np.frombuffer(head, order + "i4", 35, _REFERENCE) == _UNSET
+        if version in (6, 7) and even in (0, 1, _UNSET) and (unset.any() or b"-12345" in head):
+            return order
+    return None
+
+
+def read_sac(location: Location, request: Request) -> Contents:
+    """The file's one trace."""
+    head = location.read(0, _HEADER_BYTES)
+    order = _byte_order(head) or "<"
+    version, count, kind, even = (
+        struct.unpack_from(order + "i", head, place)[0] for place in (_VERSION, _COUNT, _KIND, _EVEN)
+    )
+    if kind in _NOT_IN_TIME or even == 0:
+        raise location.error("this SAC file holds a spectrum or unevenly spaced samples, not a time series.")
+    size, end = location.info()["size"], _HEADER_BYTES + 4 * count
+    needed = end + _FOOTER_BYTES * (version == 7)
+    if count < 1 or size != needed:
+        raise location.error(
+            f"{'truncated' if size < needed else 'damaged'}: "
+            f"its SAC header lists {count:,} samples, and it holds {(size - _HEADER_BYTES) // 4:,}."
+        )
+    delta, begin = (struct.unpack_from(order + "f", head, place)[0] for place in (_DELTA, _BEGIN))
+    if version == 7:
+        delta, begin = struct.unpack(order + "dd", location.read(end, 16))
+    if not request.sample_interval and not 1e-15 < delta < 1e9:
+        raise location.error(f"its sample interval is {delta:g}. Set `sample_interval`, in seconds.")
+    interval = request.sample_interval or (delta if version == 7 else _snapped(delta))
+    labels = {
+        name: head[place : place + 8].partition(b"\0")[0].decode("ascii", "replace").strip()
+        for name, place in _LABELS.items()
+    }
+    labels = {name: "" if text == str(_UNSET) else text for name, text in labels.items()}
+    start = _start(location, struct.unpack_from(order + "6i", head, _REFERENCE), begin)
+    read = partial(_read, location, order)
+    return Contents({}, parts=[Block(location, 1, count, start, interval, np.dtype("f4"), read, labels)])
+
+
+def _snapped(interval: float) -> float:
+    """The plainest rate or interval that a float32 cannot tell from this one.
+
+    >>> 1 / _snapped(float(np.float32(1 / 120))), _snapped(float(np.float32(0.003)))
+    (120.0, 0.003)
+    """
+    for digits in range(1, 6):
+        for plain in (1 / float(f"{1 / interval:.{digits}g}"), float(f"{interval:.{digits}g}")):
+            if abs(plain - interval) <= float(np.spacing(np.float32(interval))):
+                return plain
+    return interval
+
+
+def _start(location: Location, reference: tuple[int, ...], begin: float) -> np.generic:
+    begin = 0.0 if begin == _UNSET else begin
+    year, day, *clock = reference
+    hour, minute, second, millisecond = (0 if value == _UNSET else value for value in clock)
+    try:
+        if not math.isfinite(begin):
+            raise ValueError
+        if year == _UNSET:
+            return np.float64(begin)
+        new_year = datetime(year + 1900 * (0 <= year < 100), 1, 1, hour, minute)
+        start = new_year + timedelta(day - 1, second + begin, milliseconds=millisecond)
+        if not (
+            1 <= day <= 366 and 0 <= second <= 60 and 0 <= millisecond <= 1000 and 1700 < start.year < 2200
+        ):
+            raise ValueError
+    except (ValueError, OverflowError):
+        raise location.error("damaged: its SAC header has an impossible start time.") from None
+    return np.datetime64(start, "ns")
+
+
+def _read(location: Location, order: str, rows: np.ndarray, times: slice) -> np.ndarray:
+    data = location.read_exactly(_HEADER_BYTES + 4 * times.start, 4 * (times.stop - times.start))
+    return np.frombuffer(data, order + "f4")[None]

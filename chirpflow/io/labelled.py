@@ -1,0 +1,146 @@
+"""A recording as named arrays with attributes, which is how both zarr and netCDF hold it."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import chirpflow
+from chirpflow.core.conditioning import RANGE_ATTRS
+from chirpflow.core.layout import Layout, ragged_chunk
+from chirpflow.core.lazy import chunks_of
+from chirpflow.core.origin import axis_start
+from chirpflow.core.traces import LONGEST_WHOLE
+from chirpflow.errors import InputError
+from chirpflow.io.encoding import encode, encode_attributes, plain
+from chirpflow.io.recording import Block, Recording
+from chirpflow.messages import now
+
+# Places in an array, each with its values as they are stored.
+Pieces = list[tuple[tuple[Any, ...], np.ndarray]]
+
+# A quarter of a block, so that few chunks are written by two.
+_CHUNK_VALUES = 2**18
+
+
+@dataclass(frozen=True)
+class Array:
+    sizes: dict[str, int]
+    chunks: list[int]
+    dtype: str
+    attributes: dict[str, Any]
+    parts: Iterator[Pieces]  # each takes little memory
+
+
+def root_attributes(recording: Recording) -> dict[str, Any]:
+    """Those of the input, and none that marks a result. `history` comes first, where it is looked for."""
+    attrs = plain(recording.records.fitted.ds.attrs)
+    line = f"{now()} chirpflow {chirpflow.__version__}: {recording.description}"
+    lines = [attrs.pop("history", None), attrs.get("chirpflow_history"), line]
+    own = {
+        name: v for name, v in attrs.items() if name != "coordinates" and not name.startswith("chirpflow_")
+    }
+    return {"history": "\n".join(map(str, filter(None, lines))), **own}
+
+
+def arrays(recording: Recording, is_name: Callable[[str], object]) -> dict[str, Array]:
+    """`signal` and its coordinates, still unread. `is_name` says what the format may call one."""
+    records = recording.records
+    coordinates = _coordinates(records)
+    for name in (*coordinates, *records.sizes):
+        if not is_name(name):
+            raise InputError(f"{records.fitted.name}: this format has no name such as {name!r}. Rename it.")
+    sizes = {**records.sizes, "time": records.samples}
+    chunks = _chunks(sizes)
+    if records.ragged:
+        lengths = recording.lengths(np.arange(records.count))
+        chunks = [*(1 for _ in records.sizes), min(ragged_chunk(lengths), records.samples)]
+
+    kept = records.fitted.ds.variables.get("signal")
+    attributes = encode_attributes(kept) if kept is not None else {}
+    # A new run must not take the steps of this one for its own.
+    for name in ("conditioning", *RANGE_ATTRS):
+        attributes.pop(name, None)
+    attributes["long_name"] = " of ".join(
+        map(str, filter(None, [recording.what, attributes.get("long_name")]))
+    )
+    attributes["units"] = records.fitted.source.units
+    if labels := " ".join(name for name in coordinates if name not in sizes):
+        attributes["coordinates"] = labels
+    parts = (_signal_pieces(recording, block) for block in recording.blocks("NaN"))
+    signal = Array(sizes, chunks, "<f8", attributes, parts)
+    return {**{name: _array(variable) for name, variable in coordinates.items()}, "signal": signal}
+
+
+def _coordinates(records: Any) -> dict[str, xr.Variable]:
+    fitted, found = records.fitted, dict(records.labels)
+    for dim, places in fitted.places.items():  # or nothing would say which traces were selected
+        if dim in records.sizes and dim not in found:
+            found[dim] = xr.Variable(dim, places)
+    origin = found.pop("time_origin").copy(deep=False)
+    origin.attrs = dict(fitted.chirps.origin.attrs)
+    if origin.ndim or origin.values != axis_start(origin):  # or else it only repeats the axis
+        found["time_origin"] = origin
+    if not (records.ragged or fitted.windowed):
+        dims = {*records.sizes, "time"}
+        coords = fitted.ds.coords.variables.items()
+        found |= {str(name): v for name, v in coords if "time" in v.dims and set(v.dims) <= dims}
+    if not (records.ragged and records.samples > LONGEST_WHOLE):  # such an axis only counts
+        found.setdefault("time", records.time[::-1] if records.falling else records.time)
+    return found
+
+
+def _chunks(sizes: dict[str, int]) -> list[int]:
+    chunks = chunks_of(sizes, _CHUNK_VALUES)
+    return [chunks[dim] for dim in sizes]
+
+
+def _array(variable: xr.Variable) -> Array:
+    sizes = {str(dim): size for dim, size in variable.sizes.items()}
+    chunks, variable = _chunks(sizes), variable.to_base_variable()
+    places = (tuple(region.values()) for region in Layout(tuple(sizes), variable.shape, tuple(chunks)))
+    dtype = "O" if variable.dtype.kind == "T" else variable.dtype.str
+    parts = ([(place, encode(variable[place].values, dtype))] for place in places)
+    return Array(sizes, chunks, dtype, encode_attributes(variable), parts)
+
+
+def _signal_pieces(recording: Recording, block: Block) -> Pieces:
+    records, (numbers, start, values) = recording.records, block
+    shape = tuple(records.sizes.values())
+    if records.ragged:
+        lines = (line[: n - start] for line, n in zip(values, recording.lengths(numbers), strict=True))
+        return [
+            ((*map(int, np.unravel_index(number, shape)), slice(start, start + line.size)), line)
+            for number, line in zip(numbers, lines, strict=True)
+        ]
+    stop = start + values.shape[1]
+    if records.falling:
+        start, stop, values = records.samples - stop, records.samples - start, values[:, ::-1]
+    pieces: Pieces = []
+    for box in _boxes(int(numbers[0]), int(numbers[-1]) + 1, shape):
+        sides = [side.stop - side.start for side in box]
+        own, values = np.split(values, [math.prod(sides)])
+        pieces.append(((*box, slice(start, stop)), own.reshape(*sides, -1)))
+    return pieces
+
+
+def _boxes(first: int, stop: int, shape: Sequence[int]) -> Iterator[tuple[slice, ...]]:
+    """A run of places in C order, as few boxes in that order.
+
+    >>> [[(side.start, side.stop) for side in box] for box in _boxes(2, 10, (4, 3))]
+    [[(0, 1), (2, 3)], [(1, 3), (0, 3)], [(3, 4), (0, 1)]]
+    """
+    if not shape:
+        yield ()
+        return
+    inner = math.prod(shape[1:])
+    while first < stop:
+        row, offset = divmod(first, inner)
+        rows = 0 if offset else (stop - first) // inner
+        end = first + rows * inner if rows else min(stop, (row + 1) * inner)
+        for box in _boxes(offset, min(inner, end - row * inner), shape[1:]):
+            yield slice(row, row + max(rows, 1)), *box
+        first = end

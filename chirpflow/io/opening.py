@@ -1,0 +1,268 @@
+"""From the files of an input to its one Dataset, with an account of what was left out."""
+
+import logging
+import math
+import os
+from collections.abc import Hashable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+import xarray as xr
+
+from chirpflow.core.spacing import LONGEST_INDEX
+from chirpflow.errors import InputError
+from chirpflow.io import archive
+from chirpflow.io.blocks import TIMING, blocks_of, has_own_dates, is_ragged
+from chirpflow.io.contents import Block, Contents, Request
+from chirpflow.io.decoding import signals_of
+from chirpflow.io.formats import FORMATS, format_of
+from chirpflow.io.listing import Listing, list_recordings
+from chirpflow.io.location import Location, Paths
+from chirpflow.io.span import EmptySpanError, Moment, Span, has_dates
+from chirpflow.io.time_axis import without_epochs
+from chirpflow.messages import redact
+
+log = logging.getLogger("chirpflow")
+
+_MOST_LOGGED = 20  # the rest of the notes are only stored
+# 8 MiB of float64: small enough to spread a survey over workers, large enough to hide dask's overhead.
+_CHUNK_SAMPLES = 2**20
+
+
+def open_listing(listing: Listing, request: Request, span: Span) -> xr.Dataset:
+    """One file as it is laid out; several files, or a file of segments, as an archive."""
+    names, root = listing.names, listing.root
+    parts: list[tuple[Location, xr.Dataset | Block]] = []
+    files, notes, is_archive = [], [], len(listing.recordings) > 1
+    for location in listing.recordings:
+        contents, opened = _open(location, request)
+        parts += [(location, part) for part in opened]
+        is_archive |= contents.parts is not None
+        files += [location.path, *contents.sidecars]
+        notes += [f"{names[location.path]}: {note}" for note in contents.notes]
+    folder = (root.path if len(names) > 1 else str(root).rpartition("/")[0]).rstrip("/") + "/"
+    for path in sorted(listing.skipped.keys() - set(files)):
+        notes.append(f"{redact(path).removeprefix(folder)} is skipped: {listing.skipped[path]}.")
+    if not parts:
+        raise root.error(" ".join(["it holds no samples.", *notes[:3]]))
+
+    datasets = [part for _, part in parts if isinstance(part, xr.Dataset)]
+    if not is_archive:
+        (signals,) = datasets
+        ragged = is_ragged(signals)
+        # A stored archive is put together again if its traces' timing is to change.
+        is_archive = bool((span or request.sample_interval) if ragged else (span and has_own_dates(signals)))
+    if is_archive:
+        signals = _archive(listing, parts, request, span, notes)
+    elif span:
+        signals = span.cut(root, signals)
+    signals = without_epochs(signals, notes)
+    signals["signal"].encoding |= {
+        "files": [redact(path) for path in dict.fromkeys(files)],
+        "in_place": not (is_archive or span),
+    }
+    for note in notes[:_MOST_LOGGED]:
+        log.warning("%s", note)
+    if len(notes) > _MOST_LOGGED:
+        log.warning("%d more notes are in the attribute `input_notes`.", len(notes) - _MOST_LOGGED)
+    earlier = [str(each.attrs["input_notes"]) for each in datasets if each.attrs.get("input_notes")]
+    if earlier or notes:
+        signals.attrs["input_notes"] = "\n".join([*earlier, *notes])
+    return signals
+
+
+def _open(location: Location, request: Request) -> tuple[Contents, list[xr.Dataset | Block]]:
+    name = format_of(location, by_name=request.variable is not None)
+    with location.failing_as(f"cannot be read as {name}; it may be damaged"):
+        contents = FORMATS[name].read(location, request)
+        if request.header_bytes and name != "SEG-Y":
+            raise location.error(f"`header_bytes` is for SEG-Y, and this is {name}.")
+        parts = [contents] if contents.parts is None else contents.parts
+        if any(isinstance(part, Block) for part in parts):
+            for key, value, own in (("variable", request.variable, "signal"), ("dim", request.dim, "time")):
+                if value not in (None, own):
+                    raise location.error(f"{name} has no {key} {value!r}. Leave `{key}` out.")
+        return contents, [
+            part if isinstance(part, Block) else signals_of(location, part, request) for part in parts
+        ]
+
+
+def _archive(
+    listing: Listing,
+    parts: Sequence[tuple[Location, xr.Dataset | Block]],
+    request: Request,
+    span: Span,
+    notes: list[str],
+) -> xr.Dataset:
+    datasets = [part for _, part in parts if isinstance(part, xr.Dataset)]
+    along_time = {
+        str(name) for each in datasets for name, label in each.coords.items() if "time" in label.dims
+    } - {"time"}
+    if along_time:
+        notes.append(f"An archive keeps no coordinate along time. Left out: {', '.join(sorted(along_time))}.")
+    blocks = _blocks(listing, parts, request, span, notes)
+    signals = archive.join(blocks, listing.names, notes)
+
+    described = [each["signal"].attrs for each in datasets]
+    if len(units := {str(attrs["units"]) for attrs in described if "units" in attrs}) > 1:
+        notes.append(f"The files' samples are in different units ({', '.join(sorted(units))}), unconverted.")
+    if len(datasets) == len(parts):
+        signals.attrs = archive.shared([each.attrs for each in datasets])
+        signals["signal"].attrs = archive.shared(described)
+    first: dict[Any, Any] = datasets[0]["signal"].encoding if datasets else {}
+    signals["signal"].encoding = {
+        "source": str(listing.root),
+        "source_variable": first.get("source_variable", "signal"),
+        "source_dim": first.get("source_dim", "time"),
+        "source_dims": {"trace": "trace", "time": "time"},
+        "preferred_chunks": {},
+    }
+    return signals
+
+
+def _blocks(
+    listing: Listing,
+    parts: Sequence[tuple[Location, xr.Dataset | Block]],
+    request: Request,
+    span: Span,
+    notes: list[str],
+) -> list[Block]:
+    """Every trace, in the order of the files, as far as it lies in the span."""
+    blocks, is_cut, refusals = [], set(), []
+    names = listing.names
+    for location, part in parts:
+        if isinstance(part, Block):
+            blocks.append(part)
+        elif span and has_dates(part):  # which a block does not keep, and only they can place the span
+            try:
+                blocks += blocks_of(location, span.cut(location, part), request.sample_interval)
+                is_cut.add(location.path)
+            except EmptySpanError as error:
+                refusals.append(error)
+                notes.append(f"{names[location.path]} is left out: it has no sample in the span.")
+        else:
+            blocks += blocks_of(location, part, request.sample_interval)
+    if not blocks:
+        raise refusals[0]
+    return archive.cut(listing.root, blocks, span, is_cut, notes) if span else blocks
+
+
+def open_signals(
+    source: Paths,
+    *,
+    variable: str | None = None,
+    dim: str | None = None,
+    sample_interval: float | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    samples: int | None = None,
+    header_bytes: Mapping[str, int] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Open recordings lazily, as a dask-backed Dataset with `signal` along `time`.
+
+    Parameters
+    ----------
+    source
+        A path, URL, glob or folder, or a list of them. Formats are told by content. Several files, or a
+        seismic file's segments, become one archive along `trace`.
+    variable
+        The array of samples, as `name` or `group/name`, or a column. Needed only if several could be meant.
+    dim
+        The dimension along which it is sampled. Needed only if its name does not show it.
+        For a table, the column of times, or `row` to take the rows as evenly spaced.
+    sample_interval
+        Replaces the file's own spacing. In seconds, unless the axis has a unit that is not time.
+    start, end
+        The first and last time to read: seconds on the file's own axis, or dates if it has dates.
+    samples
+        How many samples to read, from `start` or up to `end`.
+    header_bytes
+        For SEG-Y, the first byte of each coordinate that is not in its usual place: `{"inline": 9}`.
+    storage_options
+        Passed to fsspec for a URL.
+
+    Returns
+    -------
+    The samples as floats, with the file's coordinates and attributes.
+    """
+    signals = open_source(
+        source,
+        variable=variable,
+        dim=dim,
+        sample_interval=sample_interval,
+        start=start,
+        end=end,
+        samples=samples,
+        header_bytes=header_bytes,
+        storage_options=storage_options,
+    )
+    for name in signals["signal"].dims[:-1]:
+        signals = _indexed(signals, name)
+    # A fresh token: the same path may hold other samples than when it was last opened.
+    chunked = signals.chunk(_chunks(signals["signal"]), token=uuid4().hex)
+    # xarray warns when it saves dask-backed text, and the steps plan their work by an archive's timing.
+    timing = TIMING if is_ragged(signals) or has_own_dates(signals) else ()
+    plain = {
+        name: v.compute() if name in timing else v
+        for name, v in signals.coords.variables.items()
+        if (v.dtype == object or name in timing) and name not in signals.xindexes
+    }
+    return chunked.assign_coords(xr.Coordinates(plain, indexes={}))
+
+
+def open_source(
+    source: Paths,
+    *,
+    variable: str | None = None,
+    dim: str | None = None,
+    sample_interval: float | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    samples: int | None = None,
+    header_bytes: Mapping[str, int] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    exclude: Sequence[str | os.PathLike[str]] = (),
+) -> xr.Dataset:
+    """`open_signals` without dask or indexes on the traces, so that its cost does not grow with the file.
+
+    `signal.encoding` has `source`, the file's own names as `source_variable`, `source_dim` and
+    `source_dims` (each dim's), and `preferred_chunks`, its chunk size along each dim that is chunked.
+    `files` lists all that was read, and `in_place` says whether the signal is the whole of one stored array.
+    `undated` names a coordinate whose epoch was dropped, if there is one.
+    A folder or glob passes over the paths in `exclude`, and all below them.
+    """
+    if sample_interval is not None and (
+        isinstance(sample_interval, bool | np.timedelta64)  # both count as numbers
+        or not isinstance(sample_interval, Real)
+        or not 0 < float(sample_interval) < math.inf
+    ):
+        raise InputError(f"sample_interval must be a positive number of seconds, not {sample_interval!r}.")
+    span = Span.of(start, end, samples)
+    request = Request(variable, dim, sample_interval and float(sample_interval), header_bytes or {})
+    listing = list_recordings(source, storage_options, exclude)
+    signals = open_listing(listing, request, span)
+    with listing.root.failing_as("its times cannot be read; it may be damaged"):
+        return _indexed(signals, "time")
+
+
+def _indexed(signals: xr.Dataset, dim: Hashable) -> xr.Dataset:
+    if dim in signals.coords and signals[dim].dims == (dim,) and signals.sizes[dim] <= LONGEST_INDEX:
+        return signals.set_xindex([dim])
+    return signals
+
+
+def _chunks(signal: xr.DataArray) -> dict[Hashable, int]:
+    """Whole traces, in whole chunks of the file as far as they fit. A long record is cut along time."""
+    stored = signal.encoding["preferred_chunks"]
+    chunks: dict[Hashable, int] = {"time": min(signal.sizes["time"], _CHUNK_SAMPLES)}
+    room = max(1, _CHUNK_SAMPLES // signal.sizes["time"])
+    for dim in reversed(signal.dims[:-1]):
+        unit = stored.get(dim, 1)
+        # A stored chunk is decompressed whole, so splitting one pays only when it is far too large.
+        size = max(unit, room // unit * unit) if unit <= 16 * room else 16 * room
+        chunks[dim] = min(size, signal.sizes[dim])
+        room = max(1, room // chunks[dim])
+    return chunks

@@ -1,0 +1,168 @@
+"""What every picture shares: its style, its text, its axes and its bytes."""
+
+import textwrap
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import UTC
+from functools import cache
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ft2font import FT2Font
+
+from chirpflow.messages import SIGNATURE, redact
+from chirpflow.plotting.scales import TimeScale, Unit, power_of_ten
+
+# These three stay apart for readers who confuse red and green.
+SIGNAL, FIT, RESIDUAL = "#1a1a1a", "#1f78d1", "#d55e00"
+ABSENT = "#cfcfcf"
+
+# For each ending, the metadata that signs the file and leaves the date out of it.
+FORMATS: dict[str, dict[str, Any]] = {
+    ".png": {"Description": SIGNATURE},
+    ".svg": {"Description": SIGNATURE, "Date": None},
+    ".pdf": {"Subject": SIGNATURE, "CreationDate": None},
+}
+_WIDTH = 11.0  # inches
+_LINE = 0.17  # of a note, in inches
+_STYLE = {
+    # The backend is no part of a style, and dates that were drawn earlier fix the epoch.
+    **{key: value for key, value in mpl.rcParamsDefault.items() if key not in ("backend", "date.epoch")},
+    "figure.dpi": 120,
+    "font.size": 8.5,
+    "text.parse_math": False,
+    "axes.titlesize": 9.5,
+    "axes.titlelocation": "left",
+    "axes.titlepad": 4,
+    "axes.linewidth": 0.6,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-7, 10),
+    "lines.linewidth": 0.8,
+    "legend.frameon": False,
+    "legend.handlelength": 1.4,
+    "legend.columnspacing": 1.0,
+    # Samples that share a pixel would cancel if they were averaged, and flatter a residual. Colours do not.
+    "image.interpolation_stage": "rgba",
+    "svg.hashsalt": SIGNATURE,
+    "pdf.fonttype": 42,  # journals refuse the default, Type 3
+}
+_styling = threading.RLock()
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """matplotlib reads its settings both as a figure is built and as it is drawn. They are put back."""
+    with _styling, mpl.rc_context(_STYLE):  # type: ignore[arg-type]
+        yield
+
+
+class Picture(Figure):
+    """A Figure that looks the same under any rcParams, and shows in a notebook without pyplot."""
+
+    def draw(self, renderer: Any) -> None:
+        with styled():
+            super().draw(renderer)
+
+    def savefig(self, *args: Any, **kwargs: Any) -> None:
+        with styled():
+            super().savefig(*args, **kwargs)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(png := BytesIO(), format="png")
+        return png.getvalue()
+
+
+def new_picture(height: float, title: str, subtitle: str, notes: Sequence[str]) -> tuple[Picture, Any]:
+    """A figure with its heading and notes, and the grid cell that is left for `height` inches of panels."""
+    lines = [line for note in dict.fromkeys(notes) for line in textwrap.wrap(plain(note, 450), 165)]
+    below, above = 0.55 + _LINE * len(lines), 0.85
+    whole = below + height + above
+    figure = Picture(figsize=(_WIDTH, whole))
+    left = 0.075
+    figure.suptitle(plain(title, 110), x=left, y=1 - 0.12 / whole, ha="left", size=11, weight="bold")
+    figure.text(left, 1 - 0.35 / whole, plain(subtitle, 140), va="top", size=9.5)
+    if lines:
+        figure.text(left, 0.08 / whole, "\n".join(lines), va="bottom", size=8, color="0.25", linespacing=1.4)
+    grid = figure.add_gridspec(1, 1, left=left, right=0.975, bottom=below / whole, top=1 - above / whole)
+    return figure, grid[0]
+
+
+def plain(text: object, most: int = 60) -> str:
+    r"""Any text, without secrets, with escapes for what cannot be drawn, and its middle cut if it is long.
+
+    >>> print(plain("a\tb $x$ \N{CJK UNIFIED IDEOGRAPH-9707}"), plain("0123456789", 7))
+    a\tb $x$ \u9707 012…789
+    """
+    shown = "".join(
+        c if c.isprintable() and ord(c) in _glyphs() else ascii(c)[1:-1] for c in redact(str(text))
+    )
+    return shown if len(shown) <= most else f"{shown[: most // 2]}…{shown[-((most - 1) // 2) :]}"
+
+
+@cache
+def _glyphs() -> set[int]:
+    folder = Path(mpl.get_data_path()) / "fonts" / "ttf"
+    regular, bold = (FT2Font(str(folder / f"DejaVuSans{end}.ttf")).get_charmap() for end in ("", "-Bold"))
+    return set(regular) & set(bold)
+
+
+def mark_times(axis: Axis, scale: TimeScale) -> None:
+    """Give an axis whose limits are set its ticks and its label."""
+    axis.set_label_text(plain(scale.label, 70))
+    if not scale.dated:
+        return
+    locator = dates.AutoDateLocator(UTC, minticks=3, maxticks=7)
+    locator.intervald[dates.SECONDLY] = [1, 2, 5, 10, 15, 30]
+    axis.set_major_locator(locator)
+    if (days := np.ptp(axis.get_view_interval())) < 2:
+        axis.set_major_formatter(dates.DateFormatter("%H:%M:%S" if days < 1 / 48 else "%H:%M", UTC))
+    else:
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator, UTC))
+
+
+def mark_values(axis: Axis, quantity: str, unit: Unit) -> None:
+    """Ticks in `unit`, for data that are left as they are."""
+    axis.set_label_text(Unit(plain(unit.name, 24)).label(quantity))
+    axis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(lambda value, _: f"{value / unit.size:.6g}".replace("-", "\N{MINUS SIGN}"))
+
+
+def mark_powers(axis: Axis) -> None:
+    """Ticks for a log scale. matplotlib's own are mathtext, which is turned off."""
+    axis.set_major_locator(ticker.LogLocator(numticks=4))
+    axis.set_major_formatter(lambda value, _: power_of_ten(round(np.log10(value))))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def legend_above(axes: Axes) -> None:
+    """Beside the title, where it hides no data."""
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0, borderpad=0.2)
+
+
+def say(axes: Axes, text: str) -> None:
+    """Why a panel is empty."""
+    axes.text(0.5, 0.5, text, ha="center", va="center", color="0.35", transform=axes.transAxes)
+    axes.tick_params(left=False, labelleft=False)
+
+
+def peak(*arrays: np.ndarray | None) -> float:
+    """The largest magnitude, or 1 if there is none, so that it can set an axis's limits."""
+    ends = (end.reduce(a, None, initial=0) for a in arrays if a is not None for end in (np.fmin, np.fmax))
+    return float(max(map(abs, ends), default=0)) or 1.0
+
+
+def envelope(values: np.ndarray, cells: int = 1500) -> tuple[np.ndarray, np.ndarray]:
+    """Sample numbers and values that draw as all of `values` would: the least and greatest of each cell."""
+    if values.size <= 4 * cells:
+        return np.arange(values.size), values
+    edges = np.linspace(0, values.size, cells + 1).astype(np.int64)
+    ends = np.stack([extreme.reduceat(values, edges[:-1]) for extreme in (np.fmin, np.fmax)], axis=1)
+    return np.repeat((edges[:-1] + edges[1:] - 1) / 2, 2), ends.ravel()

@@ -1,0 +1,132 @@
+"""`chirpflow plot`: the picture that suits what is selected."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from chirpflow.errors import RunError
+from chirpflow.io.span import Moment
+from chirpflow.plotting.canvas import FORMATS, plain
+from chirpflow.plotting.excerpt import Excerpt
+from chirpflow.plotting.section_figure import section_figure
+from chirpflow.plotting.survey import Survey, example_of
+from chirpflow.plotting.sweep_figure import MOST_COMBINATIONS, sweep_figure
+from chirpflow.plotting.trace_figure import record_figure
+from chirpflow.results.choice import Choice
+from chirpflow.results.drafts import drafting, suffix_of
+from chirpflow.results.fitted import Fitted
+from chirpflow.results.opening import AnyPath, AnyResult, open_fits
+from chirpflow.results.records import Records
+
+log = logging.getLogger(__name__)
+
+_DPI = 150
+
+
+def plot(
+    result: AnyResult,
+    picture: AnyPath | None = None,
+    *,
+    select: Mapping[str, Any] | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    input: AnyPath | None = None,
+    overwrite: bool = False,
+) -> Figure:
+    """Draw one trace with its chirps, several traces as sections, or the combinations of a sweep.
+
+    Windows are drawn joined. If the signal is gone or has changed, the chirps are drawn alone, and the
+    picture and a logged warning say so.
+
+    Parameters
+    ----------
+    result
+        The path of a result, of a sweep's folder or of the workflow that makes either; or a fitted Dataset.
+    picture
+        A .png, .svg or .pdf file to write. None writes nothing.
+    select
+        The traces to draw, by their labels: ``{"channel": "EHZ"}``, ``{"cdp": slice(101, 200)}`` or
+        ``{"window": 3}``. Both ends of a slice are included.
+    start, end
+        The span to draw: dates if the axis has dates, and otherwise seconds, text such as "40ms", or numbers
+        in the axis's own unit if that is not one of time.
+    input
+        Where the recording is now, if it has moved.
+    overwrite
+        Replace a file that is not a picture of chirpflow's. One that is, is always replaced.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It shows in a notebook, and pyplot does not know of it.
+
+    Examples
+    --------
+    >>> import chirpflow, xarray as xr
+    >>> t = np.arange(256) / 100
+    >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
+    >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": ("time", t, {"units": "s"})})
+    >>> [axes.get_label() for axes in plot(chirpflow.fit(ds)).axes]
+    ['signal', 'residual', 'error', 'chirps', 'amplitude', 'phase', 'phase error']
+    """
+    suffix = "" if picture is None else suffix_of(picture, FORMATS)
+    with open_fits(result, select=select, input=input) as fits:
+        choice = Choice.of(fits[0].chirps.origin, start=start, end=end)
+        if picture is None:
+            return _figure(fits, choice)
+        with drafting(picture, fits, overwrite=overwrite, data=False) as draft:
+            figure = _figure(fits, choice)
+            figure.savefig(draft, format=suffix[1:], dpi=_DPI, metadata=FORMATS[suffix])
+        return figure
+
+
+def _figure(fits: list[Fitted], choice: Choice) -> Figure:
+    if len(fits) > 1:
+        return _sweep(fits, choice)
+    records = _records(fits[0])
+    if records.count == 1:
+        return record_figure(Excerpt.of(records, np.arange(1), choice))
+    survey = Survey.of(records, choice)
+    if survey.excerpt.numbers.size == 1:
+        return record_figure(survey.excerpt)
+    log.info("To see one trace with its chirps, add %s or the like.", plain(survey.example, 200))
+    return section_figure(survey)
+
+
+def _sweep(fits: list[Fitted], choice: Choice) -> Figure:
+    notes = []
+    if not fits[0].provenance.given:  # a folder lists 10 before 5
+        fits = sorted(fits, key=lambda fitted: list(map(_in_order, fitted.provenance.swept.values())))
+    if len(fits) > MOST_COMBINATIONS:
+        notes.append(f"The first {MOST_COMBINATIONS} of {len(fits):,} combinations are drawn.")
+    excerpts = []
+    for fitted in fits[:MOST_COMBINATIONS]:
+        records = _records(fitted)
+        sought = records.count if choice.given() and fitted.chirps.origin.dtype.kind == "M" else 1
+        excerpts.append(Excerpt.of(records, np.arange(sought), choice).only(slice(1)))
+    if (count := excerpts[0].records.count) > 1:
+        how = plain(example_of(excerpts[0]), 200)
+        notes.append(f"One of {count:,} traces is drawn. Choose it as with {how}.")
+        log.info("%s", notes[-1])
+    return sweep_figure(excerpts, PurePath(fits[0].name).parent.name, notes)
+
+
+def _in_order(value: Any) -> tuple[bool, float, str]:
+    number = isinstance(value, int | float)
+    return not number, value if number else 0, str(value)
+
+
+def _records(fitted: Fitted) -> Records:
+    """An unfinished archive is drawn as far as it goes: the other rows have no length or time yet."""
+    if fitted.source.ragged and not fitted.finished and len(fitted.sizes) == 1:
+        done = np.flatnonzero(fitted.read(np.arange(fitted.count), ["n_samples"])["n_samples"] > 0)
+        if not done.size:
+            raise RunError(
+                f"{fitted.name} has none of these traces yet. Run its workflow again to finish it."
+            )
+        fitted = fitted.take(dict.fromkeys(fitted.sizes, done))
+    return Records(fitted)

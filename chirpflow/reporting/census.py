@@ -1,0 +1,147 @@
+"""A whole result in figures, from one pass in bounded memory."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from chirpflow.core.lineage import names_of
+from chirpflow.kernels.result import Status
+from chirpflow.results.fitted import Columns, Fitted
+
+# Quantiles come from counts of the SNR in steps of this many dB. No finite float64 residual nears the limit.
+_SNR_STEP = 0.001
+_LARGEST_SNR = 500.0
+# About one for every two pixels of a picture.
+_STRETCHES = 400
+# The distributions are of at most this many runs of neighbouring rows, each with this many slots for chirps.
+_RUNS = 64
+_RUN_SLOTS = 2**14
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The SNR in each stretch of neighbouring positions along one dim, whatever the other dims' positions."""
+
+    edges: np.ndarray  # each stretch's first position, and then the dim's size
+    least: np.ndarray
+    most: np.ndarray
+    total: np.ndarray
+    counts: np.ndarray  # of the SNRs in `total`
+    waiting: np.ndarray  # whether any row has not been computed
+    unfitted: np.ndarray  # whether any other has no SNR
+
+    @classmethod
+    def along(cls, size: int) -> "Profile":
+        count = min(size, _STRETCHES)
+        return cls(
+            np.arange(count + 1) * size // count,
+            *np.full((2, count), np.nan),
+            *np.zeros((2, count)),
+            *np.zeros((2, count), bool),
+        )
+
+    def add(self, positions: np.ndarray, snr: np.ndarray, waiting: np.ndarray) -> None:
+        at, finite = np.searchsorted(self.edges, positions, "right") - 1, np.isfinite(snr)
+        np.fmin.at(self.least, at[finite], snr[finite])
+        np.fmax.at(self.most, at[finite], snr[finite])
+        np.add.at(self.total, at[finite], snr[finite])
+        np.add.at(self.counts, at[finite], 1)
+        self.waiting[at[waiting]] = True
+        self.unfitted[at[np.isnan(snr) & ~waiting]] = True
+
+
+class Census:
+    """The counts, and the best and worst rows, are exact. Among equal SNRs the first row is taken."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+        slots, steps = fitted.ds.sizes["chirp"], 2 * round(_LARGEST_SNR / _SNR_STEP) + 1
+        self.statuses = np.zeros(len(Status), np.int64)
+        self.lengths = np.zeros(slots + 1, np.int64)  # the computed rows that have 0, 1, 2... chirps
+        self.once = 0  # the chirps, with those that two windows have fitted counted once
+        self.profiles = {dim: Profile.along(size) for dim, size in fitted.sizes.items() if size > 1}
+        self.best: tuple[int, float] | None = None  # the row and its SNR
+        self.worst: tuple[int, float] | None = None
+        self._tally, self._first = np.zeros(steps, np.int64), np.full(steps, fitted.count)
+        self._run = max(1, _RUN_SLOTS // slots)
+        self._held = np.zeros(math.ceil(fitted.count / self._run), bool)  # the runs with any chirp
+        self._owned = ["chirp_owned"] * (fitted.windowed and fitted.has("chirp_owned"))
+        # In a Dataset, chirps may have been left out since they were counted.
+        counter = "n_chirps" if fitted.provenance.ledger and not self._owned else "chirp_alpha"
+        for rows in fitted.batches():
+            self._add(rows, fitted.read(rows, ["fit_status", "fit_snr", counter, *self._owned]))
+        self._steps = np.flatnonzero(self._tally)
+        self._below = np.cumsum(self._tally[self._steps])
+
+    @property
+    def chirps(self) -> int:
+        return int(self.lengths @ np.arange(self.lengths.size))
+
+    @property
+    def rated(self) -> int:
+        """The number of rows that have an SNR."""
+        return int(self._tally.sum())
+
+    @property
+    def snrs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The SNRs that occur, in rising order, and how often."""
+        values = self._steps * _SNR_STEP - _LARGEST_SNR
+        limited = np.isin(self._steps, [0, self._tally.size - 1])
+        return np.where(limited, np.copysign(np.inf, values), values), self._tally[self._steps]
+
+    def quantile(self, share: float) -> float:
+        """As NumPy interpolates it."""
+        rank = share * (self.rated - 1)
+        low, high = self.snrs[0][np.searchsorted(self._below, [math.floor(rank), math.ceil(rank)], "right")]
+        return float(high if math.isinf(high) else low + (high - low) * (rank % 1))
+
+    @property
+    def median(self) -> int:
+        """A row whose SNR is the middle one, or the lower of the middle two."""
+        return int(self._first[self._steps[np.searchsorted(self._below, (self.rated - 1) // 2, "right")]])
+
+    def sample(self) -> Columns:
+        """The attributes of the chirps that `once` counts: of all, or of evenly spread runs of rows."""
+        fitted, names, runs = self._fitted, names_of("attributes"), np.flatnonzero(self._held)
+        if runs.size > _RUNS:
+            runs = runs[(2 * np.arange(_RUNS) + 1) * runs.size // (2 * _RUNS)]
+        found: dict[str, list[np.ndarray]] = {name: [np.empty(0, fitted.dtype(name))] for name in names}
+        for first in (runs * self._run).tolist():
+            rows = np.arange(first, min(first + self._run, fitted.count))
+            table = fitted.read(rows, ["fit_status", "chirp_alpha", *names, *self._owned])
+            kept = _used(table) & table.get("chirp_owned", True)
+            for name in names:
+                found[name].append(table[name][kept])
+        return {name: np.concatenate(found.pop(name)) for name in names}
+
+    def _add(self, rows: np.ndarray, table: Columns) -> None:
+        table["fit_status"] = np.nan_to_num(table["fit_status"]).astype(np.int64)  # `where` leaves NaN
+        # The status is written last, so a killed run may have left the rest of a row that does not count.
+        waiting = table["fit_status"] == Status.NOT_COMPUTED
+        snr = np.where(waiting, np.nan, table["fit_snr"])
+        self.statuses += np.bincount(table["fit_status"], minlength=len(Status))
+        lengths = table["n_chirps"] * ~waiting if "n_chirps" in table else _used(table).sum(axis=1)
+        self.lengths += np.bincount(lengths[~waiting], minlength=self.lengths.size)
+        once = (_used(table) & table["chirp_owned"]).sum(axis=1) if self._owned else lengths
+        self.once += int(once.sum())
+        self._held[rows[once > 0] // self._run] = True
+        for dim, positions in self._fitted.unravel(rows).items():
+            if dim in self.profiles:
+                self.profiles[dim].add(positions, snr, waiting)
+        rows, snr = rows[~np.isnan(snr)], snr[~np.isnan(snr)]
+        if not rows.size:
+            return
+        steps = np.rint((snr.clip(-_LARGEST_SNR, _LARGEST_SNR) + _LARGEST_SNR) / _SNR_STEP).astype(np.int64)
+        np.add.at(self._tally, steps, 1)
+        np.minimum.at(self._first, steps, rows)
+        if not self.best or snr.max() > self.best[1]:
+            self.best = int(rows[snr.argmax()]), float(snr.max())
+        if not self.worst or snr.min() < self.worst[1]:
+            self.worst = int(rows[snr.argmin()]), float(snr.min())
+
+
+def _used(table: Columns) -> np.ndarray:
+    return np.asarray(
+        np.isfinite(table["chirp_alpha"]) & (table["fit_status"] != Status.NOT_COMPUTED)[:, None]
+    )

@@ -1,0 +1,1 @@
+"""Reading a result back: selections, tables and reconstructions."""

@@ -1,0 +1,111 @@
+"""The fit or the residual, written as a recording that other tools read."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+from chirpflow.errors import WorkflowError
+from chirpflow.io.recording import Recording
+from chirpflow.io.span import Moment
+from chirpflow.results.choice import Choice, Quantity
+from chirpflow.results.drafts import drafting, suffix_of
+from chirpflow.results.fitted import Fitted
+from chirpflow.results.opening import AnyPath, AnyResult, open_fit
+from chirpflow.results.records import Records
+from chirpflow.results.writers import WRITERS
+
+log = logging.getLogger(__name__)
+
+
+def write_reconstruction(
+    result: AnyResult,
+    output: AnyPath,
+    *,
+    residual: bool = False,
+    trend: bool = False,
+    select: Mapping[str, Any] | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    min_frequency: Quantity = None,
+    max_frequency: Quantity = None,
+    min_energy: Quantity = None,
+    max_energy: Quantity = None,
+    input: AnyPath | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write the sum of the chirps, or what they leave of the signal, as a recording.
+
+    Windows are joined into their records, and the samples are written a piece at a time. The limits choose
+    chirps and include both ends. They do not cut the record.
+
+    Parameters
+    ----------
+    result
+        A finished result: its path, the workflow file that makes it, or a Dataset.
+    output
+        The file or store to make. It ends in .zarr, .nc, .mseed, .miniseed, .wav, .sgy or .segy.
+    residual
+        Write the signal, as it was fitted, less the chosen chirps. Only this needs the signal.
+    trend
+        Add to the fit what `detrend` removed.
+    select
+        Only the traces with these labels: `{"channel": "EHZ"}`, a list, or a slice with both ends included.
+    start, end
+        Limits on `chirp_time`: seconds, text such as "40ms", or dates if the axis has dates.
+    min_frequency, max_frequency
+        Limits on `chirp_frequency`: Hz, or text such as "400MHz".
+    min_energy, max_energy
+        Limits on `chirp_energy`.
+    input
+        Where the recording is now, if it has moved. It gives the residual its signal, and SEG-Y its headers.
+    overwrite
+        Replace the output if it exists. The input and results are never replaced.
+
+    Raises
+    ------
+    InputError
+        If the format cannot hold these traces, or the residual's signal is gone.
+    RunError
+        If the run is unfinished, or the output cannot be written.
+    WorkflowError
+        If the output may not be written, or both `residual` and `trend` are set.
+    """
+    write = WRITERS[suffix_of(output, WRITERS)]
+    if residual and trend:
+        raise WorkflowError(
+            "`trend` belongs to the fit, and cannot go with `residual`: the fit with its trend and the "
+            "residual add up to the signal."
+        )
+    with open_fit(result, input=input) as whole:
+        fitted = whole.select_complete(select)
+        choice = Choice.of(
+            fitted.chirps.origin,
+            start=start,
+            end=end,
+            min_frequency=min_frequency,
+            max_frequency=max_frequency,
+            min_energy=min_energy,
+            max_energy=max_energy,
+        )
+        if not fitted.provenance.ledger:
+            fitted.require_complete()
+        what = "residual" if residual else "fit with its trend" if trend else "fit"
+        origin = f"the {what} of {fitted.name}{_listed('traces', select)}{_listed('chirps', choice.given())}"
+        records = Records(fitted, choice, trend=trend)
+        with drafting(output, [fitted], overwrite=overwrite, data=True) as draft:
+            if residual:
+                _ = records.signals  # found before there is a draft, which may lie in the input's folder
+            write(Recording(records, residual, what, origin), draft)
+        if choice.given() and not _keeps_any(fitted, choice):
+            left = "the whole signal" if residual else "only the trend" if trend else "all zeros"
+            log.warning("No chirp is within the limits, so the output is %s.", left)
+
+
+def _listed(noun: str, conditions: Mapping[str, Any] | None) -> str:
+    text = ", ".join(f"{name}={value}" for name, value in (conditions or {}).items())
+    return text and f", {noun} with {text}"
+
+
+def _keeps_any(fitted: Fitted, choice: Choice) -> bool:
+    names = ["chirp_alpha", *choice.names]
+    return any(choice.keeps(fitted.read(rows, names)).any() for rows in fitted.batches())

@@ -1,0 +1,155 @@
+"""The samples that were fitted: from the result itself, or from its input through the same steps."""
+
+import logging
+
+import numpy as np
+import xarray as xr
+
+from chirpflow.core.lineage import conditioning_of
+from chirpflow.core.records import FITTED
+from chirpflow.core.rows import Reader, outer
+from chirpflow.core.step import Stage
+from chirpflow.engine.source import Source
+from chirpflow.errors import InputError
+from chirpflow.kernels.result import Status
+from chirpflow.results.fitted import WAVEFORM_NAMES, Columns, Fitted
+from chirpflow.results.provenance import SignalGoneError
+from chirpflow.steps import STEPS
+
+log = logging.getLogger(__name__)
+
+# How far the residual's share of a trace may be from the stored one: another processor may have rounded
+# conditioned float32 samples differently.
+_ROUNDING = 1e-6
+# Whole partitions are read to be checked up to this many bytes, and this many times what was asked for.
+_CHECKED_BYTES = 256 * 2**20
+_CHECKED_SHARE = 8
+
+
+class Signals:
+    """Making it, and reading from it, raise SignalGoneError unless the samples are those that were fitted."""
+
+    def __init__(self, fitted: Fitted, *, stored: bool = True) -> None:
+        """Without `stored` they come from the input, even if the result has a copy."""
+        self._fitted = fitted
+        self._source: Source | None = None
+        self._checked: set[int] = set()
+        self._budget, self._doubted = _CHECKED_BYTES, False
+        self.is_stored = stored and self._has_copy()
+        if self.is_stored:
+            return
+        provenance = fitted.provenance
+        self._source = source = provenance.source
+        if source.sizes != fitted.whole and not provenance.ledger:
+            raise SignalGoneError(
+                f"{fitted.name} holds no signal, and does not have the traces of its input, {source.name}. "
+                "Give the whole result, and choose traces with `select`."
+            )
+        was, now = dict(fitted.whole), dict(source.sizes)
+        if not fitted.source.ragged:
+            was["time"], now["time"] = fitted.source.samples, source.samples
+        if was != now:
+            raise provenance.gone(f"{source.name} has changed its shape from {was} to {now}")
+
+    def read(self, rows: np.ndarray) -> np.ndarray:
+        """(row, sample), in rising order of time, with NaN past the end of a short row."""
+        fitted = self._fitted
+        table = fitted.read(rows, [*WAVEFORM_NAMES, "fit_snr"])
+        samples = fitted.extents(table)[0]
+        if self._source is None:
+            values = self._values(fitted.ds, fitted.unravel(rows), rows.size, samples.max())
+        else:
+            try:
+                values = self._values(self._source.dataset, fitted.positions(rows), rows.size, samples.max())
+            except InputError as error:
+                raise fitted.provenance.gone(f"its input cannot be read. {error}") from None
+        # In a Dataset, chirps may have been left out on purpose.
+        if self._source or fitted.provenance.ledger:
+            self._check(rows, table, values, np.arange(values.shape[1]) < samples[:, None])
+        return values
+
+    def _has_copy(self) -> bool:
+        fitted = self._fitted
+        signal, alpha = fitted.ds.variables.get("signal"), fitted.ds.variables["chirp_alpha"]
+        return (
+            signal is not None
+            and set(signal.dims) == {*fitted.sizes, "time"}
+            and (fitted.source.ragged or signal.sizes["time"] == fitted.source.samples)
+            and conditioning_of(signal.attrs) == conditioning_of(alpha.attrs)
+        )
+
+    def _values(self, ds: xr.Dataset, places: dict[str, np.ndarray], count: int, samples: int) -> np.ndarray:
+        index, back = outer(places)
+        part = ds.isel(index)
+        if self._source:
+            plan = self._fitted.provenance.plan
+            conditioning = sum(STEPS[step.name].stage is Stage.CONDITION for step in plan.steps)
+            part = plan.apply(part, self._source.applied, conditioning)
+        signal = part.variables["signal"]
+        order = [str(dim) for dim in signal.dims if dim != "time"]
+        within = [dict(zip(places, back, strict=True))[dim] for dim in order]
+        rows = (
+            np.ravel_multi_index(within, [signal.sizes[dim] for dim in order]) if order else np.zeros(count)
+        )
+        values = Reader(signal, "time")(np.asarray(rows, np.int64), 0, samples).astype(np.float64)
+        return values[:, ::-1] if falls(part) else values
+
+    def _check(self, rows: np.ndarray, table: Columns, values: np.ndarray, held: np.ndarray) -> None:
+        """The stored SNR is of exactly these chirps against the samples, so it tells if they are the same."""
+        fitted, status = self._fitted, table["fit_status"]
+        whole = (np.isfinite(values) | ~held).all(axis=1)
+        same = np.where(status == Status.MISSING_SAMPLES, ~whole, whole | ~np.isin(status, FITTED))
+        judged = same & np.isfinite(table["fit_snr"]) & np.isin(status, FITTED)
+        signal = np.where(held, values, 0)[judged]
+        residual = signal - np.nan_to_num(fitted.waveforms(table)[judged])
+        peak = np.abs(signal).max(axis=1, keepdims=True, initial=0)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            share = np.linalg.norm(residual / peak, axis=1) / np.linalg.norm(signal / peak, axis=1)
+        same[judged] = np.abs(share - 10 ** (-table["fit_snr"][judged] / 20)) <= _ROUNDING
+        constant = ((values == values[:, :1]) | ~held).all(axis=1)
+        same &= constant | (status != Status.EMPTY_TRACE)
+        where = None if same.all() else fitted.describe(int(rows[~same][0])) or "its trace"
+        self._budget += _CHECKED_SHARE * values.nbytes
+        chirpless = np.isin(status, FITTED) & np.isnan(table["chirp_alpha"]).all(axis=1)
+        if not (where := where or self._changed_partition(rows[chirpless])):
+            return
+        if self._source:
+            raise fitted.provenance.gone(f"{self._source.name} has other samples in {where} than were fitted")
+        raise SignalGoneError(
+            f"The signal in {fitted.name} does not match the chirps in {where}. `chirpflow verify` says more."
+        )
+
+    def _changed_partition(self, rows: np.ndarray) -> str | None:
+        """Without chirps the SNR is 0 dB for any samples, so their partition's checksum has to tell."""
+        source, ledger = self._source, self._fitted.provenance.ledger
+        if not (source and ledger and rows.size) or self._doubted:
+            return None
+        layout, at = ledger.manifest.layout, self._fitted.positions(rows)
+        cells = [at[dim] // chunk for dim, chunk in zip(layout.dims, layout.chunks, strict=True)]
+        touched = np.unique(np.ravel_multi_index(cells, layout.grid)).tolist() if cells else [0]
+        for index in (index for index in touched if index not in self._checked):
+            self._checked.add(index)
+            record = ledger.record(index)
+            if record and self._budget > 0 and (record.stamp is None or record.stamp != source.stamp):
+                self._budget -= source.partition_bytes(layout)
+                region = layout.region(index)
+                if source.digest(region, source.read(region))["signal"] == record.input["signal"]:
+                    continue
+                if not source.surveyed:
+                    return layout.describe(index)
+                # The checksum is of conditioned samples, so it cannot tell the two causes apart.
+                log.warning(
+                    "%s may have changed: in %s its conditioned samples are not those that were fitted. "
+                    "Only a processor that rounds differently would make that harmless.",
+                    source.name,
+                    layout.describe(index),
+                )
+                self._doubted = True
+                break
+        return None
+
+
+def falls(ds: xr.Dataset) -> bool:
+    """Whether the samples lie latest first."""
+    time = ds.variables.get("time")
+    return time is not None and time.dims == ("time",) and bool(time[-1].values < time[0].values)

@@ -1,0 +1,245 @@
+"""A zarr store that a run writes, with the ledger that says which partitions are finished.
+
+Every write happens under a lock and after a look at the manifest, so a run whose store has been overwritten
+stops instead of adding to it. The locks are held for a write, never for a fit.
+"""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from pydantic import ValidationError
+
+from chirpflow.core.layout import select, trace_places
+from chirpflow.engine.template import Template
+from chirpflow.errors import InputError, RunError
+from chirpflow.io.encoding import encode_attributes, encoded
+from chirpflow.messages import redact
+from chirpflow.store import metadata
+from chirpflow.store.folder import Folder
+from chirpflow.store.manifest import FORMAT, LEDGER, Kind, Manifest, Receipt, Summary
+
+
+class DamagedError(InputError):
+    """The record of a run cannot be read."""
+
+
+class SupersededError(RunError):
+    """Another run has finished or overwritten this store."""
+
+
+def parse_manifest(text: bytes | str, location: str) -> Manifest:
+    try:
+        if (found := json.loads(text)["format"]) > FORMAT:
+            raise InputError(f"{location} has format {found}, and this chirpflow knows {FORMAT}. Upgrade it.")
+        return Manifest.model_validate_json(text)
+    except (json.JSONDecodeError, UnicodeError, ValidationError, KeyError, TypeError):
+        raise DamagedError(
+            f"{location}: the record of its run, in {LEDGER}, is damaged. Choose another output."
+        ) from None
+
+
+def manifest_key(kind: Kind) -> str:
+    return f"{LEDGER}/{kind}/manifest.json"
+
+
+@contextmanager
+def claiming(folder: Folder, kind: Kind, zarr_format: metadata.Format) -> Iterator[None]:
+    """Make the ledger's folder, and keep every other run out of the store."""
+    # To zarr the ledger is an empty array in a group, so nothing that walks the store warns of stray files.
+    documents = metadata.array_documents(zarr_format, [kind], [0], [1], "int8", {})
+    with ExitStack() as held:
+        for tries_left in reversed(range(3)):
+            try:
+                metadata.add_group(folder, LEDGER, zarr_format)
+                for name, document in documents.items():
+                    folder.create_json(f"{LEDGER}/{kind}/{name}", document)
+                held.enter_context(folder.lock(f"{LEDGER}/{kind}/lock"))
+                break
+            except FileNotFoundError:  # a run that has finished its netCDF file removes the store
+                if not tries_left:
+                    raise
+        yield
+
+
+class Store:
+    def __init__(self, folder: Folder, manifest: Manifest) -> None:
+        self.folder = folder
+        self.manifest = manifest
+        self._ledger = f"{LEDGER}/{manifest.kind}"
+        self._run = f"{self._ledger}/{manifest.id}"
+        self._arrays: dict[str, Any] = {}
+
+    @classmethod
+    def find(cls, folder: Folder, kind: Kind) -> "Store | None":
+        text = folder.read(manifest_key(kind))
+        return None if text is None else cls(folder, parse_manifest(text, redact(folder.location)))
+
+    def is_built(self) -> bool:
+        # A copy may have dropped the empty file, and building again would wipe what is done.
+        return self.folder.read(f"{self._run}/built") is not None or bool(self.done())
+
+    def done(self) -> set[int]:
+        names = (name.removesuffix(".json") for name in self.folder.names(f"{self._run}/done"))
+        return {int(name) for name in names if name.isdecimal()}
+
+    def record(self, index: int) -> Receipt | None:
+        """None unless the partition is finished."""
+        with suppress(ValidationError):
+            return Receipt.model_validate_json(self.folder.read(self._record_key(index)) or b"")
+        return None
+
+    def summary(self) -> Summary | None:
+        """None unless the run is finished."""
+        with suppress(ValidationError):
+            return Summary.model_validate_json(self.folder.read(f"{self._run}/summary.json") or b"")
+        return None
+
+    def read(self, name: str, index: Any = ...) -> np.ndarray:
+        """Values as they are stored."""
+        return np.asarray(self._array(name)[index])
+
+    def read_each(self, name: str, indexes: Iterable[Any]) -> list[np.ndarray]:
+        return [self.read(name, index) for index in indexes]
+
+    def attributes(self) -> dict[str, Any]:
+        return metadata.root_attributes(self.folder, self.manifest.zarr_format)
+
+    def owned(self) -> set[str]:
+        """The variables that are this run's to remove."""
+        return {*self.manifest.variables, *(() if self.is_built() else self.manifest.stale)}
+
+    def foreign(self) -> list[str]:
+        """What is in the store that the run did not put there."""
+        ours = {*self.owned(), LEDGER, "zarr.json", ".DS_Store"}
+        return [name for name in self.folder.names() if name not in ours and not _is_root_draft(name)]
+
+    def build(self, template: Template, attributes: Mapping[str, Any], dim_names: Mapping[str, str]) -> None:
+        """Clear away what was here, and make the empty arrays. Call it while `claiming`."""
+        manifest, folder = self.manifest, self.folder
+        self._clear()
+        arrays = {name: self._documents(template, name, dim_names) for name in manifest.variables}
+        for name, documents in arrays.items():
+            metadata.add_array(folder, name, documents)
+            if name in manifest.whole:
+                self._array(name)[...] = encoded(template.whole[name])
+        if manifest.in_place:
+            metadata.edit_root(folder, manifest.zarr_format, attributes, add=arrays)
+        else:
+            # Listed at the root too, for those that lie along `time` when no stored variable does.
+            listed = " ".join(name for name, dims in template.coordinates.items() if dims != (name,))
+            metadata.new_root(folder, {**attributes, **({"coordinates": listed} if listed else {})}, arrays)
+        folder.write(f"{self._run}/built", b"")
+
+    def _clear(self) -> None:
+        manifest, folder, ours = self.manifest, self.folder, self.owned()
+        if not manifest.in_place:
+            folder.remove("zarr.json")
+        elif manifest.stale:
+            metadata.edit_root(folder, manifest.zarr_format, {}, remove=ours)
+        for name in sorted(ours & set(folder.names())):
+            metadata.remove_array(folder, name)
+        for name in folder.names(self._ledger):
+            if name != manifest.id and len(name) == len(manifest.id) and name.isalnum():
+                folder.remove(f"{self._ledger}/{name}")
+
+    def _documents(self, template: Template, name: str, dim_names: Mapping[str, str]) -> metadata.Documents:
+        """The metadata of a variable's empty array."""
+        manifest, layout = self.manifest, self.manifest.layout
+        variable = {**template.whole, **template.parts}[name]
+        dims = [str(dim) for dim in variable.dims]
+        sizes, chunks = (dict(zip(layout.dims, each, strict=True)) for each in (layout.shape, layout.chunks))
+        shape = [sizes.get(dim, variable.sizes[dim]) for dim in dims]
+        pieces = shape if name in manifest.whole else [chunks.get(dim, variable.sizes[dim]) for dim in dims]
+        if name == "signal" and template.ragged_chunk:
+            pieces = [1] * (len(dims) - 1) + [template.ragged_chunk]
+        labels = [
+            label
+            for label, along in template.coordinates.items()
+            if label not in dims
+            and set(along) <= set(dims)
+            # In the input's store, a new coordinate would become a coordinate of the signal too.
+            and manifest.in_place != (label in manifest.variables)
+        ]
+        attributes = encode_attributes(variable)
+        if labels and name not in template.coordinates:
+            attributes["coordinates"] = " ".join(labels)
+        named = [dim_names.get(dim, dim) for dim in dims]
+        return metadata.array_documents(
+            manifest.zarr_format, named, shape, pieces, variable.dtype.str, attributes
+        )
+
+    @contextmanager
+    def writing(self, *, alone: bool = False) -> Iterator[bool]:
+        """Hold off --overwrite, or with `alone` every other writer. Yields whether locks work here."""
+        try:
+            with self.folder.lock(f"{self._ledger}/lock", shared=not alone) as locked:
+                self._check_manifest()
+                yield locked
+        except FileNotFoundError:
+            self._check_manifest()
+            raise
+
+    def write(self, index: int, arrays: Mapping[str, Any], record: Receipt) -> None:
+        """Write a partition's chunks, and only then its record."""
+        region = self.manifest.layout.region(index)
+        # Two machines may differ in their last bits, so only one writes a partition.
+        lock = f"{self._run}/{index}.lock"
+        with self.writing(), self.folder.lock(lock) as locked:
+            if not self.record(index):
+                for name, values in arrays.items():
+                    if not self.manifest.parts[name].ragged:
+                        self._array(name)[select(region, self.manifest.parts[name].dims)] = values
+                        continue
+                    for place, trace in zip(trace_places(region, record.lengths), values, strict=True):
+                        if trace.size:
+                            self._array(name)[place] = trace
+                self.write_record(index, record)
+            if locked:
+                self.folder.remove(lock)
+
+    def write_record(self, index: int, record: Receipt) -> None:
+        self.folder.write(self._record_key(index), record.model_dump_json().encode())
+
+    def forget(self, index: int) -> None:
+        """Have the next run do this partition again."""
+        self.folder.remove(f"{self._run}/summary.json")
+        self.folder.remove(self._record_key(index))
+
+    def finish(self, summary: Summary, attributes: Mapping[str, Any]) -> None:
+        """Call it while `writing` alone."""
+        for name in (*self.manifest.variables, LEDGER):
+            self.folder.remove_drafts(name)
+        for name in filter(_is_root_draft, self.folder.names()):
+            self.folder.remove(name)
+        for name in self.folder.names(self._run):
+            if name.endswith(".lock"):
+                self.folder.remove(f"{self._run}/{name}")
+        metadata.edit_root(self.folder, self.manifest.zarr_format, attributes)
+        self.folder.write(f"{self._run}/summary.json", summary.model_dump_json().encode())
+
+    def _check_manifest(self) -> None:
+        if (self.folder.read_json(manifest_key(self.manifest.kind)) or {}).get("id") != self.manifest.id:
+            raise SupersededError(
+                f"{redact(self.folder.location)} was overwritten or removed while this run was writing it."
+            )
+
+    def _record_key(self, index: int) -> str:
+        return f"{self._run}/done/{index}.json"
+
+    def _array(self, name: str) -> Any:
+        if name not in self._arrays:
+            array = zarr.open_array(
+                self.folder.zarr_store(), path=name, mode="r+", zarr_format=self.manifest.zarr_format
+            )
+            # With no fill value, readers may put anything in place of a chunk that is left out.
+            self._arrays[name] = array.with_config({"write_empty_chunks": array.metadata.fill_value is None})
+        return self._arrays[name]
+
+
+def _is_root_draft(name: str) -> bool:
+    return Path(name).suffix == ".partial" and name.startswith(("zarr.json.", ".zattrs.", ".zmetadata."))

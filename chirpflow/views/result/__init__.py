@@ -1,1 +1,0 @@
-"""Reading a result, and the signal that it was fitted to, a few traces at a time."""

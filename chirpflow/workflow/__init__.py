@@ -1,1 +1,0 @@
-"""From a YAML workflow to a checked plan, to partitions, to a store."""

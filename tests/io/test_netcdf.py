@@ -1,0 +1,97 @@
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+
+import chirpflow
+from chirpflow import InputError, open_signals
+from chirpflow.io.formats.netcdf import NETCDF_LOCK
+from chirpflow.io.opening import open_source
+
+RADAR = "radar/sgpxsaprcfrvptI4.a1.20200205.100827.nc"
+
+
+@pytest.mark.parametrize("unlimited", [[], ["shot"]])
+@pytest.mark.parametrize("kind", ["NETCDF4", "NETCDF3_CLASSIC", "NETCDF3_64BIT", "NETCDF3_64BIT_DATA"])
+def test_a_file_reads_whole_and_is_refused_once_cut(tmp_path, survey, kind, unlimited):
+    survey.to_netcdf(path := tmp_path / "a.nc", format=kind, engine="netcdf4", unlimited_dims=unlimited)
+    np.testing.assert_array_equal(open_signals(path).signal, survey.amplitude)
+    for size in (path.stat().st_size - 4, 100):
+        os.truncate(path, size)
+        with pytest.raises(InputError, match=r"a\.nc: .*truncated"):
+            open_signals(path)
+
+
+def test_big_endian_samples_read_and_unwritten_ones_are_missing(tmp_path):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("time", 3)
+        file.createVariable("x", ">f4", ["time"], endian="big")[:2] = [1.5, -2]
+    np.testing.assert_array_equal(open_signals(tmp_path / "a.nc").signal, [1.5, -2, np.nan])
+
+
+def test_complex_samples_are_refused(tmp_path, survey):
+    (survey * 1j).to_netcdf(tmp_path / "iq.nc", auto_complex=True)
+    with pytest.raises(InputError, match=r"iq\.nc: 'amplitude' holds complex samples"):
+        open_signals(tmp_path / "iq.nc")
+
+
+def test_groups_are_listed_and_see_their_parents_coordinates(tmp_path):
+    with netCDF4.Dataset(tmp_path / "a.h5", "w") as file:
+        file.createDimension("time", 3)
+        file.createVariable("time", "f8", ["time"])[:] = [5, 6, 7]
+        file.createVariable("raw/north/x", "i2", ["time"])[:] = [1, 2, 3]
+    with pytest.raises(InputError, match=r"in groups.*raw/north/x"):
+        open_signals(tmp_path / "a.h5")
+    signal = open_signals(tmp_path / "a.h5", variable="raw/north/x").signal
+    assert (signal.values.tolist(), signal.time.values.tolist()) == ([1, 2, 3], [5, 6, 7])
+
+
+def test_threads_open_and_read_while_another_writes(tmp_path, survey):
+    survey.to_netcdf(tmp_path / "a.nc", encoding={"amplitude": {"zlib": True, "chunksizes": (1, 8)}})
+
+    def work(n):
+        ds = open_source(tmp_path / "a.nc")
+        assert ds.signal.encoding["preferred_chunks"] == {"shot": 1, "time": 8}
+        if n % 8 == 0:
+            with NETCDF_LOCK:
+                ds.to_netcdf(tmp_path / f"{n}.nc")
+        return float(ds.signal[n % 5, 0])
+
+    with ThreadPoolExecutor(8) as pool:
+        assert list(pool.map(work, range(40))) == [8 * (n % 5) for n in range(40)]
+
+
+def test_the_radar_file_has_its_right_times_and_unpacked_values(recordings):
+    ds = open_signals(recordings / RADAR, variable="reflectivity")
+    with netCDF4.Dataset(recordings / RADAR) as file:
+        expected = file["reflectivity"][:].filled(np.nan)
+    np.testing.assert_allclose(ds.signal, expected.T, rtol=1e-6, atol=1e-5)
+    assert ds.signal.shape == (201, 360)
+    assert str(ds.time.values[0]).startswith("2020-02-05T10:08:27")
+    with pytest.raises(InputError, match="not evenly sampled"):
+        chirpflow.spectrum(ds)
+
+    along_range = open_signals(recordings / RADAR, variable="reflectivity", dim="range")
+    np.testing.assert_array_equal(np.diff(along_range.time), 100)
+    np.testing.assert_array_equal(along_range.trace_time, ds.time)
+    with pytest.raises(InputError, match=r"several variables.*reflectivity"):
+        open_signals(recordings / RADAR)
+
+
+def test_a_lazy_result_can_be_saved_by_xarray_while_its_input_is_read(tmp_path, survey):
+    survey.to_netcdf(tmp_path / "a.nc")
+    ds = open_signals(tmp_path / "a.nc")
+    ds.assign(signal=2 * ds.signal.variable.chunk({"shot": 1})).to_netcdf(tmp_path / "b.nc")
+    np.testing.assert_array_equal(xr.load_dataset(tmp_path / "b.nc").signal, 2 * survey.amplitude)
+
+
+def test_unwritten_samples_are_missing_beside_a_missing_value_too(tmp_path):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("time", 3)
+        samples = file.createVariable("x", "f4", ["time"])
+        samples.missing_value = np.float32(-999)
+        samples[:2] = [1.5, -999]
+    np.testing.assert_array_equal(open_signals(tmp_path / "a.nc").signal, [1.5, np.nan, np.nan])
