@@ -55,6 +55,11 @@ def times_along(ds: xr.Dataset, dim: str) -> xr.Variable:
     return read
 
 
+def falls(times: xr.Variable) -> bool:
+    """Whether the samples lie latest first."""
+    return bool(times[-1].values < times[0].values)
+
+
 def read_axis(ds: xr.Dataset, dim: str) -> Axis:
     """The axis along `dim`, read a piece at a time. One that is not evenly sampled is refused."""
     times = times_along(ds, dim)

@@ -118,3 +118,10 @@ def same_kind(one: xr.Variable | np.ndarray, other: xr.Variable | np.ndarray) ->
     """Whether both hold dates, or both timedeltas, or both numbers."""
     kinds = {one.dtype.kind, other.dtype.kind}
     return kinds <= set("iuf") or kinds in ({"M"}, {"m"})
+
+
+def sample_times(first: np.ndarray, interval: np.ndarray, number: np.ndarray) -> np.ndarray:
+    """The time of each trace's sample of that number: a date, or seconds."""
+    if first.dtype.kind in "mM":
+        return np.asarray(first + np.rint(interval * 1e9 * number).astype("m8[ns]"))
+    return np.asarray(first + interval * number)

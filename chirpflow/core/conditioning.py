@@ -22,9 +22,9 @@ from chirpflow.core.lineage import (
     without,
     without_stale_trend,
 )
-from chirpflow.core.ragged import Extents
+from chirpflow.core.mapping import contiguous, map_rows
 from chirpflow.core.rows import Cache, Reader
-from chirpflow.core.traces import LONGEST_WHOLE, Signal, contiguous, map_traces, read_signal
+from chirpflow.core.traces import LONGEST_WHOLE, Signal, Traces, read_signal
 
 _Read = Callable[[int, int], np.ndarray]
 
@@ -80,25 +80,25 @@ def condition(
     """
     signal = read_signal(ds, variable, dim)
     axis, samples = signal.axis, signal.samples
-    signal.check(ds, operation.reach)
+    signal.traces.check(ds, operation.reach)
     ds = without(ds, "spectrum", "extrema", "fit", "attributes")
     if trend:
         make_room(ds, "detrend")  # refuses a name that is taken, before any work
     unread = samples.chunks is None and not in_memory(samples)
-    if signal.ragged or axis.size > LONGEST_WHOLE or unread:
-        work = _Conditioned(operation, Reader(samples, dim), signal.extents, trend)
-        chunks = chunks_of({**signal.sizes, dim: samples.sizes[dim]})
-        rest = lazy_rows(work.samples, {**signal.sizes, dim: samples.sizes[dim]}, np.float64)
+    if signal.traces.ragged or axis.size > LONGEST_WHOLE or unread:
+        work = _Conditioned(operation, Reader(samples, dim), signal.traces, trend)
+        chunks = chunks_of({**signal.traces.sizes, dim: samples.sizes[dim]})
+        rest = lazy_rows(work.samples, {**signal.traces.sizes, dim: samples.sizes[dim]}, np.float64)
         # xarray transposes a lazily indexed array by listing the index of every sample.
         rest = (
             chunked(rest, chunks)
             if unread and rest.dims != samples.dims
             else held_like(samples, rest, chunks)
         )
-        terms = lazy_rows(work.terms, {**signal.sizes, "degree": trend}, np.float64)
+        terms = lazy_rows(work.terms, {**signal.traces.sizes, "degree": trend}, np.float64)
         terms = held_like(samples, terms, chunks) if trend else terms
     else:
-        rest, *others = map_traces(
+        rest, *others = map_rows(
             partial(_condition, operation=operation, interval=axis.interval, trend=trend),
             [(samples, dim)],
             [(dim, "float64"), ("degree", "float64")][: 2 if trend else 1],
@@ -117,22 +117,24 @@ def condition(
 
 def _with_trend(ds: xr.Dataset, trend: xr.Variable, signal: Signal) -> xr.Dataset:
     """`ds` with `trend` added to what was removed before."""
-    ds, source = without_stale_trend(ds, signal), Lineage.of(signal)
+    ds, lineage = without_stale_trend(ds, signal), Lineage.of(signal)
     since = takewhile(lambda name: name != "detrend", reversed(steps_of(signal.samples.attrs)))
     if Lineage.recorded(ds, "detrend") and "whiten" in since:
         ds = without(ds, "detrend")  # on another scale, so the two have no sum
-    if has_current(ds, "detrend", source):
+    if has_current(ds, "detrend", lineage):
         parts = (trend, ds.variables["trend"].transpose(*trend.dims))
         size = max(part.sizes["degree"] for part in parts)
         if trend.chunks is None and not in_memory(trend):
             readers = [(Reader(part, "degree"), part.sizes["degree"]) for part in parts]
-            trend = lazy_rows(partial(_sum, readers, size), {**signal.sizes, "degree": size}, np.float64)
+            trend = lazy_rows(
+                partial(_sum, readers, size), {**signal.traces.sizes, "degree": size}, np.float64
+            )
         else:
             new, old = (
                 part.pad(degree=(0, size - part.sizes["degree"]), constant_values=0) for part in parts
             )
             trend = new + old
-    return make_room(ds, "detrend").assign(labelled({"trend": trend}, source))
+    return make_room(ds, "detrend").assign(labelled({"trend": trend}, lineage))
 
 
 def _sum(parts: list[tuple[Reader, int]], size: int, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
@@ -165,13 +167,13 @@ class _Conditioned:
 
     operation: Operation
     read: Reader
-    extents: Extents
+    traces: Traces
     trend: int
     token: str = field(default_factory=lambda: uuid4().hex)
 
     def samples(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
         values = np.full((rows.size, stop - start), np.nan)
-        for places, samples, interval in self.extents.groups(rows):
+        for places, (samples, interval) in self.traces.groups(rows):
             if (end := min(stop, samples)) <= start:
                 continue
             if samples <= LONGEST_WHOLE:
@@ -188,7 +190,7 @@ class _Conditioned:
 
     def terms(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
         values = np.empty((rows.size, self.trend))
-        for places, samples, interval in self.extents.groups(rows):
+        for places, (samples, interval) in self.traces.groups(rows):
             if samples <= LONGEST_WHOLE:
                 values[places] = self._whole(rows[places], samples, interval, 1)
             else:
@@ -209,7 +211,7 @@ class _Conditioned:
         return [found[row] for row in rows.tolist()]
 
     def _piece(self, row: int, start: int, stop: int) -> np.ndarray:
-        stop = min(stop, int(self.extents.samples[row]))
+        stop = min(stop, int(self.traces.extents(np.array(row))[0]))
         return contiguous(self.read(np.array([row]), start, stop)[0])
 
     def _survey(self, row: int, samples: int, interval: float) -> np.ndarray:

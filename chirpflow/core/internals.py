@@ -57,3 +57,24 @@ def backing(variable: xr.Variable) -> tuple[Any, str] | None:
     if in_memory(variable) or not all(isinstance(part, slice) for part in key):
         return None
     return getattr(variable._data, "array", variable._data), repr(key)
+
+
+def core_count() -> int:
+    """The cores that this process may use, which on a cluster's node are those of its job."""
+    from dask.system import CPU_COUNT
+
+    return int(CPU_COUNT)
+
+
+def memory_limit() -> int:
+    """The bytes of memory that it may use."""
+    from distributed.system import MEMORY_LIMIT
+
+    return int(MEMORY_LIMIT)
+
+
+def mark_failed(job: Any) -> None:
+    """Tell dask-jobqueue that a job was never submitted, or closing its cluster fails."""
+    from distributed.core import Status
+
+    job.status = Status.failed

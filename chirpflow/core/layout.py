@@ -1,14 +1,10 @@
 """How the traces are cut into partitions. A partition is one chunk of every stored variable."""
 
-import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-
-from chirpflow.core.traces import LONGEST_WHOLE
 
 Region = dict[str, slice]
 
@@ -111,16 +107,3 @@ def owns(region: Region, dims: tuple[str, ...]) -> bool:
 def spread(total: int, wanted: int) -> list[int]:
     """Up to `wanted` numbers below `total`, evenly spaced, with both ends among them."""
     return sorted({int(number) for number in np.linspace(0, total - 1, min(wanted, total)).round()})
-
-
-def ragged_chunk(lengths: np.ndarray) -> int:
-    """Samples in a stored chunk of one trace: few files for the longest, and little padding for the rest."""
-    wanted = max(float(np.median(lengths)), lengths.max() / 256)
-    return min(LONGEST_WHOLE, 2 ** math.ceil(math.log2(wanted)))
-
-
-def trace_places(region: Region, lengths: Sequence[int]) -> Iterator[tuple[Any, ...]]:
-    """The index in the stored signal of each of a region's traces, without its padding."""
-    start = region.get("time", slice(0, 0)).start
-    rows = itertools.product(*(range(span.start, span.stop) for dim, span in region.items() if dim != "time"))
-    return ((*row, slice(start, start + length)) for row, length in zip(rows, lengths, strict=True))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 from uuid import uuid4
 
 import numpy as np
@@ -13,6 +13,8 @@ from chirpflow.core.internals import in_memory, lazily_indexed
 
 # Samples `start` to `stop` of the traces with these numbers, counted in C order: an array with a row each.
 ReadRows = Callable[[np.ndarray, int, int], np.ndarray]
+
+_Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 
 # Values in one piece of work: 8 MiB of float64.
 PIECE = 2**20
@@ -99,3 +101,10 @@ def _by_numbers(read: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...]
         return read(places[0])
     values = read(np.ravel_multi_index(np.ix_(*places), shape).ravel() if shape else np.zeros(1, np.int64))
     return values.reshape((*map(len, places), *values.shape[1:]))
+
+
+def with_coords(labelled: _Labelled, coords: Mapping[str, xr.Variable]) -> _Labelled:
+    """A Dataset or DataArray with these coordinates. Only those that are loaded already become indexes."""
+    indexed = {name: v for name, v in coords.items() if v.dims == (name,) and in_memory(v)}
+    others = {name: v for name, v in coords.items() if name not in indexed}
+    return labelled.assign_coords(indexed).assign_coords(xr.Coordinates(others, indexes={}))

@@ -1,15 +1,15 @@
-"""Adding a step's variables to a Dataset, so that none is stale and none of the user's is overwritten."""
+"""What a step's variables were made from, so that none is stale and none of the user's is overwritten."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import xarray as xr
 
 from chirpflow.core.origin import stamp
-from chirpflow.core.traces import Signal
-from chirpflow.core.variables import VARIABLES
+from chirpflow.core.traces import Signal, Traces
+from chirpflow.core.variables import VARIABLES, names_of
 from chirpflow.errors import InputError
 
 # The variable whose attributes say what each step was given.
@@ -20,7 +20,7 @@ _DESCRIBED_BY = {"detrend": "trend", "spectrum": "spectrum", "extrema": "extrema
 class Lineage:
     """The signal that a step's variables were made from. Stored as the attributes `source_*`.
 
-    A field that is added must be optional in `recorded`, or earlier results would seem to have no source.
+    A field that is added must be optional in `recorded`, or earlier results would seem to have no lineage.
     """
 
     variable: str
@@ -33,7 +33,7 @@ class Lineage:
 
     @classmethod
     def of(cls, signal: Signal) -> "Lineage":
-        """The record of `signal`."""
+        """That of whatever is made from `signal`."""
         axis = signal.axis
         start = stamp(axis.start.values)
         # A store may give whole numbers back as floats.
@@ -50,7 +50,13 @@ class Lineage:
     @property
     def ragged(self) -> bool:
         """Whether each trace has its own length and interval."""
-        return self.samples == 0 and self.start != ""
+        return bool(self.samples == 0 and self.start != "")
+
+    def traces(self, ds: xr.Dataset, sizes: dict[str, int]) -> Traces:
+        """The traces along `sizes`, with the extents that they had. `ds` need not hold their samples."""
+        if self.ragged:
+            return Traces.labelled(ds, sizes, self.dim)
+        return Traces.even(sizes, self.dim, self.samples, self.interval)
 
     def __str__(self) -> str:
         units = "" if self.units == "1" else f" in {self.units}"
@@ -61,11 +67,6 @@ class Lineage:
             f"{self.variable!r}{units} along {self.dim!r} "
             f"({self.samples} samples, {self.interval}{unit} apart, from {self.start})"
         )
-
-
-def names_of(step: str) -> list[str]:
-    """The variables that `step` adds for every input."""
-    return [name for name, variable in VARIABLES.items() if variable.step == step and variable.always]
 
 
 def conditioning_of(attrs: Mapping[Any, Any]) -> list[Any]:
@@ -88,17 +89,12 @@ def noted(attrs: Mapping[Any, Any], step: str, options: Mapping[str, Any]) -> di
     return {**attrs, "conditioning": json.dumps([*conditioning_of(attrs), {step: dict(options)}])}
 
 
-def layout(names: Iterable[str]) -> list[tuple[str | None, str]]:
-    """The own dim and the dtype of each variable, as `map_traces` takes them."""
-    return [(next(iter(VARIABLES[name].dims), None), VARIABLES[name].dtype) for name in names]
-
-
 def _is_ours(ds: xr.Dataset, name: str) -> bool:
     return name in ds.variables and ds.variables[name].attrs.get("long_name") == VARIABLES[name].meaning
 
 
-def has_current(ds: xr.Dataset, step: str, source: Lineage) -> bool:
-    """Whether `ds` holds the variables of `step`. They are refused unless they were made from `source`."""
+def has_current(ds: xr.Dataset, step: str, lineage: Lineage) -> bool:
+    """Whether `ds` holds the variables of `step`. They are refused unless they were made from `lineage`."""
     names = [name for name in names_of(step) if name != "omega"]
     there = [name for name in names if name in ds.variables]
     if not there:
@@ -109,9 +105,9 @@ def has_current(ds: xr.Dataset, step: str, source: Lineage) -> bool:
         raise InputError(f"{there[0]!r} is there without {missing}; run `{step}` again, or drop it too")
     if recorded is None:
         raise InputError(f"{there[0]!r} was not made by chirpflow's `{step}`; rename it or drop it")
-    if recorded != source:
+    if recorded != lineage:
         remedy = "Drop it first" if step == "detrend" else f"Run `{step}` again"
-        raise InputError(f"{there[0]!r} was made from {recorded}, but the signal is now {source}. {remedy}.")
+        raise InputError(f"{there[0]!r} was made from {recorded}, but the signal is now {lineage}. {remedy}.")
     return True
 
 
@@ -144,13 +140,13 @@ def make_room(ds: xr.Dataset, step: str, *, shared: str | None = None) -> xr.Dat
     return ds
 
 
-def labelled(values: Mapping[str, xr.Variable], source: Lineage) -> dict[str, xr.Variable]:
+def labelled(values: Mapping[str, xr.Variable], lineage: Lineage) -> dict[str, xr.Variable]:
     """The variables with their declared attributes and no others."""
     result = {}
     for name, value in values.items():
-        attrs: dict[str, Any] = VARIABLES[name].attrs(source.units, source.unit)
+        attrs: dict[str, Any] = VARIABLES[name].attrs(lineage.units, lineage.unit)
         if name in _DESCRIBED_BY.values():
-            attrs |= {f"source_{key}": item for key, item in asdict(source).items()}
+            attrs |= {f"source_{key}": item for key, item in asdict(lineage).items()}
         result[name] = value.to_base_variable()  # which leaves a lazily indexed one unread
         result[name].attrs, result[name].encoding = attrs, {}
     return result

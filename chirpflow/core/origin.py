@@ -4,15 +4,16 @@ Its attribute `axis_start`, in `axis_units`, is where the axis began when it was
 own start follows a later cut along the axis.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 import xarray as xr
 
 from chirpflow.core.axis import Axis
 from chirpflow.core.clock import Clock, same_kind, widen
+from chirpflow.core.traces import is_windowed
 from chirpflow.core.variables import VARIABLES
 from chirpflow.errors import InputError
-
-_WINDOW = VARIABLES["window"].meaning
 
 
 def stamp(time: np.ndarray) -> str | int | float:
@@ -38,12 +39,7 @@ def axis_start(origin: xr.Variable) -> np.ndarray | None:
     return widen(np.timedelta64(round(start * Clock.of(number).scale * 1e9), "ns"))
 
 
-def is_windowed(ds: xr.Dataset) -> bool:
-    """Whether the traces are windows that `window` cut."""
-    return "window" in ds.variables and ds.variables["window"].attrs.get("long_name") == _WINDOW
-
-
-def with_origin(ds: xr.Dataset, axis: Axis, traces: tuple[str, ...]) -> xr.Dataset:
+def with_origin(ds: xr.Dataset, axis: Axis, traces: Collection[str]) -> xr.Dataset:
     """`ds` with the coordinate `time_origin`: the traces' own if they have one, or else the axis's start."""
     if not axis.size:  # a ragged archive has its own
         return ds

@@ -1,91 +1,60 @@
-"""Ragged archives, whose traces each have their own length and sampling interval."""
+"""The traces of a ragged archive as they are held and stored: without their padding."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from chirpflow.core.clock import Clock, widen
-from chirpflow.core.lazy import PIECE
-from chirpflow.core.origin import is_windowed
-from chirpflow.core.rows import computed
-from chirpflow.errors import InputError
+from chirpflow.core.layout import Region
+from chirpflow.core.lazy import lazy_rows
+from chirpflow.core.rows import Reader
+from chirpflow.core.traces import LONGEST_WHOLE, alike, sizes_without
 
 
-@dataclass(frozen=True)
-class Extents:
-    """The length and the interval of each trace, in C order."""
-
-    samples: np.ndarray
-    interval: np.ndarray
-
-    def groups(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, int, float]]:
-        """Batches of like traces: their places in `rows`, their length and their interval."""
-        samples, interval = self.samples[rows], self.interval[rows]
-        order = np.lexsort((interval, samples))
-        changes = (np.diff(samples[order]) != 0) | (np.diff(interval[order]) != 0)
-        for alike in np.split(order, np.flatnonzero(changes) + 1) if rows.size else ():
-            length = int(samples[alike[0]])
-            most = max(1, PIECE // length)
-            for first in range(0, alike.size, most):
-                yield alike[first : first + most], length, float(interval[alike[0]])
+def lengths_in(part: xr.Dataset, region: Region) -> np.ndarray:
+    """How many of each trace's samples lie in the region of a ragged archive that `part` is."""
+    sizes = sizes_without(part.variables["signal"], "time")
+    lengths = part.variables["n_samples"].set_dims(sizes).values.ravel().astype(np.int64)
+    return np.clip(lengths - region.get("time", slice(0, 0)).start, 0, part.sizes["time"])
 
 
-def is_ragged(ds: xr.Dataset, dim: str = "time") -> bool:
-    """Whether `dim` only counts samples, and `n_samples` and `sample_interval` describe each trace."""
-    counts = dim not in ds.variables or ds.variables[dim].attrs.get("units") == "sample"
-    return counts and "n_samples" in ds.variables and "sample_interval" in ds.variables
+def unpadded(signal: xr.Variable, lengths: np.ndarray) -> list[np.ndarray]:
+    """The traces, each at its own length."""
+    read, rows = Reader(signal, "time"), np.flatnonzero(lengths)
+    traces = [np.empty(0, signal.dtype)] * lengths.size
+    for places, (samples, _) in alike(lengths[rows], np.zeros(rows.size)):
+        for row, trace in zip(rows[places], read(rows[places], 0, samples), strict=True):
+            traces[row] = trace
+    return traces
 
 
-def per_trace(ds: xr.Dataset, name: str, sizes: dict[str, int]) -> np.ndarray:
-    """A label's value for each of the traces along `sizes`, in C order."""
-    if name not in ds.variables or not set(ds.variables[name].dims) <= set(sizes):
-        raise InputError(f"these traces need the coordinate {name!r}, along {tuple(sizes)}")
-    label = ds.variables[name].to_base_variable()
-    label = label.compute() if label.chunks is None else label.copy(data=computed(label.data))
-    return label.set_dims(sizes).values.ravel()
+def padded(traces: list[np.ndarray], like: xr.Variable) -> xr.Variable:
+    """The traces as a variable, whose padding takes no memory."""
+    variable = lazy_rows(partial(_pad, traces), like.sizes, like.dtype)
+    variable.attrs = like.attrs
+    return variable
 
 
-def read_extents(ds: xr.Dataset, sizes: dict[str, int]) -> Extents:
-    """The extents of a ragged archive's traces.
-
-    An interval is worked out from the times of the first and last sample, as that of a trace with an axis of
-    its own is. The two then agree to the last bit.
-    """
-    samples, interval = (per_trace(ds, name, sizes) for name in ("n_samples", "sample_interval"))
-    sound = (samples >= 1) & (samples == np.floor(samples)) & (interval > 0) & (interval < np.inf)
-    if not sound.all():
-        row = int(np.argmin(sound))
-        raise InputError(f"{_name_of(ds, sizes, row)} has {samples[row]} samples, {interval[row]} s apart")
-    samples, interval = samples.astype(np.int64), interval.astype(np.float64)
-    first = np.zeros(samples.size) if is_windowed(ds) else widen(per_trace(ds, "time_origin", sizes))
-    span = Clock("s", 1.0).between(first, sample_times(first, interval, samples - 1))
-    return Extents(samples, np.where(span > 0, span / np.maximum(samples - 1, 1), interval))
+def _pad(traces: list[np.ndarray], rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+    values = np.full((rows.size, stop - start), np.nan, np.result_type(traces[0].dtype, np.float32))
+    for line, row in zip(values, rows, strict=True):
+        own = traces[row][start:stop]
+        line[: own.size] = own
+    return values
 
 
-def sample_times(first: np.ndarray, interval: np.ndarray, number: np.ndarray) -> np.ndarray:
-    """The time of each trace's sample of that number: a date, or seconds."""
-    if first.dtype.kind in "mM":
-        return np.asarray(first + np.rint(interval * 1e9 * number).astype("m8[ns]"))
-    return np.asarray(first + interval * number)
+def trace_places(region: Region, lengths: Sequence[int]) -> Iterator[tuple[Any, ...]]:
+    """The index in the stored signal of each of a region's traces, without its padding."""
+    start = region.get("time", slice(0, 0)).start
+    rows = itertools.product(*(range(span.start, span.stop) for dim, span in region.items() if dim != "time"))
+    return ((*row, slice(start, start + length)) for row, length in zip(rows, lengths, strict=True))
 
 
-def _name_of(ds: xr.Dataset, sizes: dict[str, int], row: int) -> str:
-    """A trace as a message names it: by its place, and its file and channel if it has them."""
-    place = dict(zip(sizes, map(int, np.unravel_index(row, tuple(sizes.values()))), strict=True))
-    labels = [ds.variables[name] for name in ("file", "station", "channel") if name in ds.variables]
-    known = [str(v.isel(place, missing_dims="ignore").values) for v in labels if set(v.dims) <= set(sizes)]
-    where = ", ".join(f"{dim} {at}" for dim, at in place.items()) or "the trace"
-    return f"{where} ({' '.join(filter(None, known))})" if any(known) else where
-
-
-def check_each(
-    ds: xr.Dataset, sizes: dict[str, int], extents: Extents, check: Callable[[int, float], object]
-) -> None:
-    """Call `check` with each length and interval, and name the trace that it refuses."""
-    for places, samples, interval in extents.groups(np.arange(extents.samples.size)):
-        try:
-            check(samples, interval)
-        except InputError as error:
-            raise InputError(f"{_name_of(ds, sizes, int(places[0]))}: {error}") from None
+def ragged_chunk(lengths: np.ndarray) -> int:
+    """Samples in a stored chunk of one trace: few files for the longest, and little padding for the rest."""
+    wanted = max(float(np.median(lengths)), lengths.max() / 256)
+    return min(LONGEST_WHOLE, 2 ** math.ceil(math.log2(wanted)))

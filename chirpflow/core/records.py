@@ -1,252 +1,218 @@
-"""The sum of the chirps where traces are windows of a record, or have lengths and rates of their own."""
+"""The records that fitted traces stand for, and the one way in which windows are joined into them."""
 
 import math
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.polynomial.legendre import legval
 
-from chirpflow.core.chirps import Chirps
-from chirpflow.core.clock import widen
-from chirpflow.core.internals import in_memory
-from chirpflow.core.lazy import PIECE, chunked, chunks_of, lazy_label, lazy_rows
-from chirpflow.core.origin import axis_start, is_windowed
-from chirpflow.core.ragged import per_trace, read_extents, sample_times
-from chirpflow.core.rows import Reader
-from chirpflow.core.spacing import LONGEST_INDEX, Spacing
+from chirpflow.core.axis import falls
+from chirpflow.core.clock import sample_times, units_of, widen
+from chirpflow.core.lazy import PIECE, lazy_label
+from chirpflow.core.lineage import Lineage
+from chirpflow.core.origin import axis_start
+from chirpflow.core.rows import Columns, in_pieces, read_rows, unravel
+from chirpflow.core.spacing import Spacing
+from chirpflow.core.traces import Extent, is_windowed, per_trace
 from chirpflow.core.variables import VARIABLES
 from chirpflow.core.windows import starts
 from chirpflow.errors import InputError
-from chirpflow.kernels.result import PARAMETERS, Status
 
-FITTED = [status for status in Status if status not in (Status.NOT_COMPUTED, Status.MISSING_SAMPLES)]
+# (row, time): the values of some fitted traces. They are given by their `row`, with their `first_sample` in
+# their record and its `record_samples`. The times are their own samples, unless `elapsed` has others.
+OfRows = Callable[[Columns], np.ndarray]
 
-# A larger result is lazy even if the chirps are in memory: 256 MiB of float64.
-_MOST_LOADED = 2**25
-_CHUNK_SAMPLES = 2**18
-_CHUNK_WINDOWS = 2**10
 # So that a time at the very edge of the only window that holds it still has a mean.
 _LEAST_WEIGHT = 1e-12
 
 
 @dataclass(frozen=True)
-class Windows:
+class _Windows:
     """The fitted windows of one record, or of several that have the same, in order of time."""
 
-    rows: np.ndarray  # in the table of fits, counted from the record's own first row
+    rows: np.ndarray  # among the fitted traces, counted from the record's own first if several share them
     starts: np.ndarray
     length: int
     interval: float
     samples: int  # of the record
 
 
-@dataclass(frozen=True)
-class _Joiner:
-    """Any part of the reconstruction, from the windows that it needs."""
+class Records:
+    """Records are numbered in C order. Their samples are in rising order of time, and NaN past their end.
 
-    table: Reader  # a row a window: the chirps' parameters, the status, the trend, the record's trend
-    edges: list[int]  # where each of the last three begins, and the row ends
-    windows: list[Windows]  # one for all records, or one each
-    stride: int  # rows from one record to the next, if there is one for all
-    blend: bool
-    elapsed: np.ndarray | None  # the times wanted, if they are not the samples' own
-    offsets: np.ndarray  # each record's first sample on that clock
+    A trace that was fitted whole is a record with a single window.
+    """
 
-    def __call__(self, records: np.ndarray, start: int, stop: int) -> np.ndarray:
+    sizes: dict[str, int]
+    labels: dict[str, xr.Variable]  # along `sizes`, and perhaps unread
+    time: xr.Variable  # rising and perhaps unread; it only counts samples if the records are ragged
+
+    def __init__(self, ds: xr.Dataset, lineage: Lineage, sizes: dict[str, int]) -> None:
+        """`sizes` are those of the fitted traces, with `window` last."""
+        self.ragged, self.windowed, self.falling = lineage.ragged, is_windowed(ds), False
+        read = self._read_ragged if self.ragged else self._read_windows if self.windowed else self._read_even
+        self._windows = read(ds, lineage, sizes)
+        self.count, self.samples = math.prod(self.sizes.values()), self.time.size
+
+    def read_labels(self, records: np.ndarray, names: Collection[str] | None = None) -> Columns:
+        wanted = {name: label for name, label in self.labels.items() if names is None or name in names}
+        return read_rows(wanted, unravel(records, self.sizes))
+
+    def extent(self, record: int) -> Extent:
+        own = self._of(record)
+        return Extent(own.samples, own.interval)
+
+    def extents(self) -> list[Extent]:
+        """Each one that occurs."""
+        return list(dict.fromkeys(Extent(own.samples, own.interval) for own in self._windows))
+
+    def lengths(self, records: np.ndarray) -> np.ndarray:
+        if not self.ragged:
+            return np.full(records.size, self.samples)
+        return np.array([self._of(record).samples for record in records.tolist()])
+
+    def held(self, record: int) -> tuple[int, int]:
+        """The sample at which its first window begins, and the one after its last window."""
+        own = self._of(record)
+        return int(own.starts[0]), int(own.starts[-1]) + own.length
+
+    def windows(self, record: int, start: float, stop: float) -> tuple[np.ndarray, np.ndarray]:
+        """The fitted traces that hold any of these samples, and the sample at which each begins."""
+        own = self._of(record)
+        low, high = np.searchsorted(own.starts, [start - own.length + 1, stop])
+        first = 0 if self.ragged else record * own.rows.size
+        return first + own.rows[low:high], own.starts[low:high]
+
+    def blocks(self) -> Iterator[tuple[np.ndarray, int, int]]:
+        """Every sample in C order, as (records, start, stop): several whole records, or a part of one."""
+        first = 0
+        while first < self.count:
+            longest, last = self._of(first).samples, first + 1
+            if not self.ragged:
+                last = min(self.count, first + max(1, PIECE // longest))
+            while last < self.count and (last + 1 - first) * max(longest, self._of(last).samples) <= PIECE:
+                longest, last = max(longest, self._of(last).samples), last + 1
+            for start in range(0, longest, PIECE):
+                yield np.arange(first, last), start, min(start + PIECE, longest)
+            first = last
+
+    def join(self, of_rows: OfRows, records: np.ndarray, start: int, stop: int) -> np.ndarray:
+        """(record, sample): where windows overlap, the weighted mean of those that have a value."""
+        if self.windowed:
+            return self.join_at(of_rows, records, np.arange(start, stop))
         values = np.full((records.size, stop - start), np.nan)
-        keys = self.offsets[records] if self.stride else records
-        for key in np.unique(keys[np.isfinite(keys)]):
-            alike = np.flatnonzero(keys == key)
-            own = self.windows[0 if self.stride else key]
-            if self.elapsed is None:
-                places = np.arange(start, max(start, min(stop, own.samples)), dtype=float)
-            else:
-                places = (self.elapsed[start:stop] - self.offsets[records[alike[0]]]) / own.interval
-            order = np.argsort(places, kind="stable")[: np.count_nonzero(~np.isnan(places))]
-            values[np.ix_(alike, order)] = self._join(own, records[alike] * self.stride, places[order])
+        for batch in in_pieces(np.arange(records.size), self.lengths(records).max()):
+            own = of_rows({"row": records[batch]})[:, start:stop]
+            values[batch[0] : batch[-1] + 1, : own.shape[1]] = own
         return values
 
-    def _join(self, own: Windows, firsts: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """At rising `places`, in samples from the record's first."""
-        total, weights = np.zeros((2, firsts.size, places.size))
-        reach = (-0.5, own.length - 0.5) if self.blend else (-np.inf, np.inf)
-        low, high = (np.searchsorted(places, own.starts + edge) for edge in reach)
-        needed, most = np.flatnonzero(high > low), max(1, PIECE // (firsts.size * self.edges[-1]))
-        for batch in (needed[at : at + most] for at in range(0, needed.size, most)):
-            fits = self.table((own.rows[batch, None] + firsts).ravel(), 0, self.edges[-1])
-            for k, fit in zip(batch, fits.reshape(batch.size, firsts.size, -1), strict=True):
-                part, fitted = slice(low[k], high[k]), np.isin(fit[:, self.edges[0]], FITTED)
-                within = places[part] - own.starts[k]
-                weight = blend_weights(within, own.length) if self.blend else 1.0
-                total[fitted, part] += weight * self._one(own, fit[fitted], within, places[part])
-                weights[fitted, part] += weight
+    def join_at(self, of_rows: OfRows, records: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """The same of windows at rising `places`: numbers of samples, or as floats anywhere between them."""
+        found = [self.windows(record, places[0] - 1, places[-1] + 1) for record in records.tolist()]
+        rows, begins = (np.concatenate(part) for part in zip(*found, strict=True))
+        lines = np.repeat(np.arange(records.size), [own.size for own, _ in found])
+        lengths, samples, interval = (
+            np.array([getattr(self._of(record), name) for record in records.tolist()])[lines]
+            for name in ("length", "samples", "interval")
+        )
+        low, high = np.searchsorted(places, [begins - 0.5, begins + lengths - 0.5])
+        total, weights = np.zeros((2, records.size, places.size))
+        between = places.dtype.kind == "f"
+        for batch in in_pieces(np.flatnonzero(high > low), np.maximum(lengths, high - low).max(initial=1)):
+            asked = {"row": rows[batch], "first_sample": begins[batch], "record_samples": samples[batch]}
+            if between:
+                at = np.minimum(low[batch, None] + np.arange((high - low)[batch].max()), places.size - 1)
+                asked["elapsed"] = (places[at] - begins[batch, None]) * interval[batch, None]
+            for values, k in zip(of_rows(asked), batch.tolist(), strict=True):
+                within, into = places[low[k] : high[k]] - begins[k], (lines[k], slice(low[k], high[k]))
+                values = values[: within.size] if between else values[within]
+                held = np.isfinite(values)
+                weight = np.sin(np.pi * (within + 0.5) / lengths[k]) ** 2 + _LEAST_WEIGHT
+                total[into] += weight * np.where(held, values, 0)
+                weights[into] += weight * held
         return np.asarray(np.divide(total, weights, out=np.full_like(total, np.nan), where=weights > 0))
 
-    def _one(self, own: Windows, fits: np.ndarray, within: np.ndarray, places: np.ndarray) -> np.ndarray:
-        from chirpflow.kernels.paper.waveform import synthesize
+    def _of(self, record: int) -> _Windows:
+        return self._windows[record if self.ragged else 0]
 
-        chirps, _, trend, record_trend = np.split(fits, self.edges[:-1], axis=1)
-        chirps = chirps.reshape(len(fits), len(PARAMETERS), self.edges[0] // len(PARAMETERS))
-        values = synthesize(chirps.transpose(0, 2, 1).copy(), within * own.interval, np.zeros(len(fits)))
-        for terms, at, samples in ((trend, within, own.length), (record_trend, places, own.samples)):
-            if terms.size:
-                values += trend_at(terms, at, samples)
-        return values
+    def _read_even(self, ds: xr.Dataset, lineage: Lineage, sizes: dict[str, int]) -> list[_Windows]:
+        dim, samples, zero = lineage.dim, int(lineage.samples), np.zeros(1, np.int64)
+        self.sizes, self.labels = sizes, _labels_along(ds, sizes)
+        if dim not in ds.variables and lineage.unit == "sample":
+            self.time = xr.Variable(dim, np.arange(samples), {"units": "sample"})
+        elif dim not in ds.variables or ds.variables[dim].shape != (samples,):
+            raise InputError(
+                f"The result no longer has the {samples:,} times that were fitted. Give it whole along time."
+            )
+        else:
+            self.falling = falls(ds.variables[dim])
+            self.time = ds.variables[dim].to_base_variable()[:: -1 if self.falling else 1]
+        return [_Windows(zero, zero, samples, lineage.interval, samples)]
 
+    def _read_windows(self, ds: xr.Dataset, lineage: Lineage, sizes: dict[str, int]) -> list[_Windows]:
+        attrs, origin = ds.variables["window"].attrs, ds.variables["time_origin"].to_base_variable()
+        samples, length = int(attrs["record_samples"]), int(attrs["samples"])
+        begin = starts(
+            per_trace(ds, "window", {"window": sizes["window"]}), samples, length, int(attrs["hop"])
+        )
+        order = np.argsort(begin, kind="stable")
+        if (first := axis_start(origin)) is None:
+            raise InputError("'time_origin' has lost the attribute `axis_start`, which places the windows")
+        spacing = Spacing(first, attrs["record_step"], attrs["record_divisor"])
+        if first.dtype.kind in "mM" and "axis_units" in origin.attrs:  # numbers that xarray has decoded
+            spacing = Spacing(first, lineage.interval * 1e9)
+        self.sizes = {name: size for name, size in sizes.items() if name != "window"}
+        self.labels = _labels_along(
+            ds.drop_vars(["chirp", "window", lineage.dim], errors="ignore"), self.sizes
+        )
+        # One window of each record says where that began.
+        began = origin.isel(window=order[0], missing_dims="ignore") - spacing.since_first(begin[order[0]])
+        self.labels["time_origin"] = xr.Variable(began.dims, began.data, units_of(origin))
+        self.time = spacing.axis(lineage.dim, samples)
+        if "record_time" in ds.variables:
+            self.time = xr.Variable(lineage.dim, ds.variables["record_time"].data)
+        self.time.attrs, self.falling = units_of(origin), bool(attrs.get("record_descending"))
+        return [_Windows(order, begin[order], length, lineage.interval, samples)]
 
-def blend_weights(within: np.ndarray, length: int) -> np.ndarray:
-    """How much a window counts at these of its samples."""
-    return np.asarray(np.sin(np.pi * (within + 0.5) / length) ** 2 + _LEAST_WEIGHT)
-
-
-def trend_at(terms: np.ndarray, places: np.ndarray, samples: int) -> np.ndarray:
-    """The polynomial of each row of Legendre coefficients, at these samples of a trace of that many."""
-    return np.asarray(legval(2 * places / max(samples - 1, 1) - 1, terms.T))
-
-
-def unloaded_as_dask(ds: xr.Dataset) -> xr.Dataset:
-    """`ds` such that a few windows can be read without the rest, even if it was opened without dask."""
-    if not is_windowed(ds):
-        return ds
-    names = [name for name in VARIABLES if name in ds.data_vars and "window" in ds.variables[name].dims]
-    unread = [
-        name for name in names if ds.variables[name].chunks is None and not in_memory(ds.variables[name])
-    ]
-    stored = ds.variables["chirp_alpha"].encoding.get("preferred_chunks", {}) if "chirp_alpha" in ds else {}
-    chunks = {"window": _CHUNK_WINDOWS, **stored}
-    return ds.assign({name: chunked(ds.variables[name], chunks) for name in unread})
-
-
-def join(
-    ds: xr.Dataset,
-    chirps: Chirps,
-    status: xr.Variable,
-    trends: dict[str, xr.Variable],
-    times: xr.Variable | None,
-) -> xr.DataArray:
-    """The reconstruction of each record, at `times` or on its own axis."""
-    dim = chirps.source.dim
-    sizes = {str(name): size for name, size in chirps.parameters[0].sizes.items() if name != "chirp"}
-    if is_windowed(ds):
-        sizes["window"] = sizes.pop("window", 1)
-    if not math.prod(sizes.values()):
-        raise InputError("there are no traces or windows to reconstruct")
-    table, edges = _table(
-        [*chirps.parameters, status, trends.get("trend"), trends.get("record_trend")], sizes
-    )
-    records, windows, origins, coords = describe_records(ds, chirps, sizes, times is None)
-    elapsed, offsets = None, np.zeros(math.prod(records.values()))
-    if times is not None:
-        assert origins is not None
-        coords = {name: v for name, v in coords.items() if name not in ("n_samples", "sample_interval")}
-        elapsed, offsets = (chirps.clock.between(origins[0], v) for v in (times.values, origins))
-        coords[dim] = times
-    stride = 0 if chirps.source.ragged else sizes["window"]
-    joiner = _Joiner(Reader(table, "column"), edges, windows, stride, is_windowed(ds), elapsed, offsets)
-    size = coords[dim].size
-    values = lazy_rows(joiner, {**records, dim: size}, np.float64)
-    if table.chunks is not None or values.size > _MOST_LOADED:
-        values = chunked(values, chunks_of(values.sizes, _CHUNK_SAMPLES))
-    result = xr.DataArray(values if values.chunks is not None else values.load())
-    short = {name: v for name, v in coords.items() if v.dims == (name,) and v.chunks is None}
-    others = {name: v for name, v in coords.items() if name not in short}
-    result = result.assign_coords(short).assign_coords(xr.Coordinates(others, indexes={}))
-    falling = times is None and is_windowed(ds) and ds.variables["window"].attrs.get("record_descending")
-    return result.isel({dim: slice(None, None, -1)}) if falling else result
-
-
-def _table(parts: list[xr.Variable | None], sizes: dict[str, int]) -> tuple[xr.Variable, list[int]]:
-    """All that is needed of each window as one row, so that a lazy fit is computed once."""
-    columns = []
-    for part in filter(lambda part: part is not None, parts):
-        assert part is not None
-        own = {name: size for name, size in part.sizes.items() if name not in sizes} or {"column": 1}
-        columns.append(part.to_base_variable().set_dims({**sizes, **own}).data.astype(np.float64))
-    table = xr.Variable([*sizes, "column"], np.concatenate(columns, axis=-1))
-    widths = iter(column.shape[-1] for column in columns)
-    edges = np.cumsum([0 if part is None else next(widths) for part in parts])[len(PARAMETERS) - 1 :]
-    return table if table.chunks is None else table.chunk({"column": -1}), edges.tolist()
+    def _read_ragged(self, ds: xr.Dataset, lineage: Lineage, sizes: dict[str, int]) -> list[_Windows]:
+        traces, label = lineage.traces(ds, sizes), partial(per_trace, ds, sizes=sizes)
+        record, begin, samples = np.arange(traces.count), np.zeros(traces.count, np.int64), traces.samples
+        if self.windowed:
+            record, begin, samples = (label(name) for name in ("record", "first_sample", "record_samples"))
+            if not samples.all():
+                raise InputError(
+                    "this result is unfinished, and some windows have no labels yet; finish the run"
+                )
+        order = np.lexsort((begin, record))
+        groups = np.split(order, np.flatnonzero(np.diff(record[order])) + 1)
+        heads = np.array([group[0] for group in groups])
+        values: dict[str, Any] = {
+            str(name): label(str(name))[heads]
+            for name, v in ds.variables.items()
+            if v.dims and set(v.dims) <= set(sizes) and name not in VARIABLES
+        }
+        firsts = sample_times(widen(label("time_origin"))[heads], traces.interval[heads], -begin[heads])
+        values |= {"n_samples": samples[heads], "time_origin": firsts}
+        values.setdefault("sample_interval", label("sample_interval")[heads])
+        self.sizes = {"trace": heads.size} if self.windowed else sizes
+        self.labels = {
+            name: xr.Variable(
+                list(self.sizes), v.reshape(tuple(self.sizes.values())), ds.variables[name].attrs
+            )
+            for name, v in values.items()
+            if name not in self.sizes or len(self.sizes) == 1
+        }
+        self.time = lazy_label(np.asarray, {lineage.dim: int(samples.max())}, np.int64, {"units": "sample"})
+        return [
+            _Windows(rows, begin[rows], int(traces.samples[at]), float(traces.interval[at]), int(samples[at]))
+            for rows, at in zip(groups, heads, strict=True)
+        ]
 
 
-# The sizes of the records' dims, their windows, the time of each one's first sample, and their coordinates.
-_Records = tuple[dict[str, int], list[Windows], np.ndarray | None, dict[str, xr.Variable]]
-
-
-def describe_records(ds: xr.Dataset, chirps: Chirps, sizes: dict[str, int], own_axis: bool) -> _Records:
-    """The records that windows were cut from, or the traces of a ragged archive."""
-    return (_ragged_records if chirps.source.ragged else _records)(ds, chirps, sizes, own_axis)
-
-
-def _records(ds: xr.Dataset, chirps: Chirps, sizes: dict[str, int], own_axis: bool) -> _Records:
-    """Records that share an axis."""
-    attrs, interval, origin = ds.variables["window"].attrs, chirps.source.interval, chirps.origin
-    samples, length = int(attrs["record_samples"]), int(attrs["samples"])
-    begin = starts(per_trace(ds, "window", {"window": sizes["window"]}), samples, length, int(attrs["hop"]))
-    order = np.argsort(begin, kind="stable")
-    records = {name: size for name, size in sizes.items() if name != "window"}
-    coords = {
-        str(name): v.to_base_variable()
-        for name, v in ds.coords.variables.items()
-        if set(v.dims) <= set(records) and name not in ("chirp", "window", "time_origin", chirps.source.dim)
-    }
-    if (first := axis_start(origin)) is None:
-        raise InputError("'time_origin' has lost the attribute `axis_start`, which places the windows")
-    spacing = Spacing(first, attrs["record_step"], attrs["record_divisor"])
-    if first.dtype.kind in "mM" and "axis_units" in origin.attrs:  # numbers that xarray has decoded
-        spacing = Spacing(first, interval * 1e9)
-    # One window of each record says where that began.
-    units = {key: origin.attrs[key] for key in ("units", "calendar") if key in origin.attrs}
-    began = origin.isel(window=order[0], missing_dims="ignore") - spacing.since_first(begin[order[0]])
-    coords["time_origin"] = xr.Variable(began.dims, began.data, units)
-    firsts = None if own_axis else widen(per_trace(xr.Dataset({"began": began}), "began", records))
-    if own_axis:
-        kept = ds.variables.get("record_time")
-        time = _axis(spacing, chirps.source.dim, samples) if kept is None else kept
-        coords[chirps.source.dim] = xr.Variable(chirps.source.dim, time.data, units)
-    return records, [Windows(order, begin[order], length, interval, samples)], firsts, coords
-
-
-def _ragged_records(ds: xr.Dataset, chirps: Chirps, sizes: dict[str, int], own_axis: bool) -> _Records:
-    """The traces of a ragged archive. One that was fitted whole is its own single window."""
-    extents, label = read_extents(ds, sizes), partial(per_trace, ds, sizes=sizes)
-    rows = np.arange(extents.samples.size)
-    record, begin, samples = rows, np.zeros_like(rows), extents.samples
-    if is_windowed(ds):
-        record, begin, samples = (label(name) for name in ("record", "first_sample", "record_samples"))
-        if not samples.all():
-            raise InputError("this result is unfinished, and some windows have no labels yet; finish the run")
-    order = np.lexsort((begin, record))
-    groups = np.split(order, np.flatnonzero(np.diff(record[order])) + 1)
-    heads = np.array([group[0] for group in groups])
-    windows = [
-        Windows(group, begin[group], int(extents.samples[at]), float(extents.interval[at]), int(samples[at]))
-        for group, at in zip(groups, heads, strict=True)
-    ]
-    records = {"trace": heads.size} if is_windowed(ds) else sizes
-    firsts = sample_times(widen(label("time_origin"))[heads], extents.interval[heads], -begin[heads])
-    values: dict[str, Any] = {
-        str(name): label(str(name))[heads]
-        for name, v in ds.variables.items()
-        if v.dims and set(v.dims) <= set(sizes) and name not in VARIABLES
-    }
-    values |= {"n_samples": samples[heads], "time_origin": firsts}
-    values.setdefault("sample_interval", label("sample_interval")[heads])
-    shape, dim = tuple(records.values()), chirps.source.dim
-    coords = {
-        name: xr.Variable(list(records), value.reshape(shape), ds.variables[name].attrs)
-        for name, value in values.items()
-        if name not in records or len(records) == 1
-    }
-    if own_axis:
-        coords[dim] = _axis(Spacing(np.zeros((), np.int64), 1), dim, int(samples.max()))
-        coords[dim].attrs["units"] = "sample"
-    return records, windows, firsts, coords
-
-
-def _axis(spacing: Spacing, dim: str, samples: int) -> xr.Variable:
-    dtype = spacing.times(np.zeros(1, np.int64)).dtype
-    time = lazy_label(spacing.times, {dim: samples}, dtype)
-    return time.load() if samples <= LONGEST_INDEX else chunked(time, {dim: _CHUNK_SAMPLES})
+def _labels_along(ds: xr.Dataset, sizes: dict[str, int]) -> dict[str, xr.Variable]:
+    """The dims' own coordinates, and then the others that have one value for a record."""
+    own = [name for name, v in ds.coords.variables.items() if set(v.dims) <= set(sizes)]
+    return {str(name): ds.variables[name].to_base_variable() for name in (*sizes, *own) if name in own}

@@ -16,6 +16,8 @@ from chirpflow.core.lazy import PIECE
 
 # A file's chunks along a trace are kept unpacked if their length is in this range, as pieces are shorter.
 _KEPT_CHUNKS = range(2**18 + 1, 2**25)
+# Each variable's values for some traces: a row a trace, and a column for each chirp if it has that dim.
+Columns = dict[str, np.ndarray]
 
 
 def outer(positions: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], tuple[np.ndarray, ...]]:
@@ -24,11 +26,28 @@ def outer(positions: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], tuple[np
     return {dim: tight(kept) for dim, (kept, _) in found.items()}, tuple(back for _, back in found.values())
 
 
-def flat(variable: xr.Variable, sizes: Mapping[str, int], back: tuple[np.ndarray, ...]) -> np.ndarray:
-    """A variable of such a block, with a row for each of those places."""
-    own = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
-    values = variable.to_base_variable().compute().set_dims({**sizes, **own}).values
-    return np.asarray(values[back] if sizes else values[None])
+def unravel(rows: np.ndarray, sizes: Mapping[str, int]) -> dict[str, np.ndarray]:
+    """Where the rows with these numbers lie along each dim."""
+    return dict(zip(sizes, np.unravel_index(rows, tuple(sizes.values())), strict=True)) if sizes else {}
+
+
+def read_rows(
+    variables: Mapping[str, xr.Variable],
+    places: Mapping[str, np.ndarray],
+    derive: Callable[[xr.Dataset], xr.Dataset] | None = None,
+) -> Columns:
+    """The variables at some places. `derive` may add others to the least block that holds those."""
+    index, back = outer(places)
+    cut = {name: v.to_base_variable().isel(index, missing_dims="ignore") for name, v in variables.items()}
+    # In one go, since a lazy fit would run again for each variable.
+    block = xr.Dataset(coords=xr.Coordinates(cut, indexes={})).compute()
+    block = derive(block) if derive else block
+    sizes = {dim: int(at.max()) + 1 for dim, at in zip(places, back, strict=True)}
+    columns = {}
+    for name, variable in block.variables.items():
+        values = variable.to_base_variable().set_dims({**sizes, **variable.sizes}).values
+        columns[str(name)] = np.asarray(values[back] if sizes else values[None])
+    return columns
 
 
 def in_pieces(rows: np.ndarray, samples: int) -> list[np.ndarray]:

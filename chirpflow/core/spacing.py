@@ -35,12 +35,17 @@ class Spacing:
         """The times of the samples with these numbers."""
         return np.asarray(self.first + self.since_first(numbers))
 
+    def axis(self, dim: str, samples: int) -> xr.Variable:
+        """The times of that many samples, worked out when they are asked for."""
+        return lazy_label(self.times, {dim: samples}, self.times(np.zeros(1, np.int64)).dtype)
+
 
 def regular_axis(start: np.generic, step: float, length: int, attrs: dict[str, str]) -> xr.Variable:
     """Evenly spaced times along `time`. For dates and timedeltas `step` is in nanoseconds."""
     dated = start.dtype.kind in "mM"
     first = np.asarray(start, f"{start.dtype.kind}8[ns]" if dated else "f8")
-    axis = lazy_label(Spacing(first, step).times, {"time": length}, first.dtype, attrs)
+    axis = Spacing(first, step).axis("time", length)
+    axis.attrs = attrs
     # Saves an archive from reading a long axis to find that it is even.
     axis.encoding["interval"] = step / 1e9 if dated else step * (seconds_in(axis) or 1)
     return axis

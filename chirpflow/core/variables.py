@@ -1,5 +1,6 @@
 """Every variable that the steps give, declared once."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,7 +11,7 @@ from chirpflow.kernels.result import Status
 
 
 @dataclass(frozen=True)
-class Variable:
+class Declared:
     """One variable. It has the dims that label the traces, then its own `dims`."""
 
     name: str
@@ -52,46 +53,56 @@ def _spell(units: str, signal: str, time: str) -> str:
 
 _CHIRP = ("chirp",)
 _EXTREMUM = ("extremum",)
-_of_windows = partial(Variable, always=False)
+_of_windows = partial(Declared, always=False)
 
 VARIABLES = {
     variable.name: variable
     for variable in (
-        Variable("signal", None, ("time",), "signal", "signal, as it was fitted", large=True),
-        Variable("time_origin", None, (), "time", "time of the trace's first sample"),
-        Variable("trend", "detrend", ("degree",), "signal", "Legendre coefficients of the removed trend"),
-        Variable("window", "window", (), "1", "number of the window", "int64"),
-        Variable("own_start", "window", (), "time", "start of the window's own span, from its first sample"),
-        Variable("own_stop", "window", (), "time", "end of the window's own span, from its first sample"),
+        Declared("signal", None, ("time",), "signal", "signal, as it was fitted", large=True),
+        Declared("time_origin", None, (), "time", "time of the trace's first sample"),
+        Declared("trend", "detrend", ("degree",), "signal", "Legendre coefficients of the removed trend"),
+        Declared("window", "window", (), "1", "number of the window", "int64"),
+        Declared("own_start", "window", (), "time", "start of the window's own span, from its first sample"),
+        Declared("own_stop", "window", (), "time", "end of the window's own span, from its first sample"),
         _of_windows("record", "window", (), "1", "number of the trace that the window was cut from", "int64"),
         _of_windows("record_samples", "window", (), "1", "samples in that trace", "int64"),
         _of_windows("first_sample", "window", (), "1", "sample of that trace that opens the window", "int64"),
         _of_windows("record_time", "window", ("record_time",), "time", "time axis of the record"),
         _of_windows("record_trend", "window", ("record_degree",), "signal", "trend removed from the record"),
-        Variable("omega", "spectrum", ("omega",), "rad time-1", "angular frequency"),
-        Variable("spectrum", "spectrum", ("omega",), "signal time", "Fourier transform", "complex128", True),
-        Variable("extrema_omega", "extrema", _EXTREMUM, "rad time-1", "position of the amplitude's maximum"),
-        Variable("extrema_value", "extrema", _EXTREMUM, "signal time", "amplitude at its maximum"),
-        Variable("extrema_curvature", "extrema", _EXTREMUM, "signal time3", "curvature at the maximum"),
-        Variable("chirp_alpha", "fit", _CHIRP, "signal time", "height of the Gaussian in the spectrum"),
-        Variable("chirp_omega", "fit", _CHIRP, "rad time-1", "centre of the Gaussian in the spectrum"),
-        Variable("chirp_sigma", "fit", _CHIRP, "rad2 time-2", "variance of the Gaussian in the spectrum"),
-        Variable("chirp_gamma", "fit", _CHIRP, "rad", "spectral phase at the centre"),
-        Variable("chirp_delay", "fit", _CHIRP, "time", "group delay from the trace's first sample"),
-        Variable("chirp_kappa", "fit", _CHIRP, "time2", "curvature of the spectral phase"),
-        Variable("chirp_level", "fit", _CHIRP, "1", "level of the hierarchy, 0 in unused slots", "int32"),
-        Variable("n_chirps", "fit", (), "1", "number of chirps", "int32"),
-        Variable("fit_snr", "fit", (), "dB", "energy of the signal over that of the residual"),
-        Variable("fit_status", "fit", (), "1", "why the fit ended", "int8"),
-        Variable("chirp_time", "attributes", _CHIRP, "time", "time of the envelope's peak"),
-        Variable("chirp_frequency", "attributes", _CHIRP, "Hz", "frequency at the envelope's peak"),
-        Variable("chirp_rate", "attributes", _CHIRP, "Hz time-1", "rate of change of the frequency"),
-        Variable("chirp_duration", "attributes", _CHIRP, "time", "standard deviation of the envelope"),
-        Variable("chirp_bandwidth", "attributes", _CHIRP, "Hz", "standard deviation of the spectrum"),
-        Variable("chirp_amplitude", "attributes", _CHIRP, "signal", "height of the envelope"),
-        Variable("chirp_phase", "attributes", _CHIRP, "rad", "phase of the cosine at the envelope's peak"),
-        Variable("chirp_energy", "attributes", _CHIRP, "signal2 time", "energy of the chirp in the trace"),
+        Declared("omega", "spectrum", ("omega",), "rad time-1", "angular frequency"),
+        Declared("spectrum", "spectrum", ("omega",), "signal time", "Fourier transform", "complex128", True),
+        Declared("extrema_omega", "extrema", _EXTREMUM, "rad time-1", "position of the amplitude's maximum"),
+        Declared("extrema_value", "extrema", _EXTREMUM, "signal time", "amplitude at its maximum"),
+        Declared("extrema_curvature", "extrema", _EXTREMUM, "signal time3", "curvature at the maximum"),
+        Declared("chirp_alpha", "fit", _CHIRP, "signal time", "height of the Gaussian in the spectrum"),
+        Declared("chirp_omega", "fit", _CHIRP, "rad time-1", "centre of the Gaussian in the spectrum"),
+        Declared("chirp_sigma", "fit", _CHIRP, "rad2 time-2", "variance of the Gaussian in the spectrum"),
+        Declared("chirp_gamma", "fit", _CHIRP, "rad", "spectral phase at the centre"),
+        Declared("chirp_delay", "fit", _CHIRP, "time", "group delay from the trace's first sample"),
+        Declared("chirp_kappa", "fit", _CHIRP, "time2", "curvature of the spectral phase"),
+        Declared("chirp_level", "fit", _CHIRP, "1", "level of the hierarchy, 0 in unused slots", "int32"),
+        Declared("n_chirps", "fit", (), "1", "number of chirps", "int32"),
+        Declared("fit_snr", "fit", (), "dB", "energy of the signal over that of the residual"),
+        Declared("fit_status", "fit", (), "1", "why the fit ended", "int8"),
+        Declared("chirp_time", "attributes", _CHIRP, "time", "time of the envelope's peak"),
+        Declared("chirp_frequency", "attributes", _CHIRP, "Hz", "frequency at the envelope's peak"),
+        Declared("chirp_rate", "attributes", _CHIRP, "Hz time-1", "rate of change of the frequency"),
+        Declared("chirp_duration", "attributes", _CHIRP, "time", "standard deviation of the envelope"),
+        Declared("chirp_bandwidth", "attributes", _CHIRP, "Hz", "standard deviation of the spectrum"),
+        Declared("chirp_amplitude", "attributes", _CHIRP, "signal", "height of the envelope"),
+        Declared("chirp_phase", "attributes", _CHIRP, "rad", "phase of the cosine at the envelope's peak"),
+        Declared("chirp_energy", "attributes", _CHIRP, "signal2 time", "energy of the chirp in the trace"),
         _of_windows("chirp_owned", "attributes", _CHIRP, "1", "centred in its window's own span", "bool"),
     )
 }
 """By name. `time_origin` and `chirp_time` take the type and unit of the input's own axis, dates included."""
+
+
+def names_of(step: str) -> list[str]:
+    """The variables that `step` adds for every input."""
+    return [name for name, variable in VARIABLES.items() if variable.step == step and variable.always]
+
+
+def forms_of(names: Iterable[str]) -> list[tuple[str | None, str]]:
+    """The own dim and the dtype of each variable, as `Traces.map` takes them."""
+    return [(next(iter(VARIABLES[name].dims), None), VARIABLES[name].dtype) for name in names]

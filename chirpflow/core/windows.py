@@ -1,21 +1,35 @@
-"""Where a record's windows lie, their samples, and the span of time that each answers for."""
+"""Cutting records into windows: where they lie, their samples, and the span that each answers for."""
 
+import logging
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 from uuid import uuid4
 
 import numpy as np
+import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
-from chirpflow.core.lazy import PIECE
+from chirpflow.core.clock import sample_times, widen
+from chirpflow.core.lazy import PIECE, chunked, chunks_of, held_like, lazy_label, lazy_rows, with_coords
+from chirpflow.core.lineage import Lineage, labelled, noted
+from chirpflow.core.origin import with_origin
 from chirpflow.core.rows import Cache, Reader
+from chirpflow.core.spacing import Spacing, find_spacing, rounded
+from chirpflow.core.traces import Signal, per_trace
+from chirpflow.core.variables import VARIABLES
+from chirpflow.errors import InputError
 
 # Two windows' spans meet this many samples past the middle of their overlap. An event at a round time then
 # lies clearly on one side, whatever the rounding of its two fits.
 _OFF_CENTRE = 0.25
 # Spans fall out of reading the samples, and are asked for right after them.
 _SPANS = Cache(8 * 2**20)
+log = logging.getLogger(__name__)
+# An interval that is worked out from two times has this many digits free of their rounding.
+_INTERVAL_DIGITS = 14
 
 
 @dataclass(frozen=True)
@@ -124,3 +138,143 @@ def _own_spans(block: np.ndarray, begin: np.ndarray, length: int) -> np.ndarray:
     apart = np.stack([before - begin, after - begin], axis=-1)
     spans = np.where(np.abs(apart) <= length, (apart + length - 1) / 2 + _OFF_CENTRE, [-np.inf, np.inf])
     return np.where(sound[..., None], spans, np.nan)
+
+
+def in_windows(ds: xr.Dataset, signal: Signal, length: float, overlap: float) -> xr.Dataset:
+    """`ds` with its signal cut. In a ragged archive the windows of all traces lie along one dim."""
+    variable, dim, lineage = signal.name, signal.axis.dim, Lineage.of(signal)
+    signal.traces.check(ds, partial(_in_samples, length, overlap, lineage.unit))
+    cuts = _cuts(signal, length, overlap)
+    along = [str(name) for name, other in ds.variables.items() if dim in other.dims]
+    if lost := [name for name in along if name not in (variable, dim)]:
+        log.warning("`window` leaves out %s, along %r.", ", ".join(map(repr, lost)), dim)
+    if signal.traces.ragged:
+        sizes, labels = {"window": int(cuts.firsts[-1])}, _flat_labels(ds.drop_vars(along), signal, cuts)
+    else:
+        sizes = {**signal.traces.sizes, "window": int(cuts.firsts[1])}
+        labels = _labels(with_origin(ds, signal.axis, signal.traces.sizes), along, signal, cuts)
+
+    samples, longest = signal.samples, int(cuts.length.max())
+    cutter = Cutter(
+        cuts, Reader(samples, dim), np.result_type(samples.dtype, "f4" if signal.traces.ragged else bool)
+    )
+    chunks = chunks_of(sizes, PIECE // longest)
+    cut = held_like(samples, lazy_rows(cutter.samples, {**sizes, dim: longest}, cutter.dtype), chunks)
+    cut.attrs = noted(samples.attrs, "window", {"length": length, "overlap": overlap})
+    spans = {
+        name: held_like(samples, lazy_label(partial(cutter.span, end), sizes, np.float64), chunks)
+        for end, name in enumerate(["own_start", "own_stop"])
+    }
+    return labels.assign({variable: cut, **labelled(spans, lineage)})
+
+
+def _in_samples(length: float, overlap: float, unit: str, samples: int, interval: float) -> tuple[int, int]:
+    """The length of a window and the hop to the next."""
+    # Halves round up, even if the interval's last digit makes them fall short.
+    size, hop = (int(min(span / interval, 2.0**60) + 0.500001) for span in (length, length - overlap))
+    apart = f"the samples are {interval:.6g}{'' if unit == '1' else ' ' + unit} apart"
+    if size < 2 <= samples:
+        raise InputError(f"window: length={length:g} holds fewer than two samples: {apart}")
+    if hop < 1 and size < samples:
+        raise InputError(f"window: overlap={overlap:g} leaves no sample between two windows: {apart}")
+    return max(size, 1), max(hop, 1)
+
+
+def _cuts(signal: Signal, length: float, overlap: float) -> Cuts:
+    if not (rows := np.arange(signal.traces.count)).size:
+        raise InputError(f"there are no traces in {signal.name!r} to cut into windows")
+    size, hop, interval = (np.empty(rows.size, kind) for kind in ("i8", "i8", "f8"))
+    for places, extent in signal.traces.groups(rows):
+        size[places], hop[places] = _in_samples(length, overlap, "", *extent)
+        interval[places] = rounded(extent.interval, _INTERVAL_DIGITS)
+    return Cuts.of(signal.traces.extents(rows)[0], size, hop, interval)
+
+
+def _labels(ds: xr.Dataset, along: list[str], signal: Signal, cuts: Cuts) -> xr.Dataset:
+    """All but the samples, where every trace has the same windows."""
+    axis, count, length = signal.axis, int(cuts.firsts[1]), int(cuts.length[0])
+    spacing, times = find_spacing(ds, axis)
+    own = ds.variables["time_origin"]
+    sizes = {dim: size for dim, size in signal.traces.sizes.items() if dim in own.dims}
+    firsts = widen(per_trace(ds, "time_origin", sizes))
+    origin = _label(partial(_origins, firsts, spacing, cuts, count), {**sizes, "window": count}, signal)
+    origin.attrs = dict(own.attrs)
+    numbers = _label(np.asarray, {"window": count}, signal)
+    numbers.attrs = VARIABLES["window"].attrs("", "") | {
+        "samples": length,
+        "hop": int(cuts.hop[0]),
+        "record_samples": axis.size,
+        "record_step": spacing.step,
+        "record_divisor": spacing.divisor,
+        "record_descending": int(axis.descending),
+    }
+    time = xr.Variable(axis.dim, np.arange(length) * cuts.interval[0], {"units": axis.clock.unit})
+    time.attrs["long_name"] = "time since the window's first sample"
+    coords = {"window": numbers, axis.dim: time, "time_origin": origin}
+    if times is not None:
+        attrs = {**axis.start.attrs, "long_name": VARIABLES["record_time"].meaning}
+        coords["record_time"] = xr.Variable("record_time", times, attrs)
+    return with_coords(ds.drop_vars([*along, "time_origin"]), coords)
+
+
+def _origins(firsts: np.ndarray, spacing: Spacing, cuts: Cuts, count: int, rows: np.ndarray) -> np.ndarray:
+    return np.asarray(firsts[rows // count] + spacing.since_first(cuts.start(rows % count)))
+
+
+def _flat_labels(ds: xr.Dataset, signal: Signal, cuts: Cuts) -> xr.Dataset:
+    """All but the samples, for a ragged archive: each window has what its trace had."""
+    sizes, dim = {"window": int(cuts.firsts[-1])}, signal.axis.dim
+    own = {str(name): v for name, v in ds.variables.items() if set(v.dims) & set(signal.traces.sizes)}
+    made = {}
+    for name, variable in own.items():
+        if name == "record_trend":
+            read = partial(_repeated_terms, Reader(variable, "record_degree"), cuts)
+            terms = lazy_rows(read, {**sizes, "record_degree": variable.sizes["record_degree"]}, np.float64)
+            made[name] = held_like(variable, terms, {"window": PIECE // terms.shape[1]})
+        elif set(variable.dims) <= set(signal.traces.sizes):
+            made[name] = _label(
+                partial(_repeated, per_trace(ds, name, signal.traces.sizes), cuts), sizes, signal
+            )
+        else:
+            log.warning("`window` leaves out %r, along %s.", name, variable.dims)
+            continue
+        made[name].attrs = dict(variable.attrs)
+    first, interval = (
+        per_trace(ds, name, signal.traces.sizes) for name in ("time_origin", "sample_interval")
+    )
+    labels: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+        "window": np.asarray,
+        "record": cuts.record,
+        "record_samples": partial(_repeated, cuts.samples, cuts),
+        "first_sample": cuts.start,
+        "n_samples": partial(_repeated, cuts.length, cuts),
+        "sample_interval": partial(_repeated, cuts.interval, cuts),
+        "time_origin": partial(_flat_origins, widen(first), interval, cuts),
+    }
+    for name, label in labels.items():
+        made[name] = _label(label, sizes, signal)
+        made[name].attrs = dict(ds[name].attrs) if name in ds.variables else VARIABLES[name].attrs("", "")
+    made[dim] = xr.Variable(dim, np.arange(cuts.length.max()), {"units": "sample"})
+    data = {name: made.pop(name) for name in list(made) if name in ds.data_vars and name not in labels}
+    return with_coords(ds.drop_vars({*own, *labels} & set(ds.variables)).assign(data), made)
+
+
+def _repeated(values: np.ndarray, cuts: Cuts, windows: np.ndarray) -> np.ndarray:
+    return np.asarray(values[cuts.record(windows)])
+
+
+def _repeated_terms(read: Reader, cuts: Cuts, windows: np.ndarray, start: int, stop: int) -> np.ndarray:
+    return read(cuts.record(windows), start, stop)
+
+
+def _flat_origins(first: np.ndarray, interval: np.ndarray, cuts: Cuts, windows: np.ndarray) -> np.ndarray:
+    at = cuts.record(windows)
+    return sample_times(first[at], interval[at], cuts.start(windows))
+
+
+def _label(values: Callable[[np.ndarray], np.ndarray], sizes: dict[str, int], signal: Signal) -> xr.Variable:
+    """A value for each window, by its number. A long list of them is left to be worked out on demand."""
+    label = lazy_label(values, sizes, values(np.zeros(1, np.int64)).dtype)
+    if label.size <= PIECE:
+        return label.load()
+    return label if signal.samples.chunks is None else chunked(label, chunks_of(sizes))

@@ -4,7 +4,8 @@ import logging
 import math
 from collections.abc import Collection, Sequence
 
-from chirpflow.core.layout import Region, select, spread, trace_places
+from chirpflow.core.layout import Region, select, spread
+from chirpflow.core.ragged import trace_places
 from chirpflow.engine.source import Source
 from chirpflow.errors import InputError
 from chirpflow.io.encoding import digest

@@ -9,9 +9,9 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from chirpflow.core.layout import Layout, spread
+from chirpflow.core.ragged import lengths_in
 from chirpflow.core.traces import LONGEST_WHOLE
 from chirpflow.engine.job import BATCH_SAMPLES
-from chirpflow.engine.partitions import lengths_in
 from chirpflow.engine.source import Source
 from chirpflow.engine.stages import Run
 from chirpflow.engine.template import made_up_trace

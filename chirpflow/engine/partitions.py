@@ -3,16 +3,12 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from chirpflow.config.plan import Plan
-from chirpflow.core.layout import Layout, Region
-from chirpflow.core.lazy import lazy_rows
-from chirpflow.core.ragged import Extents
-from chirpflow.core.rows import Reader
+from chirpflow.core.layout import Layout
 from chirpflow.core.step import Stage
 from chirpflow.core.traces import LONGEST_WHOLE, read_signal
 from chirpflow.errors import InputError
@@ -65,39 +61,6 @@ def check_ragged(plan: Plan, signals: xr.Dataset, applied: int) -> None:
             signals = STEPS[step.name].function(signals, **step.options)
         elif step.name == "fit":
             read_signal(signals, "signal", "time", whole=True)
-
-
-def lengths_in(part: xr.Dataset, region: Region) -> np.ndarray:
-    """How many of each trace's samples lie in the region of a ragged archive that `part` is."""
-    sizes = {dim: size for dim, size in part["signal"].sizes.items() if dim != "time"}
-    lengths = part.variables["n_samples"].set_dims(sizes).values.ravel().astype(np.int64)
-    return np.clip(lengths - region.get("time", slice(0, 0)).start, 0, part.sizes["time"])
-
-
-def unpadded(signal: xr.Variable, lengths: np.ndarray) -> list[np.ndarray]:
-    """The traces, each at its own length."""
-    read, rows = Reader(signal, "time"), np.flatnonzero(lengths)
-    traces = [np.empty(0, signal.dtype)] * lengths.size
-    for places, samples, _ in Extents(lengths, np.zeros(lengths.size)).groups(rows):
-        for row, trace in zip(rows[places], read(rows[places], 0, samples), strict=True):
-            traces[row] = trace
-    return traces
-
-
-def padded(traces: list[np.ndarray], like: xr.Variable) -> xr.Variable:
-    """The traces as a variable, whose padding takes no memory."""
-    sizes = {dim: size for dim, size in like.sizes.items() if dim != "time"}
-    variable = lazy_rows(partial(_pad, traces), {**sizes, "time": like.sizes["time"]}, like.dtype)
-    variable.attrs = like.attrs
-    return variable
-
-
-def _pad(traces: list[np.ndarray], rows: np.ndarray, start: int, stop: int) -> np.ndarray:
-    values = np.full((rows.size, stop - start), np.nan, np.result_type(traces[0].dtype, np.float32))
-    for line, row in zip(values, rows, strict=True):
-        own = traces[row][start:stop]
-        line[: own.size] = own
-    return values
 
 
 def traces_that_fit(lengths: np.ndarray, sample_bytes: int, trace_bytes: int) -> int:

@@ -16,8 +16,8 @@ import xarray as xr
 
 from chirpflow.config.plan import Plan
 from chirpflow.core.layout import Layout, Region, count, select
-from chirpflow.core.ragged import is_ragged
-from chirpflow.core.traces import LONGEST_WHOLE
+from chirpflow.core.ragged import lengths_in, padded, unpadded
+from chirpflow.core.traces import LONGEST_WHOLE, is_ragged
 from chirpflow.engine import partitions as records
 from chirpflow.engine.band import Band
 from chirpflow.engine.partitions import PARTITION_BYTES
@@ -61,7 +61,7 @@ class Source:
         self.samples = dataset.sizes["time"]
         self.large = _large(dataset, self.along_time)
         # Unless they are windows, ragged traces are held and stored without their padding.
-        self.lengths = records.lengths_in(dataset, {}) if self.ragged and not self.windowed else None
+        self.lengths = lengths_in(dataset, {}) if self.ragged and not self.windowed else None
         self.chunks = self._chunks()
         self._bands: dict[int, Band] = {}
         self._lock = threading.Lock()
@@ -110,7 +110,7 @@ class Source:
         """The samples of a region's traces, in C order."""
         if self.lengths is None:
             return part.signal.values.reshape(-1, part.sizes["time"])
-        return records.unpadded(part.signal.variable, records.lengths_in(part, region))
+        return unpadded(part.signal.variable, lengths_in(part, region))
 
     def labels(self, region: Region) -> xr.Dataset:
         """The input that an output region needs, with its samples still unread."""
@@ -120,7 +120,7 @@ class Source:
         """The input that an output region needs, in memory. With `once`, no neighbour will be read."""
         part = self.labels(region)
         if self.lengths is not None:
-            signal = records.padded(list(self.traces(part, region)), part.signal.variable)
+            signal = padded(list(self.traces(part, region)), part.signal.variable)
             return part.drop_vars("signal").load().assign(signal=signal)
         if self.applied or self.along_time:
             part.variables["signal"].load()  # first, as what else the steps make then comes with it

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.config.plan import Plan
-from chirpflow.core.layout import ragged_chunk
+from chirpflow.core.ragged import ragged_chunk
 from chirpflow.core.variables import VARIABLES
 from chirpflow.engine import partitions as records
 from chirpflow.engine.source import Source

@@ -10,9 +10,10 @@ import xarray as xr
 
 import chirpflow
 from chirpflow.core.conditioning import RANGE_ATTRS
-from chirpflow.core.layout import Layout, ragged_chunk
+from chirpflow.core.layout import Layout
 from chirpflow.core.lazy import chunks_of
 from chirpflow.core.origin import axis_start
+from chirpflow.core.ragged import ragged_chunk
 from chirpflow.core.traces import LONGEST_WHOLE
 from chirpflow.errors import InputError
 from chirpflow.io.encoding import encode, encode_attributes, plain
@@ -67,7 +68,7 @@ def arrays(recording: Recording, is_name: Callable[[str], object]) -> dict[str, 
     attributes["long_name"] = " of ".join(
         map(str, filter(None, [recording.what, attributes.get("long_name")]))
     )
-    attributes["units"] = records.fitted.source.units
+    attributes["units"] = records.fitted.lineage.units
     if labels := " ".join(name for name in coordinates if name not in sizes):
         attributes["coordinates"] = labels
     parts = (_signal_pieces(recording, block) for block in recording.blocks("NaN"))

@@ -16,7 +16,7 @@ from chirpflow.messages import SIGNATURE, counted
 from chirpflow.progress import paced
 
 if TYPE_CHECKING:
-    from chirpflow.results.records import Records
+    from chirpflow.results.records import FittedRecords
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ class Block(NamedTuple):
 
 @dataclass
 class Recording:
-    records: "Records"
+    records: "FittedRecords"
     residual: bool
     what: str  # "fit", for example
     origin: str  # that, with the result, the selection and the limits

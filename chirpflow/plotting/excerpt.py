@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from chirpflow.core.chirps import PARAMETER_NAMES
 from chirpflow.core.clock import Clock, widen
 from chirpflow.core.lazy import PIECE
-from chirpflow.core.rows import in_pieces
+from chirpflow.core.rows import Columns, in_pieces
 from chirpflow.errors import InputError
 from chirpflow.kernels.result import Status
 from chirpflow.messages import counted, redact
 from chirpflow.plotting.scales import TimeScale
 from chirpflow.results.choice import Choice
-from chirpflow.results.fitted import PARAMETER_NAMES, Columns, Fitted
+from chirpflow.results.fitted import Fitted
 from chirpflow.results.provenance import SignalGoneError
-from chirpflow.results.records import Records
+from chirpflow.results.records import FittedRecords
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +41,7 @@ _between = Clock("s", 1.0).between
 class Excerpt:
     """Each array has a value for each record. Times are in the unit of the fit's clock."""
 
-    records: Records
+    records: FittedRecords
     numbers: np.ndarray
     origin: np.ndarray  # the time of the record's first sample: a date or a number
     interval: np.ndarray
@@ -50,7 +51,7 @@ class Excerpt:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, records: Records, numbers: np.ndarray, choice: Choice) -> "Excerpt":
+    def of(cls, records: FittedRecords, numbers: np.ndarray, choice: Choice) -> "Excerpt":
         """Those of the records that have samples from `choice.start` to `choice.end`."""
         unlike = numbers.tolist() if records.ragged else [0]
         low, high, interval = (

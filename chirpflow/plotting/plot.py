@@ -20,7 +20,7 @@ from chirpflow.results.choice import Choice
 from chirpflow.results.drafts import drafting, suffix_of
 from chirpflow.results.fitted import Fitted
 from chirpflow.results.opening import AnyPath, AnyResult, open_fits
-from chirpflow.results.records import Records
+from chirpflow.results.records import FittedRecords
 
 log = logging.getLogger(__name__)
 
@@ -120,13 +120,13 @@ def _in_order(value: Any) -> tuple[bool, float, str]:
     return not number, value if number else 0, str(value)
 
 
-def _records(fitted: Fitted) -> Records:
+def _records(fitted: Fitted) -> FittedRecords:
     """An unfinished archive is drawn as far as it goes: the other rows have no length or time yet."""
-    if fitted.source.ragged and not fitted.finished and len(fitted.sizes) == 1:
+    if fitted.lineage.ragged and not fitted.finished and len(fitted.sizes) == 1:
         done = np.flatnonzero(fitted.read(np.arange(fitted.count), ["n_samples"])["n_samples"] > 0)
         if not done.size:
             raise RunError(
                 f"{fitted.name} has none of these traces yet. Run its workflow again to finish it."
             )
         fitted = fitted.take(dict.fromkeys(fitted.sizes, done))
-    return Records(fitted)
+    return FittedRecords(fitted)

@@ -105,7 +105,7 @@ def section_figure(survey: Survey) -> Figure:
         else:
             style["extent"] = (*across, along[1], along[0])
             panels["frequency"].imshow(shown.transpose(1, 0, 2), **style)
-            units = None if apart else excerpt.fitted.source.units
+            units = None if apart else excerpt.fitted.lineage.units
             _draw_images(panels, bars[0], drawn, gains, units, style)
         for at, (name, axes) in enumerate(panels.items()):
             time, traces = (axes.xaxis, axes.yaxis) if survey.few else (axes.yaxis, axes.xaxis)
@@ -150,7 +150,7 @@ def _draw_lines(panels: dict[str, Axes], grid: Grid, drawn: _Drawn, counts: np.n
     excerpt = grid.excerpt
     for at, largest in enumerate(drawn.peaks):
         status = excerpt.statuses(at)
-        unit = amplitude_unit(largest, excerpt.fitted.source.units)
+        unit = amplitude_unit(largest, excerpt.fitted.lineage.units)
         times = "\N{MULTIPLICATION SIGN} " * (unit.size != 1)
         flat = not np.nan_to_num(next(iter(drawn.panels.values()))[at][1]).any()
         remarks = {

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from chirpflow.results.fitted import Columns, Fitted
+from chirpflow.core.rows import Columns
+from chirpflow.results.fitted import Fitted
 
 # Padding makes the curves smooth, and keeps the phase's steps well under pi so that it can be unwrapped.
 _PAD, _LEAST_BINS = 4, 2**12

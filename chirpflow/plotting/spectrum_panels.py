@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgb
 
+from chirpflow.core.rows import Columns
 from chirpflow.plotting import canvas
 from chirpflow.plotting.canvas import FIT, RESIDUAL, SIGNAL, envelope, peak
 from chirpflow.plotting.scales import Unit, amplitude_unit, frequency_unit, sampled_unit
@@ -19,7 +20,7 @@ from chirpflow.plotting.spectra import (
     sum_of_gaussians,
     wrap,
 )
-from chirpflow.results.fitted import Columns, Fitted
+from chirpflow.results.fitted import Fitted
 
 _GAUSSIAN = "#e69f00"
 _MOST_GAUSSIANS = 200
@@ -64,7 +65,7 @@ def amplitude_label(fitted: Fitted, largest: float) -> Unit:
     """The unit of an amplitude spectrum: the signal's, times the axis's."""
     units = [
         unit
-        for unit in (canvas.plain(fitted.source.units, 14), sampled_unit(fitted))
+        for unit in (canvas.plain(fitted.lineage.units, 14), sampled_unit(fitted))
         if unit not in ("", "1")
     ]
     return amplitude_unit(

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from chirpflow.core.rows import Columns
 from chirpflow.plotting.canvas import plain
 from chirpflow.plotting.excerpt import MOST_SAMPLES, Excerpt, label_text
 from chirpflow.plotting.scales import Unit
 from chirpflow.results.choice import Choice
-from chirpflow.results.fitted import Columns
-from chirpflow.results.records import Records
+from chirpflow.results.records import FittedRecords
 
 # Up to this many traces are drawn as lines, and up to the second if they are recordings with names.
 _HANDFUL, _NAMED_HANDFUL = 10, 24
@@ -33,7 +33,7 @@ class Survey:
     named: bool  # whether the traces are separate recordings, whose gains may differ
 
     @classmethod
-    def of(cls, records: Records, choice: Choice) -> "Survey":
+    def of(cls, records: FittedRecords, choice: Choice) -> "Survey":
         fitted, notes = records.fitted, []
         sizes = {dim: size for dim, size in records.sizes.items() if size > 1}
         reach = max(_MOST_TRACES, _REACH_SLOTS // fitted.ds.sizes["chirp"])
@@ -50,7 +50,9 @@ class Survey:
             excerpt, total = excerpt.only(line[0]), line[0].size
             notes.append(line[1])
         # A trace, or a window, is read whole however little of it is drawn.
-        longest = max(1, records.samples if records.ragged and not fitted.windowed else fitted.source.samples)
+        longest = max(
+            1, records.samples if records.ragged and not fitted.windowed else fitted.lineage.samples
+        )
         most = min(_MOST_TRACES, max(_HANDFUL, _MOST_SAMPLES // longest))
         step, near = math.ceil(excerpt.numbers.size / most), excerpt.numbers.size
         excerpt = excerpt.only(slice(None, None, step))
@@ -75,7 +77,7 @@ def example_of(excerpt: Excerpt) -> str:
     return " ".join("--select " + shlex.quote(f"{name}={values[0]!s}") for name, values in table.items())
 
 
-def _line_of_dims(records: Records, sizes: dict[str, int]) -> tuple[range, str]:
+def _line_of_dims(records: FittedRecords, sizes: dict[str, int]) -> tuple[range, str]:
     """The middle line of a cube: along its last dim, or its longest if the last has only a handful."""
     along = list(sizes)[-1]
     along = along if sizes[along] > _HANDFUL else max(reversed(sizes), key=lambda dim: sizes[dim])
@@ -89,7 +91,7 @@ def _line_of_dims(records: Records, sizes: dict[str, int]) -> tuple[range, str]:
     return range(first, first + (second - first) * sizes[along], second - first), _of_line(table, 0)
 
 
-def _line_of_labels(records: Records, numbers: np.ndarray) -> tuple[np.ndarray, str] | None:
+def _line_of_labels(records: FittedRecords, numbers: np.ndarray) -> tuple[np.ndarray, str] | None:
     """The same where a cube's traces lie along one dim, as in SEG-Y: the line that is stored in one run."""
     labels = records.read_labels(numbers, ("inline", "crossline"))
     if len(labels) < 2 or not all(1 < np.unique(v).size <= v.size // 2 for v in labels.values()):

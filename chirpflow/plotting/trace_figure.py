@@ -10,6 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
+from chirpflow.core.rows import Columns
 from chirpflow.messages import counted
 from chirpflow.plotting import canvas
 from chirpflow.plotting.canvas import FIT, RESIDUAL, SIGNAL, envelope, peak
@@ -24,8 +25,8 @@ from chirpflow.plotting.scales import (
 from chirpflow.plotting.spectra import LONGEST_PHASE, PHASE_FLOOR, Spectrum, spectrogram
 from chirpflow.plotting.spectrum_panels import draw_amplitude, draw_phase, mark_frequencies
 from chirpflow.results.choice import Choice
-from chirpflow.results.fitted import Columns, Fitted
-from chirpflow.results.records import Records
+from chirpflow.results.fitted import Fitted
+from chirpflow.results.records import FittedRecords
 
 _MOST_CHIRPS = 2000  # more would hide each other, and swell an SVG
 _DECIBELS = 50  # of the spectrogram, below its peak
@@ -95,7 +96,7 @@ class Trace:
 def trace_figure(fitted: Fitted, row: int) -> Figure:
     """One row of the result: a trace, or one window. It says so if the signal is gone, as does the log."""
     one = fitted.take(fitted.unravel(np.array([row])))
-    return record_figure(Excerpt.of(Records(one), np.arange(1), Choice.of(one.chirps.origin)))
+    return record_figure(Excerpt.of(FittedRecords(one), np.arange(1), Choice.of(one.chirps.origin)))
 
 
 def record_figure(excerpt: Excerpt) -> Figure:
@@ -158,7 +159,7 @@ def _draw_samples(both: Axes, rest: Axes, error: Axes, *, trace: Trace, scale: T
         axes.plot(times, shown, label=name, color=colour, lw=width, marker="." * (values.size < 40))
 
     largest = peak(trace.signal, trace.fit)
-    unit = amplitude_unit(largest, trace.excerpt.fitted.source.units)
+    unit = amplitude_unit(largest, trace.excerpt.fitted.lineage.units)
     if trace.signal is not None:
         line(both, trace.signal, "signal", SIGNAL, 1.0)
     line(both, trace.fit, "fit", FIT)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chirpflow.core.lineage import names_of
+from chirpflow.core.rows import Columns
+from chirpflow.core.variables import names_of
 from chirpflow.kernels.result import Status
-from chirpflow.results.fitted import Columns, Fitted
+from chirpflow.results.fitted import Fitted
 
 # Quantiles come from counts of the SNR in steps of this many dB. No finite float64 residual nears the limit.
 _SNR_STEP = 0.001

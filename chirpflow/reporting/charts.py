@@ -8,7 +8,9 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from chirpflow.core.chirps import WAVEFORM_NAMES
 from chirpflow.core.clock import widen
+from chirpflow.core.rows import Columns
 from chirpflow.messages import counted, redact
 from chirpflow.plotting import canvas
 from chirpflow.plotting.excerpt import label_text
@@ -23,7 +25,7 @@ from chirpflow.plotting.scales import (
     sampled_unit,
 )
 from chirpflow.reporting.census import Census, Profile
-from chirpflow.results.fitted import WAVEFORM_NAMES, Columns, Fitted
+from chirpflow.results.fitted import Fitted
 
 _BINS = 40
 # A steady tone is centred far outside its trace, and a click sweeps without limit. The share of the chirps
@@ -96,7 +98,7 @@ def distributions(fitted: Fitted, census: Census, chirps: Columns) -> Iterator[C
 
     def stored(name: str) -> Callable[[float], Unit]:
         units = fitted.attrs(name).get("units", "1")
-        if name == "chirp_energy" and fitted.source.units == "1":
+        if name == "chirp_energy" and fitted.lineage.units == "1":
             units = f"amplitude² {units}".removesuffix(" 1")
         units = canvas.plain(units, 24)
         return lambda largest: amplitude_unit(largest, units)
@@ -153,7 +155,7 @@ def _times(fitted: Fitted, times: np.ndarray) -> Iterator[Chart]:
         return
     origin, elapsed = _elapsed(fitted, times, np.sort(times)[times.size // 2])
     elapsed = _core(elapsed)
-    edges = _edges(elapsed, fitted.source.interval or 0.5)
+    edges = _edges(elapsed, fitted.lineage.interval or 0.5)
     scale = TimeScale.of(fitted, origin, edges[0], edges[-1])
     axes = _axes(wide=False, ylabel="Chirps")
     _bars(axes, np.histogram(elapsed, edges)[0], scale.at(edges))

@@ -167,7 +167,7 @@ def _origin(fitted: Fitted) -> dict[str, Any]:
     recorded = fitted.provenance.recorded("input")
     if isinstance(sizes := recorded.get("sizes"), dict):
         recorded["sizes"] = ", ".join(f"{dim}: {size}" for dim, size in sizes.items())
-    source, steps = fitted.source, conditioning_of(fitted.attrs("chirp_alpha"))
+    source, steps = fitted.lineage, conditioning_of(fitted.attrs("chirp_alpha"))
     extent = "its own length and interval" if source.ragged else counted(int(source.samples), "sample")
     if not source.ragged and source.unit != "sample":
         extent += f", {display_unit(source.interval, source.unit).text(source.interval)} apart"

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from chirpflow.core.chirps import PARAMETER_NAMES
 from chirpflow.core.clock import widen
-from chirpflow.core.lineage import names_of
+from chirpflow.core.variables import names_of
 from chirpflow.errors import InputError
 from chirpflow.io.formats.csv.write import column, field, write_table
 from chirpflow.io.span import Moment
 from chirpflow.results.choice import Choice, Quantity
 from chirpflow.results.drafts import drafting, suffix_of
-from chirpflow.results.fitted import PARAMETER_NAMES, Fitted
+from chirpflow.results.fitted import Fitted
 from chirpflow.results.opening import AnyPath, AnyResult, open_fit
 
 log = logging.getLogger(__name__)

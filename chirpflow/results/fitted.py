@@ -10,31 +10,24 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from chirpflow.core.chirps import Chirps, read_chirps
+from chirpflow.core.chirps import PARAMETER_NAMES, Chirps, read_chirps
 from chirpflow.core.layout import Layout
 from chirpflow.core.lineage import Lineage
-from chirpflow.core.origin import is_windowed
-from chirpflow.core.ragged import is_ragged
-from chirpflow.core.records import FITTED
-from chirpflow.core.rows import flat, outer, tight
+from chirpflow.core.rows import Columns, read_rows, tight, unravel
+from chirpflow.core.traces import is_ragged, is_windowed
 from chirpflow.core.variables import VARIABLES
 from chirpflow.errors import RunError, reported
-from chirpflow.kernels.result import PARAMETERS, Status
+from chirpflow.kernels.result import Status
 from chirpflow.messages import redact
 from chirpflow.progress import paced
 from chirpflow.results.provenance import Provenance
 from chirpflow.results.selection import choose_traces
 from chirpflow.steps.attributes import attributes
 
-# Each variable's values for some traces: a row a trace, and a column for each chirp if it has that dim.
-Columns = dict[str, np.ndarray]
-
-PARAMETER_NAMES = [f"chirp_{name}" for name in PARAMETERS]
-WAVEFORM_NAMES = [*PARAMETER_NAMES, "fit_status"]
 _ATTRIBUTES = {name for name, variable in VARIABLES.items() if variable.step == "attributes"}
 _OF_CHIRPS = {name for name, variable in VARIABLES.items() if variable.dims == ("chirp",)}
 _OF_TRACES = {"fit_status", "fit_snr", "own_start", "own_stop"}
-_PLACING = ("time_origin", "own_start", "own_stop", "window")
+_PLACING = ("time_origin", "own_start", "own_stop", "window", "first_sample")
 # About one stored chunk of each variable.
 _BATCH_SLOTS = 2**17
 
@@ -51,12 +44,12 @@ class Fitted:
 
     @cached_property
     def chirps(self) -> Chirps:
-        """The clock and the source of the fit. It has the first trace's origin, and no parameters."""
+        """The clock and the lineage of the fit. It has the first trace's origin, and no parameters."""
         return read_chirps(self._blank, "this")
 
     @property
-    def source(self) -> Lineage:
-        return self.chirps.source
+    def lineage(self) -> Lineage:
+        return self.chirps.lineage
 
     @cached_property
     def sizes(self) -> dict[str, int]:
@@ -132,43 +125,25 @@ class Fitted:
         names = list(names)
         # These labels are needed to tell a ragged trace's samples from its padding.
         wanted = [*names, *(self._timing if set(PARAMETER_NAMES) <= set(names) else ())]
-        index, back = outer(self.unravel(rows))
         checked = self.provenance.ledger and (_OF_CHIRPS | _OF_TRACES).intersection(names)
+        needed = {*wanted, *(("n_chirps", "fit_status") if checked else ())}
+        if derived := _ATTRIBUTES & needed - set(self.ds.variables):
+            needed = needed - _ATTRIBUTES | {*PARAMETER_NAMES, *self._timing, *_PLACING}
+        stored = {str(name): v for name, v in self.ds.variables.items() if name in needed}
         with self._reading():
-            part = self._loaded(index, {*wanted, *(("n_chirps", "fit_status") if checked else ())})
-            sizes = {dim: int(at.max()) + 1 for dim, at in zip(self.sizes, back, strict=True)}
-            table = {
-                name: flat(part.variables[name], sizes, back)
-                if name in part.variables
-                else self.positions(rows)[name]
-                for name in wanted
-            }
-            if "chirp_owned" in table:  # a Dataset's `where` turns it to floats
-                table["chirp_owned"] = table["chirp_owned"] == 1
-            if checked:
-                counts, status = (flat(part.variables[n], sizes, back) for n in ("n_chirps", "fit_status"))
-                self._check_whole({**table, "n_chirps": counts, "fit_status": status}, rows)
-        return table
-
-    def waveforms(self, table: Columns) -> np.ndarray:
-        """The sum of each row's chirps, from its WAVEFORM_NAMES. NaN where there is no fit or no sample."""
-        from chirpflow.kernels.paper.waveform import synthesize
-
-        parameters = np.stack([table[name] for name in PARAMETER_NAMES], axis=-1)
-        samples, interval = self.extents(table)
-        values = np.full((len(parameters), samples.max()), np.nan)
-        fitted = np.isin(table["fit_status"], FITTED)
-        for length, step in set(zip(samples[fitted].tolist(), interval[fitted].tolist(), strict=True)):
-            alike = fitted & (samples == length) & (interval == step)
-            times = np.arange(length) * step
-            values[alike, :length] = synthesize(parameters[alike], times, np.zeros(alike.sum()))
-        return values
+            found = read_rows(stored, self.unravel(rows), self._with_attributes if derived else None)
+        columns = {name: found[name] if name in found else self.positions(rows)[name] for name in wanted}
+        if "chirp_owned" in columns:  # a Dataset's `where` turns it to floats
+            columns["chirp_owned"] = columns["chirp_owned"] == 1
+        if checked:
+            self._check_whole(columns | {name: found[name] for name in ("n_chirps", "fit_status")}, rows)
+        return columns
 
     def extents(self, table: Columns) -> tuple[np.ndarray, np.ndarray]:
         """The number of samples of each row, and their interval, in a table that has the parameters."""
         count = len(table["chirp_alpha"])
         if not self._timing:
-            return np.full(count, self.source.samples), np.full(count, self.source.interval)
+            return np.full(count, self.lineage.samples), np.full(count, self.lineage.interval)
         return table["n_samples"].astype(np.int64), table["sample_interval"].astype(np.float64)
 
     def describe(self, row: int) -> str:
@@ -208,7 +183,7 @@ class Fitted:
 
     @property
     def _timing(self) -> tuple[str, ...]:
-        return ("n_samples", "sample_interval") if self.source.ragged and is_ragged(self.ds) else ()
+        return ("n_samples", "sample_interval") if self.lineage.ragged and is_ragged(self.ds) else ()
 
     @cached_property
     def _blank(self) -> xr.Dataset:
@@ -221,25 +196,13 @@ class Fitted:
     def _described(self) -> xr.Dataset:
         if self.ds.variables.keys() >= _ATTRIBUTES - (set() if self.windowed else {"chirp_owned"}):
             return self.ds
-        return self._loaded(None, _ATTRIBUTES)
+        needed = {*PARAMETER_NAMES, *self._timing, *_PLACING}
+        return self._with_attributes(self._blank.drop_vars(set(self.ds.variables) - needed).compute())
 
-    def _loaded(self, index: Mapping[str, Any] | None, names: set[str]) -> xr.Dataset:
-        """In one go, since a lazy fit would run again for each variable."""
-        derived = _ATTRIBUTES & names - set(self.ds.variables)
-        if derived:
-            names = names - _ATTRIBUTES | {*PARAMETER_NAMES, *self._timing, *_PLACING}
-        ds = self._blank if index is None else self.ds
-        cut = {
-            name: variable.to_base_variable().isel(index, missing_dims="ignore")
-            for name, variable in ds.variables.items()
-            if name in names
-        }
-        part = xr.Dataset(coords=xr.Coordinates(cut, indexes={})).compute()
-        if not derived:
-            return part
+    def _with_attributes(self, block: xr.Dataset) -> xr.Dataset:
         # A row that has not been computed has no length yet.
-        timing = {name: part[name].where(part[name] > 0, 1).variable for name in self._timing}
-        return attributes(part.assign_coords(timing))
+        timing = {name: block[name].where(block[name] > 0, 1).variable for name in self._timing}
+        return attributes(block.assign_coords(timing))
 
     def _label(self, name: str) -> xr.Variable:
         if name in self.ds.variables:
@@ -247,9 +210,7 @@ class Fitted:
         return xr.Variable(name, self.places.get(name, np.arange(self.sizes[name])))
 
     def unravel(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        if not self.sizes:
-            return {}
-        return dict(zip(self.sizes, np.unravel_index(rows, tuple(self.sizes.values())), strict=True))
+        return unravel(rows, self.sizes)
 
     def _check_whole(self, table: Columns, rows: np.ndarray) -> None:
         """A chunk that has gone missing reads as NaN or 0, which would pass for traces without chirps."""

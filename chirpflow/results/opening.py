@@ -9,13 +9,13 @@ from typing import Any, TypeAlias
 import xarray as xr
 
 from chirpflow.config.plan import Plan
-from chirpflow.core.chirps import as_fitted
+from chirpflow.core.chirps import WAVEFORM_NAMES, as_fitted
 from chirpflow.core.lineage import Lineage
 from chirpflow.core.variables import VARIABLES
 from chirpflow.engine.audit import Target
 from chirpflow.errors import ChirpflowError, InputError, RunError
 from chirpflow.io.formats.netcdf import NETCDF_LOCK
-from chirpflow.results.fitted import WAVEFORM_NAMES, Fitted
+from chirpflow.results.fitted import Fitted
 from chirpflow.results.provenance import Provenance
 from chirpflow.store.manifest import FORMAT
 from chirpflow.store.netcdf import Published

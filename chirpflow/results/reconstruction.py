@@ -11,7 +11,7 @@ from chirpflow.results.choice import Choice, Quantity
 from chirpflow.results.drafts import drafting, suffix_of
 from chirpflow.results.fitted import Fitted
 from chirpflow.results.opening import AnyPath, AnyResult, open_fit
-from chirpflow.results.records import Records
+from chirpflow.results.records import FittedRecords
 from chirpflow.results.writers import WRITERS
 
 log = logging.getLogger(__name__)
@@ -91,7 +91,7 @@ def write_reconstruction(
             fitted.require_complete()
         what = "residual" if residual else "fit with its trend" if trend else "fit"
         origin = f"the {what} of {fitted.name}{_listed('traces', select)}{_listed('chirps', choice.given())}"
-        records = Records(fitted, choice, trend=trend)
+        records = FittedRecords(fitted, choice, trend=trend)
         with drafting(output, [fitted], overwrite=overwrite, data=True) as draft:
             if residual:
                 _ = records.signals  # found before there is a draft, which may lie in the input's folder

@@ -5,14 +5,15 @@ import logging
 import numpy as np
 import xarray as xr
 
+from chirpflow.core.axis import falls
+from chirpflow.core.chirps import FITTED, WAVEFORM_NAMES, waveforms
 from chirpflow.core.lineage import conditioning_of
-from chirpflow.core.records import FITTED
-from chirpflow.core.rows import Reader, outer
+from chirpflow.core.rows import Columns, Reader, outer
 from chirpflow.core.step import Stage
 from chirpflow.engine.source import Source
 from chirpflow.errors import InputError
 from chirpflow.kernels.result import Status
-from chirpflow.results.fitted import WAVEFORM_NAMES, Columns, Fitted
+from chirpflow.results.fitted import Fitted
 from chirpflow.results.provenance import SignalGoneError
 from chirpflow.steps import STEPS
 
@@ -46,8 +47,8 @@ class Signals:
                 "Give the whole result, and choose traces with `select`."
             )
         was, now = dict(fitted.whole), dict(source.sizes)
-        if not fitted.source.ragged:
-            was["time"], now["time"] = fitted.source.samples, source.samples
+        if not fitted.lineage.ragged:
+            was["time"], now["time"] = fitted.lineage.samples, source.samples
         if was != now:
             raise provenance.gone(f"{source.name} has changed its shape from {was} to {now}")
 
@@ -74,7 +75,7 @@ class Signals:
         return (
             signal is not None
             and set(signal.dims) == {*fitted.sizes, "time"}
-            and (fitted.source.ragged or signal.sizes["time"] == fitted.source.samples)
+            and (fitted.lineage.ragged or signal.sizes["time"] == fitted.lineage.samples)
             and conditioning_of(signal.attrs) == conditioning_of(alpha.attrs)
         )
 
@@ -92,7 +93,7 @@ class Signals:
             np.ravel_multi_index(within, [signal.sizes[dim] for dim in order]) if order else np.zeros(count)
         )
         values = Reader(signal, "time")(np.asarray(rows, np.int64), 0, samples).astype(np.float64)
-        return values[:, ::-1] if falls(part) else values
+        return values[:, ::-1] if "time" in part.variables and falls(part.variables["time"]) else values
 
     def _check(self, rows: np.ndarray, table: Columns, values: np.ndarray, held: np.ndarray) -> None:
         """The stored SNR is of exactly these chirps against the samples, so it tells if they are the same."""
@@ -101,7 +102,7 @@ class Signals:
         same = np.where(status == Status.MISSING_SAMPLES, ~whole, whole | ~np.isin(status, FITTED))
         judged = same & np.isfinite(table["fit_snr"]) & np.isin(status, FITTED)
         signal = np.where(held, values, 0)[judged]
-        residual = signal - np.nan_to_num(fitted.waveforms(table)[judged])
+        residual = signal - np.nan_to_num(waveforms(table, *fitted.extents(table))[judged])
         peak = np.abs(signal).max(axis=1, keepdims=True, initial=0)
         with np.errstate(invalid="ignore", divide="ignore"):
             share = np.linalg.norm(residual / peak, axis=1) / np.linalg.norm(signal / peak, axis=1)
@@ -147,9 +148,3 @@ class Signals:
                 self._doubted = True
                 break
         return None
-
-
-def falls(ds: xr.Dataset) -> bool:
-    """Whether the samples lie latest first."""
-    time = ds.variables.get("time")
-    return time is not None and time.dims == ("time",) and bool(time[-1].values < time[0].values)

@@ -1,17 +1,15 @@
 """The `attributes` step."""
 
-from functools import partial
-
 import numpy as np
 import xarray as xr
 
 from chirpflow.core.chirps import as_fitted, read_chirps
 from chirpflow.core.clock import units_of
-from chirpflow.core.lineage import labelled, layout, make_room, names_of
-from chirpflow.core.origin import axis_start, is_windowed
-from chirpflow.core.ragged import Extents, read_extents
+from chirpflow.core.lineage import labelled, make_room
+from chirpflow.core.origin import axis_start
 from chirpflow.core.step import Dim, Variable, checked
-from chirpflow.core.traces import map_traces
+from chirpflow.core.traces import Extent, is_windowed
+from chirpflow.core.variables import forms_of, names_of
 from chirpflow.errors import InputError
 from chirpflow.kernels.result import DELAY
 
@@ -37,14 +35,9 @@ def attributes(ds: xr.Dataset, *, variable: Variable = "signal", dim: Dim = "tim
     ds = make_room(ds, "attributes", shared="chirp")
     names = [name for name in names_of("attributes") if name != "chirp_time"]
     delay, origin = chirps.parameters[DELAY], chirps.origin
-    inputs: list[tuple[xr.Variable, str | None]] = [(parameter, "chirp") for parameter in chirps.parameters]
-    describe = partial(_attributes, samples=chirps.source.samples, interval=chirps.source.interval)
-    if chirps.source.ragged:
-        sizes = {str(name): size for name, size in delay.sizes.items() if name != "chirp"}
-        extents = read_extents(fitted, sizes)
-        rows = xr.Variable(list(sizes), np.arange(extents.samples.size).reshape(tuple(sizes.values())))
-        describe, inputs = partial(_ragged_attributes, extents), [*inputs, (rows, None)]
-    values = map_traces(describe, inputs, layout(names), {"chirp": delay.sizes["chirp"]})
+    inputs = [(parameter, "chirp") for parameter in chirps.parameters]
+    traces = chirps.lineage.traces(fitted, chirps.sizes)
+    values = traces.map(_attributes, inputs, forms_of(names), {"chirp": delay.sizes["chirp"]})
     dated = origin.dtype.kind in "mM"
     if dated:
         start = axis_start(origin)
@@ -65,23 +58,15 @@ def attributes(ds: xr.Dataset, *, variable: Variable = "signal", dim: Dim = "tim
         made["chirp_owned"] = owned.transpose(*values[0].dims)
     if "chirp" not in ds.dims:
         made = {name: value.squeeze("chirp") for name, value in made.items()}
-    made = labelled(made, chirps.source)
+    made = labelled(made, chirps.lineage)
     del made["chirp_time"].attrs["units"]
     if not dated:
         made["chirp_time"].attrs |= units_of(origin)
     return ds.assign(made)
 
 
-def _ragged_attributes(extents: Extents, *arrays: np.ndarray) -> list[np.ndarray]:
-    *parameters, rows = arrays
-    described = np.empty((len(names_of("attributes")) - 1, *parameters[0].shape))
-    for places, samples, interval in extents.groups(rows.astype(np.int64)):
-        made = _attributes(*(values[places] for values in parameters), samples=samples, interval=interval)
-        described[:, places] = np.reshape(made, (len(made), places.size, -1))
-    return list(described)
-
-
-def _attributes(*parameters: np.ndarray, samples: int, interval: float) -> list[np.ndarray]:
+def _attributes(extent: Extent, *parameters: np.ndarray) -> list[np.ndarray]:
     from chirpflow.kernels.paper.waveform import describe
 
-    return list(describe(np.stack(parameters, axis=-1).reshape(-1, len(parameters)), samples, interval))
+    described = describe(np.stack(parameters, axis=-1).reshape(-1, len(parameters)), *extent)
+    return [values.reshape(parameters[0].shape) for values in described]

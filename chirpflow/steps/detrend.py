@@ -8,7 +8,7 @@ from pydantic import Field
 
 from chirpflow.core.conditioning import condition
 from chirpflow.core.step import Dim, Variable, checked
-from chirpflow.core.traces import require_dataset
+from chirpflow.core.traces import is_ragged, require_dataset
 
 
 @checked
@@ -37,7 +37,7 @@ def detrend(
     rounded = variable in ds.data_vars and ds.variables[variable].dtype.kind == "f"
     precision = float(np.finfo(ds.variables[variable].dtype).eps) if rounded else 0.0
     # A scrap of a few samples between two gaps must not hold up a whole archive.
-    operation = Detrend(degree, precision, lenient="n_samples" in ds.coords)
+    operation = Detrend(degree, precision, lenient=is_ragged(ds, dim))
     return condition(
         ds, "detrend", operation, {"degree": degree}, variable=variable, dim=dim, trend=degree + 1
     )

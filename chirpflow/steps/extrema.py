@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from pydantic import Field
 
-from chirpflow.core.lineage import Lineage, has_current, labelled, layout, make_room, names_of
+from chirpflow.core.lineage import Lineage, has_current, labelled, make_room
+from chirpflow.core.spectra import Spectra, read_spectra
 from chirpflow.core.step import Dim, Variable, checked
-from chirpflow.core.traces import map_signal, map_traces, read_signal, require_dataset
+from chirpflow.core.traces import Extent, read_signal, require_dataset, sizes_without
+from chirpflow.core.variables import forms_of, names_of
 from chirpflow.errors import InputError
-from chirpflow.kernels.paper.spectrum import Grid
-from chirpflow.steps.spectrum import Transform, own_spectra, read_grid
 
 PROMINENCE = 0.01
 COUNT = 64
@@ -38,34 +38,25 @@ def extrema(
     and its second derivative, located between the spectrum's samples. Unused slots are NaN.
     """
     require_dataset(ds)
-    source = Lineage.recorded(ds, "spectrum")
+    lineage = Lineage.recorded(ds, "spectrum")
     # A stored spectrum is enough: the signal is only read to see that it is still the same one.
-    if source is None or variable != source.variable or dim != source.dim or variable in ds.data_vars:
-        source = Lineage.of(read_signal(ds, variable, dim))
-    if not has_current(ds, "spectrum", source):
+    if lineage is None or variable != lineage.variable or dim != lineage.dim or variable in ds.data_vars:
+        lineage = Lineage.of(read_signal(ds, variable, dim))
+    if not has_current(ds, "spectrum", lineage):
         raise InputError("`extrema` needs the spectrum; run `spectrum` first")
-    ds = make_room(ds, "extrema")
-    names = names_of("extrema")
-    if source.ragged:
-        find = partial(_own_extrema, transform=own_spectra(ds), prominence=prominence, count=count)
-        values = map_signal(find, read_signal(ds, variable, dim), [], layout(names), {"extremum": count})
-    else:
-        grid = read_grid(ds, source)
-        find = partial(_extrema, grid=grid, interval=source.interval, prominence=prominence, count=count)
-        values = map_traces(find, [(ds.variables["spectrum"], "omega")], layout(names), {"extremum": count})
-    return ds.assign(labelled(dict(zip(names, values, strict=True)), source))
-
-
-def _own_extrema(
-    traces: np.ndarray, transform: Transform, interval: float, prominence: float, count: int
-) -> list[np.ndarray]:
-    return _extrema(*transform(traces, interval), interval, prominence, count)
+    ds, names = make_room(ds, "extrema"), names_of("extrema")
+    given, spectra = read_spectra(ds, lineage)
+    find = partial(_extrema, spectra, prominence, count)
+    values = lineage.traces(ds, sizes_without(*given)).map(
+        find, [given], forms_of(names), {"extremum": count}
+    )
+    return ds.assign(labelled(dict(zip(names, values, strict=True)), lineage))
 
 
 def _extrema(
-    spectra: np.ndarray, grid: Grid, interval: float, prominence: float, count: int
+    spectra: Spectra, prominence: float, count: int, extent: Extent, given: np.ndarray
 ) -> list[np.ndarray]:
     from chirpflow.kernels.paper.extrema import find_extrema
 
-    position, value, curvature = np.moveaxis(find_extrema(spectra, grid, prominence, count), -1, 0)
-    return [position / interval, value.copy(), curvature * interval**2]
+    position, value, curvature = np.moveaxis(find_extrema(*spectra(extent, given), prominence, count), -1, 0)
+    return [position / extent.interval, value.copy(), curvature * extent.interval**2]

@@ -8,14 +8,18 @@ import xarray as xr
 from pydantic import AfterValidator, Field, ValidationInfo
 from pydantic_core import PydanticCustomError
 
-from chirpflow.core.lineage import Lineage, has_current, labelled, layout, make_room, names_of, without
+from chirpflow.core.lineage import Lineage, has_current, labelled, make_room, without
+from chirpflow.core.mapping import Input
 from chirpflow.core.origin import with_origin
+from chirpflow.core.rows import in_pieces
+from chirpflow.core.spectra import Spectra, read_spectra
 from chirpflow.core.step import Dim, Variable, checked
-from chirpflow.core.traces import map_signal, read_signal
+from chirpflow.core.traces import Extent, read_signal
+from chirpflow.core.variables import forms_of, names_of
 from chirpflow.kernels.paper.spectrum import Grid, transform
 from chirpflow.kernels.result import ALPHA, Fit
 from chirpflow.steps.extrema import COUNT, PROMINENCE
-from chirpflow.steps.spectrum import PAD, Transform, own_spectra, read_grid
+from chirpflow.steps.spectrum import PAD
 
 TOLERANCE = 1e-6
 Levels = Annotated[int, Field(ge=1, le=1000)]
@@ -28,9 +32,6 @@ Tolerance = Annotated[
         "by their peaks for pointwise, by their norms for l2.",
     ),
 ]
-
-# Spectra that `fit` makes for itself are held this many values at a time.
-_SPECTRUM_VALUES = 2**20
 
 
 def _only_for(*methods: str, default: Any) -> AfterValidator:
@@ -100,24 +101,22 @@ def fit(
     1 at 1.000 s, 20.000 Hz
     """
     signal = read_signal(ds, variable, dim, whole=True)
-    source = Lineage.of(signal)
-    inputs: list[tuple[xr.Variable, str | None]] = []
-    grid = own = None
-    if has_current(ds, "spectrum", source) and signal.ragged:
-        own = own_spectra(ds)
-    elif "spectrum" in ds.variables:
-        grid = read_grid(ds, source)
-        inputs.append((ds.variables["spectrum"], "omega"))
-    if has_current(ds, "extrema", source):
+    lineage = Lineage.of(signal)
+    inputs: list[Input] = [(signal.samples, dim)]
+    spectra = None
+    if has_current(ds, "spectrum", lineage):
+        given, spectra = read_spectra(ds, lineage)
+        inputs.append(given)
+    if has_current(ds, "extrema", lineage):
         found = (ds.variables[name] for name in names_of("extrema"))
         inputs += [
             (v if "extremum" in v.dims else v.set_dims(("extremum", *v.dims)), "extremum") for v in found
         ]
-    ds = with_origin(make_room(without(ds, "attributes"), "fit"), signal.axis, signal.traces)
-    fitter = _Fitter(method, max_chirps, target_snr, levels, tolerance, effort, false_alarm, grid, own)
+    ds = with_origin(make_room(without(ds, "attributes"), "fit"), signal.axis, signal.traces.sizes)
+    fitter = _Fitter(method, max_chirps, target_snr, levels, tolerance, effort, false_alarm, spectra)
     names = names_of("fit")
-    values = map_signal(fitter.fit, signal, inputs, layout(names), {"chirp": max_chirps})
-    made = labelled(dict(zip(names, values, strict=True)), source)
+    values = signal.traces.map(fitter.fit, inputs, forms_of(names), {"chirp": max_chirps})
+    made = labelled(dict(zip(names, values, strict=True)), lineage)
     if "conditioning" in signal.samples.attrs:
         made["chirp_alpha"].attrs["conditioning"] = signal.samples.attrs["conditioning"]
     return ds.assign(made)
@@ -134,20 +133,17 @@ class _Fitter:
     tolerance: float
     effort: str
     false_alarm: float | None
-    grid: Grid | None  # of the spectra, if they are given
-    own: Transform | None  # in their place, for a ragged archive
+    spectra: Spectra | None  # if they are given
 
-    def fit(self, traces: np.ndarray, *given: np.ndarray, interval: float) -> list[np.ndarray]:
+    def fit(self, extent: Extent, traces: np.ndarray, *given: np.ndarray) -> list[np.ndarray]:
         """The variables of the step. `given` is the spectra, the three arrays of extrema, both or neither."""
-        dt = interval
+        dt = extent.interval
         extrema = None
         if len(given) >= 3:
             position, value, curvature = given[-3:]
             extrema = np.stack([position * dt, value, curvature / dt**2], axis=-1)
-        if self.grid is not None:
-            result = self._from_spectra(traces, given[0], self.grid, extrema, dt)
-        elif self.own is not None:
-            result = self._from_spectra(traces, *self.own(traces, dt), extrema, dt)
+        if self.spectra:
+            result = self._from_spectra(traces, *self.spectra(extent, given[0]), extrema, dt)
         elif extrema is None and self.method == "refined":
             result = self._refined(traces, None, None)
         else:
@@ -158,16 +154,11 @@ class _Fitter:
 
     def _from_own_spectra(self, traces: np.ndarray, extrema: np.ndarray | None) -> Fit:
         length = PAD * traces.shape[1]
-        grid, rows = Grid(0.0, 2 * np.pi / length), max(1, _SPECTRUM_VALUES // length)
-        parts = []
-        for start in range(0, len(traces), rows):
-            block = slice(start, start + rows)
+        grid, parts = Grid(0.0, 2 * np.pi / length), []
+        for block in in_pieces(np.arange(len(traces)), length):
             spectra = transform(traces[block], length, 0, length // 2 + 1)
-            parts.append(
-                self._from_spectra(
-                    traces[block], spectra, grid, None if extrema is None else extrema[block], 1.0
-                )
-            )
+            own = None if extrema is None else extrema[block]
+            parts.append(self._from_spectra(traces[block], spectra, grid, own, 1.0))
         return Fit(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _from_spectra(

@@ -1,5 +1,6 @@
 """The signal that the chirps add up to."""
 
+import math
 import os
 from functools import partial
 from typing import Any
@@ -8,17 +9,25 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.core.axis import times_along
-from chirpflow.core.chirps import Chirps, as_fitted, read_chirps
-from chirpflow.core.clock import Clock, same_kind, widen
-from chirpflow.core.lineage import Lineage, steps_of
-from chirpflow.core.origin import axis_start, is_windowed
-from chirpflow.core.records import FITTED, join, unloaded_as_dask
-from chirpflow.core.traces import contiguous, map_traces
+from chirpflow.core.chirps import WAVEFORM_NAMES, Chirps, as_fitted, read_chirps, trends_of, waveforms
+from chirpflow.core.clock import Clock, same_kind, units_of, widen
+from chirpflow.core.internals import in_memory
+from chirpflow.core.lazy import chunked, chunks_of, lazy_rows, with_coords
+from chirpflow.core.origin import axis_start
+from chirpflow.core.records import OfRows, Records
+from chirpflow.core.rows import Columns, Reader
+from chirpflow.core.spacing import LONGEST_INDEX
+from chirpflow.core.traces import Extent, Traces, is_windowed, per_trace
+from chirpflow.core.variables import VARIABLES, forms_of
 from chirpflow.errors import InputError
-from chirpflow.kernels.result import PARAMETERS, Status
+from chirpflow.kernels.result import Status
 
 # The axis is the one that was fitted if each of its times is within this many intervals of its sample.
 _SAME_SAMPLE = 0.4
+# A larger result is lazy even if the chirps are in memory: 256 MiB of float64.
+_MOST_LOADED = 2**25
+_CHUNK_SAMPLES = 2**18
+_CHUNK_WINDOWS = 2**10
 
 
 def reconstruct(ds: xr.Dataset, time: Any = None, *, trend: bool = False) -> xr.DataArray:
@@ -35,78 +44,157 @@ def reconstruct(ds: xr.Dataset, time: Any = None, *, trend: bool = False) -> xr.
         raise InputError(
             "`reconstruct` takes a Dataset: open the result with xarray, or use `write_reconstruction`"
         )
-    ds = unloaded_as_dask(as_fitted(ds))
+    ds = _unloaded_as_dask(as_fitted(ds))
     chirps = read_chirps(ds, "reconstruct")
-    source = chirps.source
-    dim = source.dim
     times = None if time is None else _read_time(time, chirps)
-    trends = trends_of(ds) if trend else {}
     status = ds.variables.get("fit_status", xr.Variable((), Status.LIMIT_REACHED.value))
     if "chirp" in status.dims:  # as after Dataset.where
         status = status.fillna(0).max("chirp")
-    attrs = {"long_name": "sum of the chirps" + " and the trend" * trend, "units": source.units}
-    if source.ragged or is_windowed(ds):
-        result = join(ds, chirps, status, trends, times).rename("reconstruction").assign_attrs(attrs)
-        return result.squeeze(dim) if time is not None and np.ndim(time) == 0 else result
-    elapsed, offset = _own_samples(ds, chirps) if times is None else _since_origin(times, chirps)
-    inputs = [*((parameter, "chirp") for parameter in chirps.parameters), (offset, None), (status, None)]
-    (values,) = map_traces(
-        partial(_reconstruct, elapsed=elapsed, span=(source.samples - 1) * source.interval),
-        [*inputs, *((terms, "degree") for terms in trends.values())],
-        [(dim, "float64")],
-        {dim: elapsed.size},
-    )
-    signal = ds.variables.get(source.variable)
-    if signal is not None and set(signal.dims) == set(values.dims):
-        values = values.transpose(*signal.dims)
-    replaced = {"chirp"} if time is None else {"chirp", dim}
-    dims = set(values.dims) - replaced
-    labels = {name for name, coord in ds.coords.items() if set(coord.dims) <= dims} - replaced
-    result = xr.DataArray(values, name="reconstruction", attrs=attrs)
-    result = result.assign_coords(ds.drop_vars(set(ds.variables) - labels).coords)
+    needed = dict(zip(WAVEFORM_NAMES, [*chirps.parameters, status], strict=True))
+    needed |= trends_of(ds) if trend else {}
+    # Windows make records of another shape, and the padding of ragged traces must not take memory.
+    by_records = is_windowed(ds) or (chirps.lineage.ragged and time is None)
+    result = (_of_records if by_records else _of_traces)(ds, chirps, needed, times).rename("reconstruction")
+    result.attrs = {
+        "long_name": "sum of the chirps" + " and the trend" * trend,
+        "units": chirps.lineage.units,
+    }
     if time is None:
         return result
-    result = result.assign_coords({dim: times})
-    return result.squeeze(dim) if np.ndim(time) == 0 else result
+    result = result.drop_vars(
+        ["n_samples", "sample_interval"] if chirps.lineage.ragged else [], errors="ignore"
+    )
+    result = result.assign_coords({chirps.lineage.dim: times})
+    return result.squeeze(chirps.lineage.dim) if np.ndim(time) == 0 else result
 
 
-def trends_of(ds: xr.Dataset) -> dict[str, xr.Variable]:
-    """The Legendre coefficients of all that was removed, from windows and from their record."""
-    found = {name: ds.variables[name] for name in ("trend", "record_trend") if name in ds.variables}
-    if not found:
-        raise InputError("there is no trend to add back: `detrend` was not run, or its `trend` was dropped")
-    names = steps_of(ds.variables["chirp_alpha"].attrs)
-    if "detrend" not in names and Lineage.recorded(ds, "fit"):
-        raise InputError(
-            "the trend cannot be added back: it was not removed from the samples that were fitted"
-        )
-    if "detrend" in names and "whiten" in names[names.index("detrend") :]:
-        raise InputError("the trend cannot be added back: `whiten` has changed the signal's scale since")
-    return found
+def _of_traces(
+    ds: xr.Dataset, chirps: Chirps, needed: dict[str, xr.Variable], times: xr.Variable | None
+) -> xr.DataArray:
+    lineage, dim = chirps.lineage, chirps.lineage.dim
+    elapsed, offset = _own_samples(ds, chirps) if times is None else _since_origin(times, chirps)
+    inputs = [(variable, form[0]) for variable, form in zip(needed.values(), forms_of(needed), strict=True)]
+    (values,) = lineage.traces(ds, chirps.sizes).map(
+        partial(_reconstruct, list(needed), elapsed),
+        [*inputs, (offset, None)],
+        [(dim, "float64")],
+        {dim: lineage.samples if isinstance(elapsed, slice) else elapsed.size},
+    )
+    signal = ds.variables.get(lineage.variable)
+    if signal is not None and set(signal.dims) == set(values.dims):
+        values = values.transpose(*signal.dims)
+    replaced = {"chirp"} if times is None else {"chirp", dim}
+    dims = set(values.dims) - replaced
+    labels = {name for name, coord in ds.coords.items() if set(coord.dims) <= dims} - replaced
+    return xr.DataArray(values).assign_coords(ds.drop_vars(set(ds.variables) - labels).coords)
 
 
-def _own_samples(ds: xr.Dataset, chirps: Chirps) -> tuple[np.ndarray, xr.Variable]:
-    """The signal's own axis, or what is left of it, as times from each trace's first sample."""
-    source, zero = chirps.source, xr.Variable((), 0.0)
-    grid = np.arange(source.samples) * source.interval
-    if source.dim not in ds.variables:
-        if source.unit == "sample" and ds.sizes.get(source.dim, source.samples) == source.samples:
-            return grid, zero
-        raise InputError(f"there is no coordinate {source.dim!r} to reconstruct on; pass `time`")
-    if ds.variables[source.dim].ndim == 0:
-        raise InputError(f"{source.dim!r} is a single time; pass it as `time`")
-    times, start = times_along(ds, source.dim).to_base_variable().compute(), axis_start(chirps.origin)
+def _reconstruct(
+    names: list[str], elapsed: np.ndarray | slice, extent: Extent, *arrays: np.ndarray
+) -> list[np.ndarray]:
+    columns, offset = dict(zip(names, arrays[:-1], strict=True)), arrays[-1]
+    samples, interval = (np.full(offset.size, value) for value in extent)
+    if isinstance(elapsed, slice):
+        return [waveforms(columns, samples, interval)[:, elapsed]]
+    return [waveforms(columns, samples, interval, elapsed - offset[:, None])]
+
+
+def _of_records(
+    ds: xr.Dataset, chirps: Chirps, needed: dict[str, xr.Variable], times: xr.Variable | None
+) -> xr.DataArray:
+    sizes, dim = chirps.sizes, chirps.lineage.dim
+    if is_windowed(ds):
+        sizes["window"] = sizes.pop("window", 1)
+    if not math.prod(sizes.values()):
+        raise InputError("there are no traces or windows to reconstruct")
+    records = Records(ds, chirps.lineage, sizes)
+    # All that is needed of a trace is one row of one array, so that a lazy fit is computed once.
+    parts = []
+    for variable in needed.values():
+        own = {dim: size for dim, size in variable.sizes.items() if dim not in sizes} or {"column": 1}
+        parts.append(variable.to_base_variable().set_dims({**sizes, **own}).data.astype(float))
+    table = xr.Variable([*sizes, "column"], np.concatenate(parts, axis=-1))
+    lazy = table.chunks is not None
+    read = Reader(table.chunk({"column": -1}) if lazy else table, "column")
+    widths = {name: part.shape[-1] for name, part in zip(needed, parts, strict=True)}
+    of_rows = partial(_of_rows, read, widths, chirps.lineage.traces(ds, sizes))
+
+    coords = dict(records.labels)
+    if times is None:
+        short = records.samples <= LONGEST_INDEX
+        coords[dim] = records.time.compute() if short else chunked(records.time, {dim: _CHUNK_SAMPLES})
+        values = lazy_rows(partial(records.join, of_rows), {**records.sizes, dim: records.samples}, float)
+    else:
+        origins = widen(per_trace(xr.Dataset({"began": coords["time_origin"]}), "began", records.sizes))
+        elapsed, offsets = (chirps.clock.between(origins[0], each) for each in (times.values, origins))
+        at_times = partial(_at_times, records, of_rows, elapsed, offsets)
+        values = lazy_rows(at_times, {**records.sizes, dim: times.size}, float)
+    lazy |= values.size > _MOST_LOADED
+    values = chunked(values, chunks_of(values.sizes, _CHUNK_SAMPLES)) if lazy else values.load()
+    result = with_coords(xr.DataArray(values), coords)
+    return result.isel({dim: slice(None, None, -1)}) if times is None and records.falling else result
+
+
+def _of_rows(read: Reader, widths: dict[str, int], traces: Traces, asked: Columns) -> np.ndarray:
+    edges = np.cumsum(list(widths.values()))
+    columns = dict(zip(widths, np.split(read(asked["row"], 0, edges[-1]), edges[:-1], axis=1), strict=True))
+    columns["fit_status"] = columns["fit_status"][:, 0]
+    return waveforms(columns | asked, *traces.extents(asked["row"]), asked.get("elapsed"))
+
+
+def _at_times(
+    records: Records,
+    of_rows: OfRows,
+    elapsed: np.ndarray,
+    offsets: np.ndarray,
+    numbers: np.ndarray,
+    start: int,
+    stop: int,
+) -> np.ndarray:
+    """`elapsed` are the times that are wanted, and `offsets` each record's first sample, on one clock."""
+    values = np.full((numbers.size, stop - start), np.nan)
+    order = np.argsort(elapsed[start:stop])[: np.count_nonzero(~np.isnan(elapsed[start:stop]))]
+    for line, record in enumerate(numbers.tolist() if order.size else ()):
+        if np.isfinite(offsets[record]):
+            places = (elapsed[start:stop][order] - offsets[record]) / records.extent(record).interval
+            values[line, order] = records.join_at(of_rows, np.array([record]), places)[0]
+    return values
+
+
+def _unloaded_as_dask(ds: xr.Dataset) -> xr.Dataset:
+    """`ds` such that a few windows can be read without the rest, even if it was opened without dask."""
+    if not is_windowed(ds):
+        return ds
+    ours = {name: ds.variables[name] for name in VARIABLES if name in ds.data_vars}
+    unread = {
+        name: v for name, v in ours.items() if "window" in v.dims and v.chunks is None and not in_memory(v)
+    }
+    stored = ours["chirp_alpha"].encoding.get("preferred_chunks", {}) if "chirp_alpha" in ours else {}
+    return ds.assign({name: chunked(v, {"window": _CHUNK_WINDOWS, **stored}) for name, v in unread.items()})
+
+
+def _own_samples(ds: xr.Dataset, chirps: Chirps) -> tuple[np.ndarray | slice, xr.Variable]:
+    """The order of the fitted samples on the signal's axis, or else its times from each trace's first."""
+    lineage, zero = chirps.lineage, xr.Variable((), 0.0)
+    grid = np.arange(lineage.samples) * lineage.interval
+    if lineage.dim not in ds.variables:
+        if lineage.unit == "sample" and ds.sizes.get(lineage.dim, lineage.samples) == lineage.samples:
+            return slice(None), zero
+        raise InputError(f"there is no coordinate {lineage.dim!r} to reconstruct on; pass `time`")
+    if ds.variables[lineage.dim].ndim == 0:
+        raise InputError(f"{lineage.dim!r} is a single time; pass it as `time`")
+    times, start = times_along(ds, lineage.dim).to_base_variable().compute(), axis_start(chirps.origin)
     if not same_kind(times, chirps.origin) or Clock.of(times) != chirps.clock:
         raise InputError(
-            f"{source.dim!r} has changed its type or unit since the fit; fit again, or pass `time`"
+            f"{lineage.dim!r} has changed its type or unit since the fit; fit again, or pass `time`"
         )
     if start is None:
         return _since_origin(times, chirps)
     elapsed = chirps.clock.between(start, times.values)
     # The fit took the samples as evenly spaced, whatever the rounding of their times.
-    for even in (grid, grid[::-1].copy()):
-        if even.size == elapsed.size and (np.abs(elapsed - even) <= _SAME_SAMPLE * source.interval).all():
-            return even, zero
+    for order in (slice(None), slice(None, None, -1)) if grid.size == elapsed.size else ():
+        if (np.abs(elapsed - grid[order]) <= _SAME_SAMPLE * lineage.interval).all():
+            return order, zero
     return elapsed, zero
 
 
@@ -126,9 +214,9 @@ def _read_time(time: Any, chirps: Chirps) -> xr.Variable:
     if not same_kind(values, origin):
         kind = {"M": "dates", "m": "timedeltas"}.get(origin.dtype.kind, "numbers")
         raise InputError(f"`time` must hold {kind}, as the fitted axis does, not {values.dtype}")
-    attrs = {key: origin.attrs[key] for key in ("units", "calendar") if key in origin.attrs}
+    attrs = units_of(origin)
     units = getattr(time, "attrs", {}).get("units", attrs.get("units"))
-    times = xr.Variable(chirps.source.dim, values, attrs if units is None else {**attrs, "units": units})
+    times = xr.Variable(chirps.lineage.dim, values, attrs if units is None else {**attrs, "units": units})
     epochs = {str(unit).partition(" since ")[2] for unit in (units, attrs.get("units"))}
     if Clock.of(times) != chirps.clock or len(epochs) > 1:
         raise InputError(f"`time` is in {units}, and the fitted axis in {attrs.get('units')}; convert it")
@@ -146,15 +234,3 @@ def _since_origin(times: xr.Variable, chirps: Chirps) -> tuple[np.ndarray, xr.Va
         since, chirps.origin, dask="parallelized", output_dtypes=[float], keep_attrs=False
     )
     return since(times.values), offset
-
-
-def _reconstruct(*arrays: np.ndarray, elapsed: np.ndarray, span: float) -> list[np.ndarray]:
-    from chirpflow.kernels.paper.waveform import synthesize
-
-    parameters, (offset, status, *trends) = arrays[: len(PARAMETERS)], arrays[len(PARAMETERS) :]
-    signals = synthesize(np.stack(parameters, axis=-1), contiguous(elapsed), offset)
-    for terms in trends:
-        place = 2 * (elapsed - offset[:, None]) / (span or 1.0) - 1
-        signals += np.polynomial.legendre.legval(place, terms.T[..., None], tensor=False)
-    signals[~np.isin(status, FITTED)] = np.nan
-    return [signals]

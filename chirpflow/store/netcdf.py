@@ -12,7 +12,8 @@ import numpy as np
 from pydantic import ValidationError
 
 from chirpflow.core.internals import XARRAY_NETCDF_LOCK
-from chirpflow.core.layout import owns, select, trace_places
+from chirpflow.core.layout import owns, select
+from chirpflow.core.ragged import trace_places
 from chirpflow.io.encoding import stored_dtype
 from chirpflow.io.formats.netcdf import NETCDF_LOCK, as_complex
 from chirpflow.store.manifest import LEDGER, Manifest, Receipt, Summary

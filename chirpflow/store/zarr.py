@@ -14,7 +14,8 @@ import numpy as np
 import zarr
 from pydantic import ValidationError
 
-from chirpflow.core.layout import select, trace_places
+from chirpflow.core.layout import select
+from chirpflow.core.ragged import trace_places
 from chirpflow.engine.template import Template
 from chirpflow.errors import InputError, RunError
 from chirpflow.io.encoding import encode_attributes, encoded

@@ -15,7 +15,7 @@ from chirpflow.plotting.excerpt import Excerpt
 from chirpflow.plotting.sections import Grid
 from chirpflow.results.choice import Choice
 from chirpflow.results.opening import open_fit
-from chirpflow.results.records import Records
+from chirpflow.results.records import FittedRecords
 from tests.plotting.drawn import fitted, image, line, panels, signals, words
 from tests.results.made import START, WINDOW, line_samples, pulse, record, record_samples, run
 
@@ -60,7 +60,7 @@ def test_the_frequency_follows_a_sweep_and_is_weighted_by_power():
     sweep = np.exp(-(u**2) / 200) * np.cos(2 * np.pi * (0.2 * u + 0.001 * u**2))
     with open_fit(fitted(np.array([sweep, 2 * pulse(N, 50, 0.1, 10) + pulse(N, 50, 0.3, 10)]), 1)) as result:
         power, frequency, counts = Grid.of(
-            Excerpt.of(Records(result), np.arange(2), Choice()), 1
+            Excerpt.of(FittedRecords(result), np.arange(2), Choice()), 1
         ).frequencies()
     near = abs(u) < 20
     np.testing.assert_allclose(frequency[0, near], 0.2 + 0.002 * u[near], atol=1e-3)

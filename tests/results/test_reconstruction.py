@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 import chirpflow
 from chirpflow import InputError, RunError, WorkflowError, open_signals, write_reconstruction
 from chirpflow.cli import app
-from chirpflow.results import records
+from chirpflow.core import records
 from chirpflow.results.provenance import SignalGoneError
 from chirpflow.results.writers import WRITERS
 from tests.results.made import KINDS, line_samples, pulse, record, run, write_line

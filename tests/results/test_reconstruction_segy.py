@@ -11,7 +11,7 @@ from segyio import TraceField
 
 import chirpflow
 from chirpflow import open_signals, write_reconstruction
-from chirpflow.results import records
+from chirpflow.core import records
 from chirpflow.results.provenance import SignalGoneError
 from tests.io.files import obspy, put, segy
 from tests.results.made import line_samples, pulse, record

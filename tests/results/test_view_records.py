@@ -13,13 +13,13 @@ from chirpflow.errors import InputError, RunError
 from chirpflow.results.choice import Choice
 from chirpflow.results.opening import open_fit
 from chirpflow.results.provenance import SignalGoneError
-from chirpflow.results.records import Records
+from chirpflow.results.records import FittedRecords
 from tests.results.made import KINDS, WINDOW, line_samples, pulse, record, record_samples, run, write_line
 
 
 def everything(result, what="signal", choice=None, trend=False, **options):
     with open_fit(result, **options) as fitted:
-        records = Records(fitted, choice and Choice.of(fitted.chirps.origin, **choice), trend=trend)
+        records = FittedRecords(fitted, choice and Choice.of(fitted.chirps.origin, **choice), trend=trend)
         return getattr(records, what)(np.arange(records.count), 0, records.samples)
 
 
@@ -44,7 +44,7 @@ def test_fit_trend_and_residual_add_up_to_the_recording(results, kind):
 def test_the_fit_is_that_of_reconstruct_whatever_part_is_asked_for(results, kind):
     expected = chirpflow.reconstruct(xr.open_zarr(results(kind))).values
     with open_fit(results(kind)) as fitted:
-        records = Records(fitted)
+        records = FittedRecords(fitted)
         for numbers, start, stop in [
             *records.blocks(),
             (np.array([1]), 17, 201),

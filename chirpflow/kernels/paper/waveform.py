@@ -22,10 +22,20 @@ _ENERGY_REACH = 6.0
 _RUN = 128
 
 
-def synthesize(chirps: np.ndarray, time: np.ndarray, origins: np.ndarray) -> np.ndarray:
-    """(trace, time): the sum of each trace's chirps at `time` less its origin. One with a NaN is skipped."""
-    signals = np.zeros((len(chirps), time.size))
-    _synthesize_each(chirps, time, origins, signals)
+def synthesize(chirps: np.ndarray, samples: np.ndarray, interval: np.ndarray) -> np.ndarray:
+    """(trace, sample): the sum of each trace's chirps at its own samples, and NaN past its last.
+
+    A chirp with a NaN is skipped. The error is about 1e-13 of each chirp's amplitude.
+    """
+    signals = np.empty((len(chirps), samples.max(initial=0)))
+    _synthesize_each(chirps, np.array(samples, np.int64), np.array(interval, np.float64), signals)
+    return signals
+
+
+def synthesize_at(chirps: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """(trace, time): the same sum at each trace's row of `times`, which need not be even. Much slower."""
+    signals = np.zeros(times.shape)
+    _synthesize_each_at(chirps, np.array(times, np.float64, order="C"), signals)
     return signals
 
 
@@ -63,10 +73,44 @@ def add_chirp(chirp: np.ndarray, time: np.ndarray, origin: float, signal: np.nda
 
 
 @entry
-def _synthesize_each(chirps: np.ndarray, time: np.ndarray, origins: np.ndarray, signals: np.ndarray) -> None:
+def _synthesize_each_at(chirps: np.ndarray, times: np.ndarray, signals: np.ndarray) -> None:
     for row in range(chirps.shape[0]):
         for k in range(chirps.shape[1]):
-            add_chirp(chirps[row, k], time, origins[row], signals[row])
+            add_chirp(chirps[row, k], times[row], 0.0, signals[row])
+
+
+@kernel
+def _add_run(signal: np.ndarray, height: complex, u: float, slope: complex, curve: complex) -> None:
+    """Add Re(height exp(slope v + curve v^2)) for v = u, u + 1, ...
+
+    The exponent is quadratic, so the ratio of two samples changes by a constant factor, and two complex
+    products take the place of an exponential and a cosine.
+    """
+    value, ratio = height * cmath.exp(u * (slope + u * curve)), cmath.exp(slope + (2 * u + 1) * curve)
+    bend = cmath.exp(2 * curve)
+    for i in range(signal.size):
+        signal[i] += value.real
+        value, ratio = value * ratio, ratio * bend
+
+
+@entry
+def _synthesize_each(
+    chirps: np.ndarray, samples: np.ndarray, intervals: np.ndarray, signals: np.ndarray
+) -> None:
+    for row in range(chirps.shape[0]):
+        signal, size, interval = signals[row], samples[row], intervals[row]
+        signal[:size], signal[size:] = 0.0, np.nan
+        for chirp in chirps[row]:
+            amplitude, duration, phase, rate = _shape(chirp)
+            if math.isnan(amplitude + phase + duration) or size == 0:
+                continue
+            centre, reach = chirp[DELAY] / interval, _REACH * duration / interval
+            start = int(min(max(np.ceil(centre - reach), 0.0), size))
+            stop = int(min(max(np.floor(centre + reach) + 1, 0.0), size))
+            height, slope = cmath.rect(amplitude, phase), 1j * chirp[OMEGA] * interval
+            curve = complex(-0.5 * (interval / duration) ** 2, 0.5 * rate * interval**2)
+            for first in range(start, stop, _RUN):
+                _add_run(signal[first : min(first + _RUN, stop)], height, first - centre, slope, curve)
 
 
 @kernel

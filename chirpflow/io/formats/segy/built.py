@@ -153,7 +153,7 @@ class BuiltHeaders:
         lines = [
             *textwrap.wrap(f"This is {recording.description}.", LINE - 4, max_lines=_MOST_DESCRIBED),
             f"Samples are {self._interval.seconds:.15g} s apart.",
-            *[f"Their unit is {fitted.source.units}."] * (fitted.source.units != "1"),
+            *[f"Their unit is {fitted.lineage.units}."] * (fitted.lineage.units != "1"),
             f"The first trace begins at {recording.starts(np.zeros(1, np.int64))[0]}.",
             *[PICOSECONDS] * self._interval.in_picoseconds,
             "The trace headers were made from labels, each in its standard place.",

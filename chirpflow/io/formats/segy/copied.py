@@ -9,7 +9,7 @@ import numpy as np
 from segyio import BinField, TraceField
 
 from chirpflow.core.axis import JITTER
-from chirpflow.core.rows import flat, in_pieces, outer
+from chirpflow.core.rows import in_pieces, read_rows
 from chirpflow.errors import InputError
 from chirpflow.io.formats import format_of
 from chirpflow.io.formats.segy.fields import (
@@ -235,12 +235,11 @@ class SourceHeaders:
         ends = zip(numbers.tolist(), self._recording.lengths(numbers), strict=True)
         rows = np.array([records.windows(number, 0, length)[0][0] for number, length in ends])
         positions = fitted.positions(rows)
-        index, back = outer(positions)
-        part = dataset.isel(index)
-        sizes = {dim: part.sizes[dim] for dim in positions}
-        names = [name for name in part.coords if set(part.variables[name].dims) <= set(sizes)]
+        labels = {
+            str(name): v for name, v in dataset.coords.variables.items() if set(v.dims) <= set(positions)
+        }
         try:
-            found = {str(name): flat(part.variables[name], sizes, back) for name in names}
+            found = read_rows(labels, positions)
         except InputError as error:
             raise fitted.provenance.gone(f"its input cannot be read. {error}") from None
         stored = fitted.read(rows, [name for name in found if name in fitted.labels and name != "file"])
@@ -268,7 +267,7 @@ class SourceHeaders:
         if self._recording.residual and not records.signals.is_stored:  # they have been read for that
             return
         rows = np.concatenate([records.windows(number, start, stop)[0] for number in numbers.tolist()])
-        for piece in in_pieces(rows, self._fitted.source.samples or self._samples):
+        for piece in in_pieces(rows, self._fitted.lineage.samples or self._samples):
             self._signals.read(piece)
 
 
