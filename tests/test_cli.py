@@ -167,6 +167,7 @@ def test_a_terabyte_store_is_planned_and_begun_without_being_read():
     text = cli("fit", "in.zarr", "out.zarr", "--dry-run").out
     assert "536,870,912 traces of 512 samples, 1.0 TiB" in text
     assert "no samples to try" in text
+    assert int(re.search(r"in about ([\d,]+) files", text)[1].replace(",", "")) <= 250_000
     command = Command("fit", "in.zarr", "out.zarr", "--effort", "fast")
     command.until(lambda: records("out.zarr"))
     command.process.terminate()

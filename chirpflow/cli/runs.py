@@ -146,7 +146,7 @@ def check(workflow: Workflow, config: Config = None, overrides: Overrides = None
         each.check_workflow()
     source, steps = runs[0].source, ", ".join(step.name for step in runs[0].plan.steps)
     sweep = f", in {counted(len(runs), 'combination')}" if runs[0].swept else ""
-    traces = counted(runs[0].layout().traces, "trace")
+    traces = counted(runs[0].partitions()[0].traces, "trace")
     print(f"{workflow} is valid: {steps} on {traces} of {source.samples:,} samples{sweep}.")
 
 

@@ -20,6 +20,7 @@ from chirpflow.config.steplist import (
     step_options,
     sweep_name,
 )
+from chirpflow.core.step import Footprint, Stage
 from chirpflow.core.variables import VARIABLES
 from chirpflow.errors import InputError
 from chirpflow.io.encoding import plain
@@ -33,6 +34,14 @@ class StepCall:
 
     name: str
     options: dict[str, Any]
+
+    @property
+    def stage(self) -> Stage:
+        return STEPS[self.name].stage
+
+    @property
+    def footprint(self) -> Footprint:
+        return STEPS[self.name].footprint(self.options)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,9 @@
-"""How the traces are cut into partitions. A partition is one chunk of every stored variable."""
+"""A regular grid of regions over the traces: a run's partitions, or any other work in parts."""
 
+import itertools
 import math
-from collections.abc import Iterator, Mapping
+import operator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,6 +64,11 @@ class Layout:
         where = describe(self.region(index))
         return f"partition {index} ({where})" if where else f"partition {index}"
 
+    def grouped(self, count: int) -> "Layout":
+        """A coarser grid, each of whose regions is up to `count` of these."""
+        groups = Layout.cut(dict(zip(self.dims, self.grid, strict=True)), max(count, 1)).chunks
+        return Layout(self.dims, self.shape, tuple(map(operator.mul, self.chunks, groups)))
+
     @classmethod
     def cut(
         cls, sizes: Mapping[str, int], traces: int, preferred: Mapping[str, int] | None = None
@@ -84,7 +91,25 @@ class Layout:
 
 def count(region: Region) -> int:
     """The number of traces in a region."""
-    return math.prod(part.stop - part.start for part in region.values())
+    return math.prod(sizes_of(region).values())
+
+
+def split(region: Region, chunks: Sequence[int]) -> list[Region]:
+    """A region in parts of that shape, in C order."""
+    sides = (
+        [slice(start, min(start + chunk, span.stop)) for start in range(span.start, span.stop, chunk)]
+        for span, chunk in zip(region.values(), chunks, strict=True)
+    )
+    return [dict(zip(region, part, strict=True)) for part in itertools.product(*sides)]
+
+
+def within(part: Region, whole: Region) -> Region:
+    """Where one region lies in another."""
+    return {dim: slice(at.start - whole[dim].start, at.stop - whole[dim].start) for dim, at in part.items()}
+
+
+def sizes_of(region: Region) -> dict[str, int]:
+    return {dim: span.stop - span.start for dim, span in region.items()}
 
 
 def describe(region: Region) -> str:

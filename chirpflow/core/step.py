@@ -1,8 +1,8 @@
-"""A step's signature is its one declaration: Python calls, YAML checks and the schema all read it."""
+"""How a step is declared: its options by its signature, and what it touches by its footprint."""
 
 import inspect
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import wraps
 from typing import Annotated, Any, TypeVar, cast, get_type_hints
@@ -10,6 +10,7 @@ from typing import Annotated, Any, TypeVar, cast, get_type_hints
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
+from chirpflow.core.layout import Region
 from chirpflow.errors import WorkflowError
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -29,12 +30,48 @@ class Stage(IntEnum):
 
 
 @dataclass(frozen=True)
+class Footprint:
+    """What a step must be given, to be right about some traces. By default, those traces alone.
+
+    What it is given begins at a multiple of its block. So it places blocks from the first trace that it sees,
+    and they lie where they would in the whole input.
+    """
+
+    whole: tuple[str, ...] = ()  # dims that it needs from end to end, as every step does the samples
+    block: Mapping[str, int] = field(default_factory=dict)  # how many traces it works on as one
+    margin: Mapping[str, int] = field(default_factory=dict)  # how far it looks beyond a block, either way
+    makes: str | None = None  # a new dim of traces, which it cuts the samples into
+
+    @property
+    def dims(self) -> set[str]:
+        """Those along which a trace's result depends on others."""
+        return {*self.whole, *self.block, *self.margin}
+
+    def around(self, region: Region, sizes: Mapping[str, int]) -> Region:
+        """The traces that it needs, for those in `region`.
+
+        >>> Footprint(block={"x": 4}, margin={"x": 1}).around({"x": slice(9, 13)}, {"x": 100})
+        {'x': slice(4, 17, None)}
+        """
+        needed = {}
+        for dim, span in region.items():
+            block, margin = (
+                sizes[dim] if dim in self.whole else self.block.get(dim, 1),
+                self.margin.get(dim, 0),
+            )
+            start, stop = span.start // block * block - margin, -(-span.stop // block) * block + margin
+            needed[dim] = slice(max(start // block * block, 0), min(stop, sizes[dim]))
+        return needed
+
+
+@dataclass(frozen=True)
 class Step:
-    """A step as a workflow sees it."""
+    """A step as a workflow sees it. The variables that it makes are declared in `VARIABLES`."""
 
     function: Callable[..., Any]
     stage: Stage
     needs: str | None = None  # a step that must come earlier
+    footprint: Callable[[Mapping[str, Any]], Footprint] = lambda options: Footprint()
 
     @property
     def options(self) -> type[BaseModel]:

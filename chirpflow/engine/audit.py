@@ -14,7 +14,7 @@ from chirpflow.config.plan import Plan, load_plan
 from chirpflow.config.yamlfile import dump_yaml
 from chirpflow.core.layout import describe, spread
 from chirpflow.engine import sweep
-from chirpflow.engine.checks import damaged, stored_checksum
+from chirpflow.engine.changes import input_differences
 from chirpflow.engine.job import Job
 from chirpflow.engine.source import Source
 from chirpflow.errors import InputError, RunError
@@ -22,9 +22,10 @@ from chirpflow.io.encoding import checksum
 from chirpflow.io.location import absolute, local_path
 from chirpflow.messages import counted, ranges
 from chirpflow.progress import meter
-from chirpflow.store import metadata, summary
-from chirpflow.store.manifest import Manifest, Summary, input_differences
+from chirpflow.store import summary
+from chirpflow.store.manifest import Manifest, Summary
 from chirpflow.store.output import Output, Result
+from chirpflow.store.verify import damaged, metadata_faults, stored_checksum
 from chirpflow.store.zarr import DamagedError, Store
 
 _FAULTS_SHOWN = 10
@@ -163,7 +164,7 @@ def _verify(output: Output, refit: int, repair: bool, plan: Plan | None) -> str:
         done, finished = result.done(), result.summary()
         faults = [f"{name} is missing or altered" for name in damaged(result, None)]
         if isinstance(result, Store):
-            faults += _metadata_faults(result)
+            faults += metadata_faults(result)
         beyond_repair, bad = bool(faults) or not isinstance(result, Store), []
         with meter(layout, done) as advance:
             for index in sorted(done):
@@ -202,23 +203,6 @@ def _verify(output: Output, refit: int, repair: bool, plan: Plan | None) -> str:
     return f"{text} {_refit(output, result, refit, plan)}" if refit else text
 
 
-def _metadata_faults(store: Store) -> list[str]:
-    if not store.is_built():
-        return []
-    if not metadata.group_format(store.folder):
-        return ["the metadata of the root is missing or altered"]
-    layout, faults = store.manifest.layout, []
-    for name, part in store.manifest.parts.items():
-        shape = dict(zip(part.dims, metadata.array_sizes(store.folder, name).values(), strict=False))
-        if any(
-            shape.get(dim) != size
-            for dim, size in zip(layout.dims, layout.shape, strict=True)
-            if dim in part.dims
-        ):
-            faults.append(f"the metadata of {name} is missing or altered")
-    return faults
-
-
 def _refit(output: Output, result: Result, traces: int, given: Plan | None) -> str:
     manifest, layout = result.manifest, result.manifest.layout
     workflow = followed(output, manifest)
@@ -230,10 +214,10 @@ def _refit(output: Output, result: Result, traces: int, given: Plan | None) -> s
         raise RunError(f"{output.name} does not match {source.name}: {changes[0]}.")
     # Of long traces that were stored whole, partitions are redone.
     unit, total = ("partition", len(layout)) if source.along_time else (layout.unit, layout.traces)
-    job, numbers, faults = Job(plan, manifest, None), spread(total, traces), []
+    job, numbers, faults = Job(plan, manifest, None, 1), spread(total, traces), []
     with threadpool_limits(1), output.failing_as("cannot be read"):
         for region in map(layout.region if source.along_time else layout.trace, numbers):
-            again = job.compute(source, source.read(region), region)
+            again = job.compute(source, *source.read_for(region)[:2], region)
             lengths = [
                 len(trace) for values in again.values() if isinstance(values, list) for trace in values
             ]

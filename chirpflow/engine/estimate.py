@@ -11,10 +11,10 @@ from threadpoolctl import threadpool_limits
 from chirpflow.core.layout import Layout, spread
 from chirpflow.core.ragged import lengths_in
 from chirpflow.core.traces import LONGEST_WHOLE
-from chirpflow.engine.job import BATCH_SAMPLES
+from chirpflow.engine.job import batch_size
 from chirpflow.engine.source import Source
 from chirpflow.engine.stages import Run
-from chirpflow.engine.template import made_up_trace
+from chirpflow.engine.trial import made_up_trace
 from chirpflow.engine.workers import worker_count
 from chirpflow.errors import InputError
 from chirpflow.messages import counted, duration, size
@@ -37,15 +37,21 @@ def dry_run(run: Run, overwrite: bool) -> str:
     source, template, execution = run.source, run.template, run.plan.execution
     with run.output.failing_as("cannot be read"):
         resumed = None if overwrite else found
-        layout = resumed.manifest.layout if resumed else run.layout()
+        layout, pieces = run.partitions()
+        if resumed:
+            layout = resumed.manifest.layout
+            pieces = replace(layout, chunks=resumed.manifest.piece or layout.chunks)
         done = resumed.done() if resumed else set()
-    traces = math.prod(layout.chunks[: -1 if source.along_time else None])
+    traces, at_once = (
+        math.prod(each.chunks[: -1 if source.along_time else None]) for each in (layout, pieces)
+    )
     left = layout.traces - sum(layout.count(index) for index in done)
     workers = max(1, min(worker_count(execution), len(layout) - len(done)))
 
-    batch = min(traces, max(1, BATCH_SAMPLES // source.mean_samples))
-    held = source.partition_bytes(layout) // source.dataset.signal.dtype.itemsize
-    memory = source.partition_bytes(layout) + held * template.sample_bytes + traces * template.trace_bytes
+    batch = min(at_once, batch_size(source, template))
+    held = source.partition_bytes(pieces) // source.dataset.signal.dtype.itemsize
+    memory = source.partition_bytes(pieces) + held * template.sample_bytes + at_once * template.trace_bytes
+    memory += _WORKING_COPIES * traces * template.widest_bytes * (traces > at_once)
     memory += 2 * _chunk_bytes(source) + _RECORD_BYTES * bool(source.applied or source.ragged)
     memory += _WORKING_COPIES * batch * template.working_bytes
     stored = layout.traces * (template.trace_bytes + source.mean_samples * template.sample_bytes) + sum(
@@ -71,14 +77,15 @@ def dry_run(run: Run, overwrite: bool) -> str:
         cost += ", and the conditioning before `window`" * source.surveyed
     most = "up to " * source.ragged
     samples = lengths_in(source.opened, {}).sum() if source.ragged else opened.size
-    windows = {"Windows": f"{layout.traces:,} of {most}{source.samples:,} samples"} if source.windowed else {}
+    windows = {"Windows": f"{layout.traces:,} of {source.extent}"} if source.windowed else {}
     lines = {
         "Input": f"{source.name}: {counted(math.prod(opened.shape[:-1]), 'trace')} of "
         f"{most}{opened.shape[-1]:,} samples, {size(int(samples) * opened.dtype.itemsize)}",
         **windows,
         "Steps": ", ".join(step.name for step in run.plan.steps),
         "Output": f"{run.output.name} ({action})",
-        "Partitions": f"{len(layout):,} of up to {counted(traces, unit)}",
+        "Partitions": f"{len(layout):,} of up to {counted(traces, unit)}"
+        + f", saved in pieces of {at_once:,}" * (traces > at_once),
         "Workers": f"{workers} ({execution.scheduler})",
         "Memory a worker": f"about {size(memory)}, plus {size(_PROCESS_BYTES)} a process",
         "Output size": f"{size(stored)} before compression, in about {counted(files, 'file')}",
@@ -95,7 +102,7 @@ def _chunk_bytes(source: Source) -> int:
 def _seconds_a_trace(run: Run) -> float | None:
     """Time a few traces from several places. Empty ones cost nothing to fit, so they do not count."""
     source = run.source
-    if source.surveyed and source.opened.sizes["time"] > LONGEST_WHOLE:  # that would read all of a record
+    if source.surveyed and source.opened.sizes["time"] > LONGEST_WHOLE:  # that would read all of a receipt
         source = Source(replace(run.plan, steps=run.plan.steps[source.applied - 1 :]), source.opened)
     places = Layout.cut(source.sizes, _TRACES_A_PLACE)
     seconds, traces, spent, overhead = 0.0, 0, 0.0, None

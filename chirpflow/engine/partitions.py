@@ -1,26 +1,20 @@
-"""What a run does differently for long records and ragged archives."""
+"""How a run's traces are cut into partitions."""
 
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 
 import numpy as np
-import xarray as xr
 
-from chirpflow.config.plan import Plan
 from chirpflow.core.layout import Layout
-from chirpflow.core.step import Stage
-from chirpflow.core.traces import LONGEST_WHOLE, read_signal
-from chirpflow.errors import InputError
-from chirpflow.steps import STEPS
+from chirpflow.core.traces import LONGEST_WHOLE
+from chirpflow.engine.source import PARTITION_BYTES, TIME_UNIT, Source
+from chirpflow.engine.workers import worker_count
+from chirpflow.store.template import Template
 
-# Partitions along time begin at multiples of this many samples, and so do the checksums of the input.
-# That makes it part of the stored format.
-TIME_UNIT = 2**14
-# A worker holds one partition's samples and results at a time.
-PARTITION_BYTES = 32 * 2**20
 # So that a kill costs a worker seconds, however short the traces are.
 MOST_TRACES = 4096
+# Clusters ration files. Beyond this many, a partition is several pieces, each of which a kill leaves whole.
+MOST_FILES = 220_000
 # With fewer samples than this, writing a partition takes longer than fitting it.
 _FEWEST_SAMPLES = 2**14
 # Traces differ in cost; with several partitions each, workers finish at about the same time.
@@ -29,41 +23,42 @@ _PARTITIONS_A_WORKER = 4
 _UNEVEN = 1.02
 
 
-@contextmanager
-def naming(source: str) -> Iterator[None]:
-    """Have a step's refusal say which input it is of."""
-    try:
-        yield
-    except InputError as error:
-        raise (error if source in str(error) else InputError(f"{source}: {error}")) from None
+def choose_partitions(source: Source, template: Template, tasks: int = 1) -> tuple[Layout, Layout]:
+    """The partitions of a new store, and the pieces that they are worked in. Mostly the two are the same."""
+    asked, sizes = source.plan.execution.partition_size, source.sizes
+    sample_bytes = source.dataset.signal.dtype.itemsize + template.sample_bytes
+    trace_bytes, fitting = source.samples * sample_bytes + template.trace_bytes, None
+    if source.lengths is not None:
+        fitting = _traces_that_fit(source.lengths, sample_bytes, template.trace_bytes)
+        trace_bytes = PARTITION_BYTES // fitting
+    if source.along_time:
+        return (_along_time(sizes, source.chunks, fitting and min(fitting, asked or fitting)),) * 2
+    workers = worker_count(source.plan.execution) * tasks
+    pieces = even_shares(
+        sizes, source.chunks, samples=source.mean_samples, trace_bytes=trace_bytes, workers=workers
+    )
+    pieces = source.chain.aligned(pieces)
+    traces = math.prod(pieces.chunks)
+    if not asked:
+        # Each partition is a file for every variable and a receipt, and is written a variable at a time.
+        wanted = math.ceil(len(pieces) * (len(template.parts) + 1) / MOST_FILES)
+        together = min(wanted, PARTITION_BYTES // (traces * template.widest_bytes))
+    else:
+        layout = source.chain.aligned(Layout.cut(sizes, asked))
+        # It is the most that a partition holds, and no reason to leave a worker idle.
+        if len(layout) < min(workers, len(pieces)) and traces <= asked:
+            return pieces, pieces
+        if asked < 2 * _most_traces(trace_bytes) or template.ragged_chunk:
+            return layout, layout
+        together = asked // traces
+    return pieces if template.ragged_chunk else pieces.grouped(together), pieces
 
 
-def leading_steps(plan: Plan, signals: xr.Dataset) -> tuple[int, bool]:
-    """How many steps are applied lazily to the whole input, and whether partitions then cut along time.
-
-    These are the steps that need more of a trace than a partition holds.
-    """
-    names = [step.name for step in plan.steps]
-    if "window" in names:
-        return names.index("window") + 1, False
-    if signals.sizes["time"] <= LONGEST_WHOLE:
-        return 0, False
-    if all(STEPS[name].stage is Stage.CONDITION for name in names):
-        return len(names), True
-    read_signal(signals, "signal", "time", whole=True)  # refuses a long trace, and names it
-    return 0, False
+def _most_traces(trace_bytes: int) -> int:
+    return max(1, min(MOST_TRACES, PARTITION_BYTES // trace_bytes))
 
 
-def check_ragged(plan: Plan, signals: xr.Dataset, applied: int) -> None:
-    """Refuse now what some trace of a ragged archive would refuse later. No sample is read."""
-    for step in plan.steps[applied:]:
-        if STEPS[step.name].stage <= Stage.SPECTRUM:
-            signals = STEPS[step.name].function(signals, **step.options)
-        elif step.name == "fit":
-            read_signal(signals, "signal", "time", whole=True)
-
-
-def traces_that_fit(lengths: np.ndarray, sample_bytes: int, trace_bytes: int) -> int:
+def _traces_that_fit(lengths: np.ndarray, sample_bytes: int, trace_bytes: int) -> int:
     """How many neighbouring traces of a ragged archive a partition can hold, wherever the long ones lie."""
     before = np.cumsum([0, *(np.minimum(lengths, LONGEST_WHOLE) * sample_bytes + trace_bytes)])
     count = min(MOST_TRACES, lengths.size)
@@ -72,7 +67,7 @@ def traces_that_fit(lengths: np.ndarray, sample_bytes: int, trace_bytes: int) ->
     return count
 
 
-def layout_along_time(sizes: Mapping[str, int], preferred: Mapping[str, int], ragged: int | None) -> Layout:
+def _along_time(sizes: Mapping[str, int], preferred: Mapping[str, int], ragged: int | None) -> Layout:
     """Partitions of long traces. Those of a ragged archive hold `ragged` traces, most of them short."""
     labels = {dim: size for dim, size in sizes.items() if dim != "time"}
     # Traces that share the input's chunks are best read together.
@@ -82,12 +77,12 @@ def layout_along_time(sizes: Mapping[str, int], preferred: Mapping[str, int], ra
     return Layout((*labels, "time"), (*labels.values(), sizes["time"]), (*chunks, time))
 
 
-def choose_layout(
+def even_shares(
     sizes: Mapping[str, int], preferred: Mapping[str, int], *, samples: int, trace_bytes: int, workers: int
 ) -> Layout:
     """Partitions that fit in memory, keep `workers` busy and are no more numerous than that needs."""
     total = math.prod(sizes.values())
-    most = max(1, min(MOST_TRACES, PARTITION_BYTES // trace_bytes))
+    most = _most_traces(trace_bytes)
     rounds = max(_PARTITIONS_A_WORKER, math.ceil(total / most / workers))
     traces = max(math.ceil(total / rounds / workers), min(most, _FEWEST_SAMPLES // samples), 1)
     layout = Layout.cut(sizes, traces, preferred)

@@ -1,4 +1,12 @@
-"""Run a workflow."""
+"""A run from end to end.
+
+1. `load_plan` checks the workflow, and `Source` opens its input without reading it.
+2. `Run.prepare` puts a made-up trace through the steps to see what they store, chooses the partitions and
+   makes the empty store.
+3. `Run.work` gives dask a task for each missing partition. `Job` is that task: it reads the traces and their
+   margin, applies the steps, and writes the chunks and a receipt.
+4. `Run.finalize` makes sure that nothing is missing, and sums the receipts up.
+"""
 
 import logging
 import os
@@ -12,7 +20,7 @@ from chirpflow.config.plan import Plan, load_plan
 from chirpflow.core.layout import Layout
 from chirpflow.core.spacing import LONGEST_INDEX
 from chirpflow.engine import sweep
-from chirpflow.engine import workers as clusters
+from chirpflow.engine.clusters import check_installed
 from chirpflow.engine.source import Source, open_input
 from chirpflow.engine.stages import Run, Task
 from chirpflow.errors import InputError, RunError
@@ -71,21 +79,18 @@ def run(
 
 def runs_of(plan: Plan, *, dry: bool = False) -> list[Run]:
     """The plan's run, or one for each combination of its sweep."""
-    opened, runs = open_input(plan), []
-    sources: list[tuple[Plan, Source]] = []
+    opened, runs = open_input(plan), list[Run]()
     for swept, each in plan.combinations():
-        # Combinations share a source if they agree on the steps that it has been through.
-        shared = (s for other, s in sources if other.steps[: s.applied] == each.steps[: s.applied])
-        if not (source := next(shared, None)):
-            sources.append((each, source := Source(each, opened)))
-        runs.append(Run(sweep.placed(each, swept) if swept else each, swept=swept, source=source, dry=dry))
+        each = sweep.placed(each, swept) if swept else each
+        shared = next(filter(None, (other.source.for_plan(each) for other in runs)), None)
+        runs.append(Run(shared or Source(each, opened), swept=swept, dry=dry))
     return runs
 
 
 def execute(plan: Plan, runs: list[Run], *, overwrite: bool = False, task: Task | None = None) -> str:
     """Prepare, work and, unless this is one task of an array, finalize. Returns the closing lines."""
     if not task:
-        clusters.check_installed(plan.execution)
+        check_installed(plan.execution)
     results = _prepare(plan, runs, overwrite, task)
     failures, finished_before, summaries = [], True, []
     for number, (each, result) in enumerate(zip(runs, results, strict=True), 1):
@@ -141,7 +146,7 @@ def finalize(plan: Plan, runs: list[Run]) -> str:
 def ingest(plan: Plan, *, overwrite: bool = False) -> str:
     """Copy the plan's input to a store: a run with no steps, which keeps the signal."""
     plan = replace(plan, steps=(), output=plan.output.model_copy(update={"keep": ["signal"]}))
-    return execute(plan, [Run(plan, kind="ingest")], overwrite=overwrite)
+    return execute(plan, [Run(Source(plan), kind="ingest")], overwrite=overwrite)
 
 
 def _closing(plan: Plan, runs: list[Run], summaries: list[Summary]) -> str:

@@ -1,13 +1,12 @@
 """The input as a run sees it: regions read into memory, and the means to notice that it has changed."""
 
+import copy
 import hashlib
 import itertools
 import math
 import os
-import shutil
-import tempfile
-import threading
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +14,13 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.config.plan import Plan
-from chirpflow.core.layout import Layout, Region, count, select
+from chirpflow.core.layout import Layout, Region, within
 from chirpflow.core.ragged import lengths_in, padded, unpadded
 from chirpflow.core.traces import LONGEST_WHOLE, is_ragged
-from chirpflow.engine import partitions as records
-from chirpflow.engine.band import Band
-from chirpflow.engine.partitions import PARTITION_BYTES
-from chirpflow.io.encoding import digest, encoded, plain
+from chirpflow.engine.chain import Chain, leading_steps
+from chirpflow.engine.spool import WideChunks
+from chirpflow.errors import InputError
+from chirpflow.io.encoding import add_checksums, add_digests, digest, encoded, plain
 from chirpflow.io.location import local_path
 
 # A coordinate with more values is read a partition at a time, since each of a SEG-Y file's is a pass over the
@@ -31,7 +30,11 @@ _SMALL_COORDINATE = 2**14
 _SMALL_INDEX = 2**20
 # Looking at this many files takes well under a second.
 _STAMPED_FILES = 20_000
-_HASH_MODULUS = 2**128
+# Partitions along time begin at multiples of this many samples, and so do the checksums of the input.
+# That makes it part of the stored format.
+TIME_UNIT = 2**14
+# The most that a worker holds of samples and results at a time.
+PARTITION_BYTES = 32 * 2**20
 
 
 class Source:
@@ -46,12 +49,12 @@ class Source:
         self.encoding = opened.signal.encoding
         self.name = self.encoding["source"] if plan.input.path else f"example: {plan.input.example}"
         self.local = local_path(self.name) if plan.input.path else None
-        self._plan, self._unloaded = plan, _large(opened, opened.sizes["time"] > LONGEST_WHOLE)
+        self.plan, self._unloaded = plan, _large(opened, opened.sizes["time"] > LONGEST_WHOLE)
         self.stamp = self.stamp_now()
         for name in opened.coords.keys() - set(self._unloaded):
             opened.variables[name].load()
-        with records.naming(self.name):
-            self.applied, self.along_time = records.leading_steps(plan, opened)
+        with self.naming():
+            self.applied, self.along_time = leading_steps(plan, opened)
             self.dataset = dataset = self._derive()
         self.windowed = self.applied > 0 and not self.along_time
         self.ragged = is_ragged(dataset)
@@ -63,11 +66,33 @@ class Source:
         # Unless they are windows, ragged traces are held and stored without their padding.
         self.lengths = lengths_in(dataset, {}) if self.ragged and not self.windowed else None
         self.chunks = self._chunks()
-        self._bands: dict[int, Band] = {}
-        self._lock = threading.Lock()
+        self._wide = (
+            None if self.applied or self.along_time else WideChunks(opened.signal.variable, self.chunks)
+        )
+
+    def for_plan(self, plan: Plan) -> "Source | None":
+        """The same for another plan, if that agrees on the steps that the input has been through."""
+        if plan.steps[: self.applied] != self.plan.steps[: self.applied]:
+            return None
+        shared = copy.copy(self)
+        shared.plan = plan
+        return shared
+
+    @property
+    def chain(self) -> Chain:
+        """The steps that are left."""
+        return Chain(self.plan, self.applied, len(self.plan.steps), self.sizes)
+
+    @contextmanager
+    def naming(self) -> Iterator[None]:
+        """Have a step's refusal say which input it is of."""
+        try:
+            yield
+        except InputError as error:
+            raise (error if self.name in str(error) else InputError(f"{self.name}: {error}")) from None
 
     def _derive(self) -> xr.Dataset:
-        dataset = self._plan.apply(self.opened, 0, self.applied)
+        dataset = self.plan.apply(self.opened, 0, self.applied)
         # A ragged archive's axis only counts, and is as long as its longest trace.
         counts = is_ragged(dataset) and dataset.sizes["time"] > LONGEST_WHOLE
         return dataset.drop_vars("time", errors="ignore") if counts else dataset
@@ -97,6 +122,11 @@ class Source:
         return self.samples if self.lengths is None else math.ceil(self.lengths.mean())
 
     @property
+    def extent(self) -> str:
+        """The traces' length, as a message gives it."""
+        return f"{'up to ' * self.ragged}{self.samples:,} samples"
+
+    @property
     def trace_bytes(self) -> int:
         return self.mean_samples * self.dataset.signal.dtype.itemsize
 
@@ -112,65 +142,30 @@ class Source:
             return part.signal.values.reshape(-1, part.sizes["time"])
         return unpadded(part.signal.variable, lengths_in(part, region))
 
-    def labels(self, region: Region) -> xr.Dataset:
-        """The input that an output region needs, with its samples still unread."""
-        return self.dataset.isel(region)
-
     def read(self, region: Region, *, once: bool = False) -> xr.Dataset:
-        """The input that an output region needs, in memory. With `once`, no neighbour will be read."""
-        part = self.labels(region)
+        """A region of the traces, in memory. With `once`, no neighbour will be read."""
+        part = self.dataset.isel(region)
         if self.lengths is not None:
             signal = padded(list(self.traces(part, region)), part.signal.variable)
             return part.drop_vars("signal").load().assign(signal=signal)
-        if self.applied or self.along_time:
-            part.variables["signal"].load()  # first, as what else the steps make then comes with it
-            return part.load()
-        band = Layout(tuple(self.sizes), tuple(self.sizes.values()), self._band_shape())
-        traces = math.prod(band.chunks)
-        size = traces * self.trace_bytes
-        wasteful = size > PARTITION_BYTES and traces > 2 * count(region)
-        if (
-            wasteful
-            and not once
-            and (self._bands or shutil.disk_usage(tempfile.gettempdir()).free > 3 * size)
-        ):
-            part["signal"] = part.signal.variable.copy(data=self._read_through_bands(region, band))
-        elif wasteful and "time" in self.chunks:
-            # One chunk at a time, where zarr would unpack ten at once.
-            pieces = [part.signal.variable[..., times].values for times in self._time_slices()]
-            part["signal"] = part.signal.variable.copy(data=np.concatenate(pieces, axis=-1))
+        if self._wide and self._wide.are_wider_than(region, PARTITION_BYTES):
+            part["signal"] = part.signal.variable.copy(data=self._wide.read(region, once=once))
+        part.variables["signal"].load()  # first, as what else the steps make then comes with it
         return part.load()
 
-    def _band_shape(self) -> tuple[int, ...]:
-        return tuple(min(self.chunks.get(dim, 1), size) for dim, size in self.sizes.items())
+    def read_for(self, region: Region) -> tuple[xr.Dataset, Region, dict[str, str]]:
+        """All that a region of the result depends on: the traces, where they lie, and their checksums."""
+        held = self.chain.reads(region)
+        signals = self.read(held)
+        if held == region:
+            return signals, held, self._checksums(region, signals)
+        # Apart, since the input's fingerprint adds up those of each trace once.
+        own = self._checksums(region, signals.isel(within(region, held)))
+        return signals, held, {**own, "/margin": digest(self._checksums(held, signals))}
 
-    def _time_slices(self) -> list[slice]:
-        step = self.chunks.get("time", self.samples)
-        return [slice(start, start + step) for start in range(0, self.samples, step)]
-
-    def _read_through_bands(self, region: Region, bands: Layout) -> np.ndarray:
-        signal = self.dataset.signal.variable
-        values = np.empty([*(part.stop - part.start for part in region.values()), self.samples], signal.dtype)
-        spans = [
-            range(part.start // chunk, (part.stop - 1) // chunk + 1)
-            for part, chunk in zip(region.values(), bands.chunks, strict=True)
-        ]
-        for place in itertools.product(*spans):
-            index = int(np.ravel_multi_index(place, bands.grid))
-            whole = bands.region(index)
-            with self._lock:
-                if index not in self._bands:
-                    # Partitions come in order, so bands more than a row away are finished with.
-                    row = math.prod(bands.grid[1:])
-                    self._bands = {key: band for key, band in self._bands.items() if abs(key - index) <= row}
-                    self._bands[index] = Band(signal[select(whole, bands.dims)], self._time_slices())
-                band = self._bands[index]
-            shared = {
-                dim: slice(max(part.start, whole[dim].start), min(part.stop, whole[dim].stop))
-                for dim, part in region.items()
-            }
-            band.copy(_within(shared, whole), values[_within(shared, region)])
-        return values
+    def checksums(self, pieces: Iterable[Region]) -> dict[str, str]:
+        """What a partition of these pieces would find in the input now."""
+        return add_checksums(self.read_for(piece)[2] for piece in pieces)
 
     def describe(self) -> dict[str, Any]:
         """All that can be known of the input without reading its samples."""
@@ -192,13 +187,13 @@ class Source:
             return np.concatenate([encoded(variable[:1]), encoded(variable[-1:])])
         return None if name in (*self._unloaded, "signal") else encoded(variable)
 
-    def digest(self, region: Region, part: xr.Dataset) -> dict[str, str]:
+    def _checksums(self, region: Region, part: xr.Dataset) -> dict[str, str]:
         """Checksums of what `read` gave.
 
         That of the samples is a sum over traces, so the whole input's does not depend on the partitions.
         """
         # A long trace counts as pieces, each numbered by its first sample's place in the whole input.
-        step = records.TIME_UNIT if self.along_time else self.samples
+        step = TIME_UNIT if self.along_time else self.samples
         starts = {**region, "time": slice(at := region["time"].start, at + 1)} if self.along_time else region
         places = np.ix_(*(np.arange(span.start, span.stop) for span in starts.values()))
         numbers = np.ravel_multi_index(places, tuple(self.sizes.values())).ravel().tolist() if region else [0]
@@ -226,7 +221,7 @@ class Source:
     @property
     def recordings(self) -> list[str]:
         """The path or URL of each file and store that is read."""
-        return list(self.encoding.get("files", [self.name])) if self._plan.input.path else []
+        return list(self.encoding.get("files", [self.name])) if self.plan.input.path else []
 
     def stamp_now(self) -> str | None:
         """A checksum of the names, sizes and times of those files."""
@@ -251,16 +246,6 @@ def _large(dataset: xr.Dataset, along_time: bool) -> list[str]:
         if coordinate.size > (_SMALL_INDEX if name in dims else _SMALL_COORDINATE)
         and set(coordinate.dims) & dims
     ]
-
-
-def add_digests(digests: Iterable[str]) -> str:
-    return f"{sum(int(text, 16) for text in digests) % _HASH_MODULUS:032x}"
-
-
-def _within(part: Region, whole: Region) -> tuple[slice, ...]:
-    return tuple(
-        slice(span.start - whole[dim].start, span.stop - whole[dim].start) for dim, span in part.items()
-    )
 
 
 def _files(path: str | Path) -> Iterator[tuple[str, int, int, int]]:

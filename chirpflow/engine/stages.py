@@ -1,7 +1,6 @@
 """A run's three stages: prepare the store, work through partitions, finalize. Each is safe to repeat."""
 
 import logging
-import math
 import re
 import uuid
 from collections.abc import Mapping
@@ -9,34 +8,25 @@ from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
-from chirpflow.config.plan import Plan
+from chirpflow.config.yamlfile import dump_yaml
 from chirpflow.core.layout import Layout, spread
-from chirpflow.engine import partitions as records
-from chirpflow.engine import workers as clusters
-from chirpflow.engine.checks import changed_input, damaged
-from chirpflow.engine.job import Job
-from chirpflow.engine.partitions import PARTITION_BYTES, choose_layout
+from chirpflow.engine.changes import changed_input, describe_input, differences
+from chirpflow.engine.job import Job, batch_size
+from chirpflow.engine.partitions import choose_partitions
 from chirpflow.engine.source import Source
-from chirpflow.engine.template import Template, make_template
+from chirpflow.engine.trial import make_template
+from chirpflow.engine.workers import run_tasks
 from chirpflow.errors import InputError, RunError, WorkflowError
 from chirpflow.io.encoding import digest, encoded
 from chirpflow.messages import counted, now, ranges, redact
 from chirpflow.progress import meter
 from chirpflow.store import metadata
-from chirpflow.store.manifest import (
-    ARITHMETIC,
-    NAME,
-    Kind,
-    Manifest,
-    Part,
-    Summary,
-    describe_input,
-    differences,
-    versions,
-)
+from chirpflow.store.manifest import ARITHMETIC, NAME, Kind, Manifest, Part, Summary, versions
 from chirpflow.store.netcdf import NETCDF_NAME, publish
 from chirpflow.store.output import Output, Result
 from chirpflow.store.summary import fingerprint, provenance, summarize
+from chirpflow.store.template import Template
+from chirpflow.store.verify import damaged
 from chirpflow.store.zarr import Store, SupersededError, claiming, manifest_key
 
 log = logging.getLogger(__name__)
@@ -46,23 +36,21 @@ _FAILURES_SHOWN = 5
 
 
 class Run:
-    """One plan on one output. Making it opens the input and writes nothing."""
+    """One plan, from its open input to its output. Making it writes nothing."""
 
     def __init__(
         self,
-        plan: Plan,
+        source: Source,
         *,
         kind: Kind = "run",
         swept: Mapping[str, Any] | None = None,
-        source: Source | None = None,
         dry: bool = False,
     ) -> None:
         self.kind, self.swept, self.dry = kind, swept or {}, dry
-        self.source = source or Source(plan)
-        self.plan = plan
-        self.output = Output(plan.output.path, plan.output.storage_options)
+        self.source, self.plan = source, source.plan
+        self.output = Output(self.plan.output.path, self.plan.output.storage_options)
         with self.output.failing_as("cannot be reached", WorkflowError):
-            self.in_place = self.output.is_input(self.source)
+            self.in_place = self.output.is_input(source.name, source.recordings, source.files())
         if self.in_place and kind == "ingest":
             raise WorkflowError(f"{self.output.name} is the input. Choose another store.")
         if self.in_place and self.source.encoding.get("in_place") is False:
@@ -80,31 +68,11 @@ class Run:
 
     @cached_property
     def template(self) -> Template:
-        return make_template(self.plan, self.source, in_place=self.in_place, lazy=self.dry)
+        return make_template(self.source, in_place=self.in_place, lazy=self.dry)
 
-    def layout(self, tasks: int = 1) -> Layout:
-        """The partitions of a new store."""
-        source, execution, template = self.source, self.plan.execution, self.template
-        sample_bytes = source.dataset.signal.dtype.itemsize + template.sample_bytes
-        trace_bytes, fitting = source.samples * sample_bytes + template.trace_bytes, None
-        if source.lengths is not None:
-            fitting = records.traces_that_fit(source.lengths, sample_bytes, template.trace_bytes)
-            trace_bytes = PARTITION_BYTES // fitting
-        if source.along_time:
-            most = fitting and min(fitting, execution.partition_size or fitting)
-            return records.layout_along_time(source.sizes, source.chunks, most)
-        workers = clusters.worker_count(execution) * tasks
-        chosen = choose_layout(
-            source.sizes, source.chunks, samples=source.mean_samples, trace_bytes=trace_bytes, workers=workers
-        )
-        if not execution.partition_size:
-            return chosen
-        # It is the most that a partition holds, and no reason to leave a worker idle.
-        asked = Layout.cut(source.sizes, execution.partition_size)
-        finer = (
-            len(asked) < min(workers, len(chosen)) and math.prod(chosen.chunks) <= execution.partition_size
-        )
-        return chosen if finer else asked
+    def partitions(self, tasks: int = 1) -> tuple[Layout, Layout]:
+        """The partitions of a new store, and their pieces."""
+        return choose_partitions(self.source, self.template, tasks)
 
     def look(self, overwrite: bool = False) -> Result | None:
         """The run that is at the output already. Raises if this one may not resume or replace it."""
@@ -112,9 +80,7 @@ class Run:
             found = self.output.find(self.kind)
             self.output.check_replaceable(found, self.kind, in_place=self.in_place, overwrite=overwrite)
             if found and not overwrite:
-                self._refuse_changes(
-                    *differences(found.manifest, self.plan, self.source, self.plan.output.path)
-                )
+                self._refuse_changes(*differences(found.manifest, self.source))
             elif self.in_place:
                 self.output.check_room(self.template, self.source.sizes, self._dim_names)
             return found
@@ -176,19 +142,22 @@ class Run:
         resuming = f"Resuming, {len(share) - len(missing):,} of {counted(len(share), 'partition')} done. "
         log.info(
             f"{resuming * (len(missing) < len(share))}To do: {counted(traces, layout.unit)} of "
-            f"{'up to ' * self.source.ragged}{self.source.samples:,} samples, "
+            f"{self.source.extent}, "
             f"in {counted(len(missing), 'partition')}, on {execution.scheduler}."
         )
-        job = Job(self.plan, manifest, self.source.stamp, self.source)
+        job = Job(self.plan, manifest, self.source.stamp, batch_size(self.source, self.template), self.source)
         failures: dict[int, str] = {}
+
+        def finished(index: int, cause: str | None) -> None:
+            if cause:
+                failures[index] = redact(cause, self.plan.input.storage_options, self.output.options)
+                if len(failures) <= _FAILURES_SHOWN:
+                    log.warning("%s failed; the rest go on.", layout.describe(index))
+            advance(index)
+
         try:
-            with clusters.start(execution, len(missing)) as pool, meter(layout, missing) as advance:
-                for index, cause in clusters.run_all(pool, job, missing):
-                    if cause:
-                        failures[index] = redact(cause, self.plan.input.storage_options, self.output.options)
-                        if len(failures) <= _FAILURES_SHOWN:
-                            log.warning("%s failed; the rest go on.", layout.describe(index))
-                    advance(index)
+            with meter(layout, missing) as advance:
+                run_tasks(execution, job, missing, finished)
         except SupersededError:
             if not self._finished_by_another(manifest):
                 raise
@@ -263,21 +232,23 @@ class Run:
                 found = self.look()  # where there are no locks, another run may have come first
             assert found
             if isinstance(found, Store) and not found.is_built():
-                found.build(
-                    template, provenance(found.manifest, template.attributes, self.swept), self._dim_names
-                )
+                workflow = dump_yaml(found.manifest.workflow)
+                attributes = provenance(found.manifest, workflow, template.attributes, self.swept)
+                found.build(template, attributes, self._dim_names)
             return found
 
     def _manifest(self, old: Result | None, zarr_format: metadata.Format, tasks: int) -> Manifest:
         template, published = self.template, self.output.published(self.kind)
+        layout, pieces = self.partitions(tasks)
         return Manifest(
             kind=self.kind,
             id=uuid.uuid4().hex,
             created=now(),
             versions=versions(),
             workflow=self.plan.to_dict(),
-            input=describe_input(self.source, self.plan.output.path),
-            layout=self.layout(tasks),
+            input=describe_input(self.source),
+            layout=layout,
+            piece=None if pieces == layout else pieces.chunks,
             whole={name: digest(encoded(v)) for name, v in template.whole.items()},
             parts={
                 name: Part(

@@ -1,233 +1,73 @@
-"""The workers that `execution` asks for, behind one interface. `distributed` loads only if it is used."""
+"""Handing work to dask: a task for each partition, on this machine's threads or on a cluster."""
 
-import logging
-import math
-import shutil
-import subprocess
-import tempfile
-import time
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from importlib.util import find_spec
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from chirpflow.config.sections import Execution
-from chirpflow.engine.resources import THREAD_LIMITS
-from chirpflow.errors import ChirpflowError, RunError, WorkflowError
-from chirpflow.messages import install
+from chirpflow.core.internals import core_count
+from chirpflow.engine.clusters import on_cluster
 
-log = logging.getLogger(__name__)
+_Item = TypeVar("_Item")
+_Value = TypeVar("_Value")
 
-_GIGABYTES_A_CORE = 2
-_CONNECT_SECONDS = 10
-# Batch systems ask not to be polled often.
-_POLL_SECONDS = 10
-_LOST = "The connection to the dask scheduler was lost. Run again to resume."
-
-
-@dataclass(frozen=True)
-class Pool:
-    executor: Executor
-    room: Callable[[], int]  # how many partitions to have under way
-    check: Callable[[], None] = lambda: None  # raises if no worker will ever come
+# Tasks in one graph: its memory is then small, and so is the time that workers wait for its last task.
+_GRAPH_TASKS = 4096
+# Results that wait for their turn, for each worker.
+_AHEAD = 2
 
 
 def worker_count(execution: Execution) -> int:
     """For a scheduler's address, where it is not known beforehand, this is a guess."""
-    from dask.system import CPU_COUNT
-
-    return execution.workers or (execution.jobqueue.cores if execution.batch else CPU_COUNT)
+    return execution.workers or (execution.jobqueue.cores if execution.batch else core_count())
 
 
-def run_all(
-    pool: Pool, job: Callable[[int], str | None], indices: Iterable[int]
-) -> Iterator[tuple[int, str | None]]:
-    """Yield each partition's number as it ends, with the cause if it failed. Only a few are ever queued."""
-    waiting = iter(indices)
-    running: dict[Future[str | None], int] = {}
-    while True:
-        room = pool.room()
-        while len(running) < room and (index := next(waiting, None)) is not None:
-            running[pool.executor.submit(job, index)] = index
-        if not running:
-            return
-        finished = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
-        if not finished:
-            pool.check()
-        for future in finished:
-            if future.cancelled():
-                raise RunError(_LOST)
-            error = future.exception()
-            if isinstance(error, ChirpflowError):
-                raise error
-            if error:
-                log.debug("partition %d failed", running[future], exc_info=error)
-            yield running.pop(future), _cause(error) if error else future.result()
+def run_tasks(
+    execution: Execution,
+    job: Callable[[int], str | None],
+    indices: Sequence[int],
+    finished: Callable[[int, str | None], None],
+) -> None:
+    """Have dask call `job` with each index. `finished` is told of each as it ends, in this thread."""
+    workers = min(worker_count(execution), len(indices))
+    if execution.scheduler != "threads":
+        on_cluster(execution, workers, job, indices, finished)
+        return
+    with threadpool_limits(1):
+        for start in range(0, len(indices), _GRAPH_TASKS):
+            _on_threads(job, indices[start : start + _GRAPH_TASKS], workers, finished)
 
 
-def _cause(error: BaseException) -> str:
-    if type(error).__name__ == "KilledWorker":
-        return "each worker that tried it died. If they ran out of memory, give them more."
-    return f"{type(error).__name__}: {error}"
+def in_order(function: Callable[[_Item], _Value], items: Iterable[_Item], workers: int) -> Iterator[_Value]:
+    """As `map`, on that many threads. Only a few results are held at a time."""
+    waiting = iter(items)
+    while some := list(itertools.islice(waiting, _AHEAD * workers)):
+        yield from _on_threads(function, some, workers, lambda item, value: None)
 
 
-@contextmanager
-def start(execution: Execution, partitions: int) -> Iterator[Pool]:
-    """Start no more workers than there are partitions, and stop them on the way out."""
-    workers = min(worker_count(execution), partitions)
-    with ExitStack() as stack:
-        if execution.scheduler == "threads":
-            stack.enter_context(threadpool_limits(1))
-            threads = ThreadPoolExecutor(workers, "chirpflow")
-            stack.callback(threads.shutdown, wait=False, cancel_futures=True)
-            yield Pool(threads, lambda: 2 * workers)
-            return
+def _on_threads(
+    function: Callable[[_Item], _Value],
+    items: Sequence[_Item],
+    workers: int,
+    finished: Callable[[_Item, _Value], None],
+) -> Sequence[_Value]:
+    import dask.threaded
 
-        import dask
-        from distributed import Client
+    # dask begins with the key that sorts last, and neighbours share chunks of the input.
+    named = {f"chirpflow-{len(items) - number:06}": item for number, item in enumerate(items)}
+    graph = {key: (partial(function, item),) for key, item in named.items()}
 
-        # A worker is silent while it loads its libraries, and sampling it costs time that the fit could use.
-        quiet = {"distributed.admin.tick.limit": "1h", "distributed.worker.profile.enabled": False}
-        stack.enter_context(dask.config.set(quiet))
-        cluster = _cluster(execution, workers, stack)
-        try:
-            client = stack.enter_context(
-                Client(cluster or execution.scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-            )
-        except (OSError, TypeError) as error:
-            raise RunError(f"No dask scheduler answers at {execution.scheduler}: {error}") from None
+    def after_task(key: str, value: _Value, *_: Any) -> None:
+        finished(named[key], value)
 
-        def cores() -> int:
-            try:
-                return sum(client.nthreads().values())
-            except OSError:
-                raise RunError(_LOST) from None
-
-        def room() -> int:
-            return 2 * workers if cluster else execution.workers or 2 * max(cores(), 1)
-
-        told = -math.inf
-
-        def check() -> None:
-            nonlocal told
-            if cores():
-                return
-            if execution.batch and not _any_job_left(execution.scheduler, cluster):
-                raise RunError(
-                    "Every batch job has ended, perhaps at its time limit: see their logs. "
-                    "Run again to resume."
-                )
-            if time.monotonic() - told > 30 * _POLL_SECONDS:
-                told = time.monotonic()
-                log.info("Waiting for workers.")
-
-        yield Pool(client.get_executor(pure=False), room, check)
-
-
-def _cluster(execution: Execution, workers: int, stack: ExitStack) -> Any:
-    """None for a scheduler that is running already."""
-    if execution.scheduler == "processes":
-        from distributed import LocalCluster
-
-        folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
-        try:
-            cluster = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": False},
-                local_directory=folder,
-                memory_limit=0,
-                # Ctrl-C reaches the workers too, and each would print a traceback. We close them instead.
-                preload=["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
-                env=dict.fromkeys(THREAD_LIMITS, "1"),
-                silence_logs=logging.CRITICAL,
-            )
-        except RuntimeError as error:
-            raise RunError(
-                "The worker processes did not start. Each imports the main script, so a script must call "
-                '`chirpflow.run` under `if __name__ == "__main__":`.'
-            ) from error
-        return stack.enter_context(cluster)
-    if not execution.batch:
-        return None
-    if not shutil.which(command := "sbatch" if execution.scheduler == "slurm" else "qsub"):
-        raise WorkflowError(f"scheduler: {execution.scheduler} needs `{command}`, which is not on the PATH.")
-    cluster = stack.enter_context(jobqueue_cluster(execution))
-    jobs = math.ceil(workers / execution.jobqueue.cores)
-
-    async def submit() -> None:
-        # `scale` would submit in the background, where a refusal is only logged.
-        for _ in range(jobs):
-            cluster.worker_spec.update(cluster.new_worker_spec())
-        await cluster
-
+    threads = ThreadPoolExecutor(workers, "chirpflow")
     try:
-        cluster.sync(submit)
-    except (OSError, RuntimeError) as error:
-        from distributed.core import Status
-
-        for job in cluster.workers.values():
-            if not job.job_id:  # or closing the cluster fails
-                job.status = Status.failed
-        cause = str(error).rpartition("stderr:")[2].strip()
-        raise WorkflowError(f"{execution.scheduler} did not take the job: {cause}") from None
-    log.info("Submitted %d %s job(s) of %d core(s).", jobs, execution.scheduler, execution.jobqueue.cores)
-    return cluster
-
-
-def check_installed(execution: Execution) -> None:
-    """Refuse a scheduler that cannot be started here, before a result is made or overwritten for it."""
-    if execution.batch and not find_spec("dask_jobqueue"):
-        raise WorkflowError(f"To use the scheduler {execution.scheduler}, {install('cluster')}")
-
-
-def jobqueue_cluster(execution: Execution) -> Any:
-    """A dask-jobqueue cluster that has not submitted anything yet."""
-    import dask.config
-    import dask_jobqueue
-
-    options = execution.jobqueue.model_dump(exclude_none=True)
-    configured = dask.config.get(f"jobqueue.{execution.scheduler}")
-    options.setdefault("memory", configured.get("memory") or f"{_GIGABYTES_A_CORE * options['cores']}GB")
-    limits = [f"export {name}=1" for name in THREAD_LIMITS]
-    kind = dask_jobqueue.SLURMCluster if execution.scheduler == "slurm" else dask_jobqueue.PBSCluster
-    scheduler = {
-        **configured.get("scheduler-options", {}),
-        "dashboard": False,
-        "dashboard_address": "127.0.0.1:0",
-    }
-    try:
-        return kind(
-            **options,
-            processes=options["cores"],
-            job_name="chirpflow",
-            job_script_prologue=[*(configured.get("job-script-prologue") or []), *limits],
-            scheduler_options=scheduler,
-            silence_logs=logging.CRITICAL,
+        return dask.threaded.get(
+            graph, list(graph), pool=threads, callbacks=[(None, None, None, after_task, None)]
         )
-    except (OSError, RuntimeError, ValueError) as error:
-        raise WorkflowError(f"execution.jobqueue: {error}") from None
-
-
-def _any_job_left(scheduler: str, cluster: Any) -> bool:
-    """True also when the batch system cannot be asked."""
-    for job in cluster.workers.values():
-        command = (
-            ["squeue", "--noheader", "--jobs", job.job_id] if scheduler == "slurm" else ["qstat", job.job_id]
-        )
-        try:
-            answer = subprocess.run(command, capture_output=True, text=True, timeout=60, check=False)
-        except (OSError, subprocess.TimeoutExpired):
-            return True
-        unknown = any(
-            words in answer.stderr.lower() for words in ("invalid job id", "unknown job", "has finished")
-        )
-        if answer.stdout.strip() or (answer.returncode and not unknown):
-            return True
-    return False
+    finally:
+        threads.shutdown(wait=False)  # a thread inside a kernel cannot be interrupted

@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ import xarray as xr
 _UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 # These told how the input file packed its values. The values are stored unpacked.
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "coordinates", "dtype"}
+_CF = "CF-1.11"  # not the input's, which may predate 64-bit integers and text
 _NOT_A_TIME = np.iinfo(np.int64).min
+_HASH_MODULUS = 2**128
 
 
 def encode(values: np.ndarray, dtype: str) -> np.ndarray:
@@ -87,3 +90,26 @@ def digest(*parts: Any) -> str:
         else:
             total.update(json.dumps(plain(part), sort_keys=True).encode())
     return total.hexdigest()[:32]
+
+
+def add_digests(digests: Iterable[str]) -> str:
+    return f"{sum(int(text, 16) for text in digests) % _HASH_MODULUS:032x}"
+
+
+def add_checksums(parts: Iterable[Mapping[str, str]]) -> dict[str, str]:
+    """The sum of those under each name."""
+    every = list(parts)
+    names = dict.fromkeys(name for part in every for name in part)
+    return {name: add_digests(part[name] for part in every if name in part) for name in names}
+
+
+def with_conventions(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Root attributes that name the version of CF which we write, and any other conventions of the input.
+
+    >>> with_conventions({"Conventions": "CF-1.6, ACDD-1.3"})
+    {'Conventions': 'CF-1.11, ACDD-1.3'}
+    """
+    given = attributes.get("Conventions") or ""
+    text = ", ".join(map(str, given)) if isinstance(given, list) else str(given)
+    others = re.sub(r"\bCF[-/ ]?\d[\d.]*[, ]*", "", text).strip(", ")
+    return {**attributes, "Conventions": (", " if "," in text else " ").join(filter(None, [_CF, others]))}

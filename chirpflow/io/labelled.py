@@ -16,7 +16,7 @@ from chirpflow.core.origin import axis_start
 from chirpflow.core.ragged import ragged_chunk
 from chirpflow.core.traces import LONGEST_WHOLE
 from chirpflow.errors import InputError
-from chirpflow.io.encoding import encode, encode_attributes, plain
+from chirpflow.io.encoding import encode, encode_attributes, plain, with_conventions
 from chirpflow.io.recording import Block, Recording
 from chirpflow.messages import now
 
@@ -44,7 +44,7 @@ def root_attributes(recording: Recording) -> dict[str, Any]:
     own = {
         name: v for name, v in attrs.items() if name != "coordinates" and not name.startswith("chirpflow_")
     }
-    return {"history": "\n".join(map(str, filter(None, lines))), **own}
+    return with_conventions({"history": "\n".join(map(str, filter(None, lines))), **own})
 
 
 def arrays(recording: Recording, is_name: Callable[[str], object]) -> dict[str, Array]:

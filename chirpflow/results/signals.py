@@ -1,21 +1,23 @@
 """The samples that were fitted: from the result itself, or from its input through the same steps."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from chirpflow.core.axis import falls
 from chirpflow.core.chirps import FITTED, WAVEFORM_NAMES, waveforms
+from chirpflow.core.lazy import PIECE
 from chirpflow.core.lineage import conditioning_of
 from chirpflow.core.rows import Columns, Reader, outer
 from chirpflow.core.step import Stage
+from chirpflow.core.traces import sizes_without
 from chirpflow.engine.source import Source
 from chirpflow.errors import InputError
 from chirpflow.kernels.result import Status
 from chirpflow.results.fitted import Fitted
 from chirpflow.results.provenance import SignalGoneError
-from chirpflow.steps import STEPS
 
 log = logging.getLogger(__name__)
 
@@ -58,10 +60,10 @@ class Signals:
         table = fitted.read(rows, [*WAVEFORM_NAMES, "fit_snr"])
         samples = fitted.extents(table)[0]
         if self._source is None:
-            values = self._values(fitted.ds, fitted.unravel(rows), rows.size, samples.max())
+            values = _samples(fitted.ds, fitted.unravel(rows), samples.max())
         else:
             try:
-                values = self._values(self._source.dataset, fitted.positions(rows), rows.size, samples.max())
+                values = _conditioned(self._source, fitted.positions(rows), samples.max())
             except InputError as error:
                 raise fitted.provenance.gone(f"its input cannot be read. {error}") from None
         # In a Dataset, chirps may have been left out on purpose.
@@ -78,22 +80,6 @@ class Signals:
             and (fitted.lineage.ragged or signal.sizes["time"] == fitted.lineage.samples)
             and conditioning_of(signal.attrs) == conditioning_of(alpha.attrs)
         )
-
-    def _values(self, ds: xr.Dataset, places: dict[str, np.ndarray], count: int, samples: int) -> np.ndarray:
-        index, back = outer(places)
-        part = ds.isel(index)
-        if self._source:
-            plan = self._fitted.provenance.plan
-            conditioning = sum(STEPS[step.name].stage is Stage.CONDITION for step in plan.steps)
-            part = plan.apply(part, self._source.applied, conditioning)
-        signal = part.variables["signal"]
-        order = [str(dim) for dim in signal.dims if dim != "time"]
-        within = [dict(zip(places, back, strict=True))[dim] for dim in order]
-        rows = (
-            np.ravel_multi_index(within, [signal.sizes[dim] for dim in order]) if order else np.zeros(count)
-        )
-        values = Reader(signal, "time")(np.asarray(rows, np.int64), 0, samples).astype(np.float64)
-        return values[:, ::-1] if "time" in part.variables and falls(part.variables["time"]) else values
 
     def _check(self, rows: np.ndarray, table: Columns, values: np.ndarray, held: np.ndarray) -> None:
         """The stored SNR is of exactly these chirps against the samples, so it tells if they are the same."""
@@ -130,11 +116,10 @@ class Signals:
         touched = np.unique(np.ravel_multi_index(cells, layout.grid)).tolist() if cells else [0]
         for index in (index for index in touched if index not in self._checked):
             self._checked.add(index)
-            record = ledger.record(index)
-            if record and self._budget > 0 and (record.stamp is None or record.stamp != source.stamp):
+            receipt = ledger.receipt(index)
+            if receipt and self._budget > 0 and (receipt.stamp is None or receipt.stamp != source.stamp):
                 self._budget -= source.partition_bytes(layout)
-                region = layout.region(index)
-                if source.digest(region, source.read(region))["signal"] == record.input["signal"]:
+                if source.checksums(ledger.manifest.pieces(index))["signal"] == receipt.input["signal"]:
                     continue
                 if not source.surveyed:
                     return layout.describe(index)
@@ -148,3 +133,31 @@ class Signals:
                 self._doubted = True
                 break
         return None
+
+
+def _conditioned(source: Source, places: dict[str, np.ndarray], samples: int) -> np.ndarray:
+    """Some traces of the input, put through the steps that condition them."""
+    chain = replace(source.chain, stop=sum(step.stage is Stage.CONDITION for step in source.plan.steps))
+    if not any(footprint.dims for footprint in chain.footprints):
+        index, back = outer(places)
+        part = source.plan.apply(source.dataset.isel(index), chain.start, chain.stop)
+        return _samples(part, dict(zip(places, back, strict=True)), samples)
+    # The steps need the traces in between too, so those that lie far apart are taken separately.
+    groups = np.ravel_multi_index([places[dim] for dim in source.sizes], tuple(source.sizes.values()))
+    groups //= max(1, PIECE // samples)
+    values = np.empty((groups.size, samples))
+    for rows in (groups == group for group in np.unique(groups)):
+        region = {dim: slice(int(at[rows].min()), int(at[rows].max()) + 1) for dim, at in places.items()}
+        part = chain.apply(source.dataset.isel(held := chain.reads(region)), held, region)
+        values[rows] = _samples(
+            part, {dim: at[rows] - region[dim].start for dim, at in places.items()}, samples
+        )
+    return values
+
+
+def _samples(ds: xr.Dataset, places: dict[str, np.ndarray], samples: int) -> np.ndarray:
+    signal = ds.variables["signal"]
+    sizes = sizes_without(signal, "time")
+    rows = np.ravel_multi_index([places[dim] for dim in sizes], tuple(sizes.values())) if sizes else [0]
+    values = Reader(signal, "time")(np.asarray(rows, np.int64), 0, samples).astype(np.float64)
+    return values[:, ::-1] if "time" in ds.variables and falls(ds.variables["time"]) else values

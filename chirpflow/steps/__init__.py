@@ -1,6 +1,6 @@
 """The steps, one a file, and the table of those that a workflow can name."""
 
-from chirpflow.core.step import Stage, Step
+from chirpflow.core.step import Footprint, Stage, Step
 from chirpflow.steps.attributes import attributes
 from chirpflow.steps.bandpass import bandpass
 from chirpflow.steps.denoise import denoise
@@ -18,7 +18,7 @@ STEPS = {
     "whiten": Step(whiten, Stage.CONDITION),
     "taper": Step(taper, Stage.CONDITION),
     "denoise": Step(denoise, Stage.CONDITION),
-    "window": Step(window, Stage.CONDITION),
+    "window": Step(window, Stage.CONDITION, footprint=lambda options: Footprint(makes="window")),
     "spectrum": Step(spectrum, Stage.SPECTRUM),
     "extrema": Step(extrema, Stage.EXTREMA, needs="spectrum"),
     "fit": Step(fit, Stage.FIT),

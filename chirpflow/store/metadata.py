@@ -36,12 +36,19 @@ def array_documents(
     chunks: Sequence[int],
     dtype: str,
     attributes: Mapping[str, Any],
+    inner: Sequence[int] | None = None,
 ) -> Documents:
+    """A file holds `chunks`. In format 3 it is a shard, if smaller `inner` chunks are to be read alone."""
+    chunks, inner = (tuple(max(size, 1) for size in each) for each in (chunks, inner or chunks))
     files: dict[str, Any] = {}
     stored, fill = stored_dtype(dtype), fill_value(dtype)
     options: dict[str, Any]
     if zarr_format == 3:
         options = {"dimension_names": dims, "compressors": ZstdCodec(level=1, checksum=True)}
+        if inner != chunks:
+            # With "/" in their names, each file would take a folder too, which counts against a quota.
+            options |= {"shards": chunks, "chunk_key_encoding": {"name": "default", "separator": "."}}
+            chunks = inner
     else:
         attributes = {**attributes, "_ARRAY_DIMENSIONS": list(dims)}
         options = {"compressors": numcodecs.Zstd(level=1)}
@@ -49,7 +56,7 @@ def array_documents(
     zarr.create_array(
         zarr.storage.MemoryStore(files),
         shape=tuple(shape),
-        chunks=tuple(max(chunk, 1) for chunk in chunks),
+        chunks=chunks,
         dtype=str if stored.kind == "O" else stored,
         fill_value=fill,
         attributes=dict(attributes),

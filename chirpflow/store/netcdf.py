@@ -26,11 +26,11 @@ NETCDF_NAME = re.compile(r"(\w|[^\x00-\x7f])[^\x00-\x1f\x7f/]*(?<! )")
 class Published:
     """A finished netCDF file, read as a `Store` is."""
 
-    def __init__(self, path: Path, manifest: Manifest, summary: Summary, records: list[str]) -> None:
+    def __init__(self, path: Path, manifest: Manifest, summary: Summary, receipts: list[str]) -> None:
         self.path = path
         self.manifest = manifest
         self._summary = summary
-        self._records = records
+        self._receipts = receipts
 
     @classmethod
     def find(cls, path: Path) -> "Published | None":
@@ -43,11 +43,11 @@ class Published:
         return None
 
     def done(self) -> set[int]:
-        return set(range(len(self._records)))
+        return set(range(len(self._receipts)))
 
-    def record(self, index: int) -> Receipt | None:
+    def receipt(self, index: int) -> Receipt | None:
         with suppress(ValidationError):
-            return Receipt.model_validate_json(self._records[index])
+            return Receipt.model_validate_json(self._receipts[index])
         return None
 
     def summary(self) -> Summary | None:
@@ -98,9 +98,9 @@ def publish(store: Store, summary: Summary, attributes: Mapping[str, Any], path:
             ledger.createDimension("partition", len(layout))
             done = ledger.createVariable("done", str, ("partition",))
             for index in range(len(layout)):
-                record = store.record(index)
-                assert record
-                done[index] = record.model_dump_json()
+                receipt = store.receipt(index)
+                assert receipt
+                done[index] = receipt.model_dump_json()
         with draft.open("r+b") as file:
             os.fsync(file.fileno())
         draft.replace(path)
@@ -148,9 +148,9 @@ def _copy_ragged(store: Store, root: Any, name: str, array: Mapping[str, Any]) -
     variable.set_auto_maskandscale(False)
     set_attributes(variable, array["attributes"])
     for index, region in enumerate(store.manifest.layout):
-        record = store.record(index)
-        assert record
-        for place, length in zip(trace_places(region, record.lengths), record.lengths, strict=True):
+        receipt = store.receipt(index)
+        assert receipt
+        for place, length in zip(trace_places(region, receipt.lengths), receipt.lengths, strict=True):
             if length:
                 variable[place] = store.read(name, place)
 

@@ -1,13 +1,11 @@
 """The place that a run writes to, and the rules for what may be written there."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from chirpflow.engine.source import Source
-from chirpflow.engine.template import Template
 from chirpflow.errors import ChirpflowError, InputError, RunError, WorkflowError, reported
 from chirpflow.io.location import local_path, same_file
 from chirpflow.messages import redact
@@ -15,6 +13,7 @@ from chirpflow.store import metadata
 from chirpflow.store.folder import Folder
 from chirpflow.store.manifest import KINDS, LEDGER, Kind
 from chirpflow.store.netcdf import Published, is_broken
+from chirpflow.store.template import Template
 from chirpflow.store.zarr import DamagedError, Store, claiming, manifest_key
 
 Result = Store | Published
@@ -75,30 +74,33 @@ class Output:
             "cannot be written", remedy="Finished partitions are kept: mend this, and run again."
         )
 
-    def is_input(self, source: Source) -> bool:
-        """Whether this is the input's own store. Any other overlap of the two is refused."""
+    def is_input(self, name: str, named: Sequence[str], files: Sequence[Path]) -> bool:
+        """Whether this is the input's own store. Any other overlap of the two is refused.
+
+        The input has the paths or URLs `named`, and its samples are in `files`.
+        """
         ours: Any
         same: Any
         recordings: list[Any]
         if self.local:
             ours, same = self.local, same_file
-            recordings = list(filter(None, map(local_path, source.recordings)))
-            theirs = [*recordings, *(path.resolve() for path in source.files())]
+            recordings = list(filter(None, map(local_path, named)))
+            theirs = [*recordings, *(path.resolve() for path in files)]
         else:
             ours, same = _url_path(self.name), PurePosixPath.__eq__
-            theirs = recordings = [_url_path(name) for name in source.recordings if "://" in name]
-        if recordings and same(ours, recordings[0]) and (len(source.recordings) == 1 or self.netcdf):
+            theirs = recordings = [_url_path(url) for url in named if "://" in url]
+        if recordings and same(ours, recordings[0]) and (len(named) == 1 or self.netcdf):
             if self.netcdf or not metadata.group_format(self.folder):
                 raise self._refusal("is the input, and only a zarr group can take the results in itself")
             return True
         above = {parent for path in theirs for parent in (path, *path.parents)}
         for place in {ours, self.folder.local or ours}:
             if any(same(place, parent) for parent in above):
-                raise self._refusal(f"holds the input, {source.name}")
+                raise self._refusal(f"holds the input, {name}")
         # Beside an archive's files is a natural place, but not within one of its stores.
         stores = [path for path in recordings if not self.local or path.is_dir() or len(recordings) == 1]
         if any(same(parent, store) for parent in ours.parents for store in stores):
-            raise self._refusal(f"is inside the input, {source.name}")
+            raise self._refusal(f"is inside the input, {name}")
         return False
 
     def check_replaceable(self, found: Result | None, kind: Kind, *, in_place: bool, overwrite: bool) -> None:

@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from chirpflow.config.yamlfile import dump_yaml
 from chirpflow.core.layout import select
-from chirpflow.engine.source import add_digests
-from chirpflow.io.encoding import digest
+from chirpflow.io.encoding import add_digests, digest, with_conventions
 from chirpflow.kernels.result import Status
 from chirpflow.messages import counted
 from chirpflow.store.manifest import FORMAT, Manifest, Summary
@@ -28,13 +26,13 @@ def summarize(store: Store) -> Summary:
     snrs: Counter[int] = Counter()
     chirps, seconds, samples = 0, 0.0, "0"
     for index, region in enumerate(layout):
-        record = store.record(index)
-        assert record
-        statuses.update(record.statuses)
-        chirps += record.chirps
-        seconds += record.seconds
-        samples = add_digests([samples, record.input["signal"]])
-        if "fit_snr" in record.output:
+        receipt = store.receipt(index)
+        assert receipt
+        statuses.update(receipt.statuses)
+        chirps += receipt.chirps
+        seconds += receipt.seconds
+        samples = add_digests([samples, receipt.input["signal"]])
+        if "fit_snr" in receipt.output:
             snr = store.read("fit_snr", select(region, store.manifest.parts["fit_snr"].dims))
             steps = snr[~np.isnan(snr)].clip(-_LARGEST_SNR, _LARGEST_SNR) / _SNR_STEP
             snrs.update(steps.round().astype(int).tolist())
@@ -70,7 +68,9 @@ def describe(summary: Summary, unit: str) -> str:
     return text
 
 
-def provenance(manifest: Manifest, carried: Mapping[str, Any], swept: Mapping[str, Any]) -> dict[str, Any]:
+def provenance(
+    manifest: Manifest, workflow: str, carried: Mapping[str, Any], swept: Mapping[str, Any]
+) -> dict[str, Any]:
     """The root attributes of a new result. In the input's own store, only those that chirpflow owns."""
     steps = ", ".join(next(iter(step)) for step in manifest.workflow["steps"])
     action = f"{steps} on" if manifest.kind == "run" else "ingest"
@@ -79,11 +79,15 @@ def provenance(manifest: Manifest, carried: Mapping[str, Any], swept: Mapping[st
     )
     earlier = carried.get("history") or []
     history = "\n".join([*map(str, earlier if isinstance(earlier, list) else [earlier]), line])
-    attributes = {"chirpflow_history": line} if manifest.in_place else {**carried, "history": history}
+    attributes = (
+        {"chirpflow_history": line}
+        if manifest.in_place
+        else with_conventions({**carried, "history": history})
+    )
     if manifest.kind == "run":
         attributes |= {
             "chirpflow_format": FORMAT,
-            "chirpflow_workflow": dump_yaml(manifest.workflow),
+            "chirpflow_workflow": workflow,
             "chirpflow_versions": json.dumps(manifest.versions),
             **fingerprint(manifest, None),
             **({"chirpflow_sweep": json.dumps(swept)} if swept else {}),

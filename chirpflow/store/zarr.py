@@ -4,11 +4,13 @@ Every write happens under a lock and after a look at the manifest, so a run whos
 stops instead of adding to it. The locks are held for a write, never for a fit.
 """
 
+import io
 import json
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
@@ -16,13 +18,13 @@ from pydantic import ValidationError
 
 from chirpflow.core.layout import select
 from chirpflow.core.ragged import trace_places
-from chirpflow.engine.template import Template
 from chirpflow.errors import InputError, RunError
-from chirpflow.io.encoding import encode_attributes, encoded
+from chirpflow.io.encoding import checksum, encoded
 from chirpflow.messages import redact
 from chirpflow.store import metadata
 from chirpflow.store.folder import Folder
 from chirpflow.store.manifest import FORMAT, LEDGER, Kind, Manifest, Receipt, Summary
+from chirpflow.store.template import Template
 
 
 class DamagedError(InputError):
@@ -67,6 +69,14 @@ def claiming(folder: Folder, kind: Kind, zarr_format: metadata.Format) -> Iterat
         yield
 
 
+class Piece(NamedTuple):
+    """The result of some traces."""
+
+    arrays: dict[str, Any]  # as they are stored: each an array, or a list of ragged traces
+    input: dict[str, str]  # checksums of what was read
+    seconds: float
+
+
 class Store:
     def __init__(self, folder: Folder, manifest: Manifest) -> None:
         self.folder = folder
@@ -88,10 +98,10 @@ class Store:
         names = (name.removesuffix(".json") for name in self.folder.names(f"{self._run}/done"))
         return {int(name) for name in names if name.isdecimal()}
 
-    def record(self, index: int) -> Receipt | None:
+    def receipt(self, index: int) -> Receipt | None:
         """None unless the partition is finished."""
         with suppress(ValidationError):
-            return Receipt.model_validate_json(self.folder.read(self._record_key(index)) or b"")
+            return Receipt.model_validate_json(self.folder.read(self._receipt_key(index)) or b"")
         return None
 
     def summary(self) -> Summary | None:
@@ -123,7 +133,7 @@ class Store:
         """Clear away what was here, and make the empty arrays. Call it while `claiming`."""
         manifest, folder = self.manifest, self.folder
         self._clear()
-        arrays = {name: self._documents(template, name, dim_names) for name in manifest.variables}
+        arrays = {name: template.documents(manifest, name, dim_names) for name in manifest.variables}
         for name, documents in arrays.items():
             metadata.add_array(folder, name, documents)
             if name in manifest.whole:
@@ -148,32 +158,6 @@ class Store:
             if name != manifest.id and len(name) == len(manifest.id) and name.isalnum():
                 folder.remove(f"{self._ledger}/{name}")
 
-    def _documents(self, template: Template, name: str, dim_names: Mapping[str, str]) -> metadata.Documents:
-        """The metadata of a variable's empty array."""
-        manifest, layout = self.manifest, self.manifest.layout
-        variable = {**template.whole, **template.parts}[name]
-        dims = [str(dim) for dim in variable.dims]
-        sizes, chunks = (dict(zip(layout.dims, each, strict=True)) for each in (layout.shape, layout.chunks))
-        shape = [sizes.get(dim, variable.sizes[dim]) for dim in dims]
-        pieces = shape if name in manifest.whole else [chunks.get(dim, variable.sizes[dim]) for dim in dims]
-        if name == "signal" and template.ragged_chunk:
-            pieces = [1] * (len(dims) - 1) + [template.ragged_chunk]
-        labels = [
-            label
-            for label, along in template.coordinates.items()
-            if label not in dims
-            and set(along) <= set(dims)
-            # In the input's store, a new coordinate would become a coordinate of the signal too.
-            and manifest.in_place != (label in manifest.variables)
-        ]
-        attributes = encode_attributes(variable)
-        if labels and name not in template.coordinates:
-            attributes["coordinates"] = " ".join(labels)
-        named = [dim_names.get(dim, dim) for dim in dims]
-        return metadata.array_documents(
-            manifest.zarr_format, named, shape, pieces, variable.dtype.str, attributes
-        )
-
     @contextmanager
     def writing(self, *, alone: bool = False) -> Iterator[bool]:
         """Hold off --overwrite, or with `alone` every other writer. Yields whether locks work here."""
@@ -185,31 +169,75 @@ class Store:
             self._check_manifest()
             raise
 
-    def write(self, index: int, arrays: Mapping[str, Any], record: Receipt) -> None:
-        """Write a partition's chunks, and only then its record."""
-        region = self.manifest.layout.region(index)
+    def write(
+        self,
+        index: int,
+        arrays: Iterable[tuple[str, Any]],
+        input: dict[str, str],
+        stamp: str | None,
+        seconds: float,
+    ) -> None:
+        """Write a partition's chunks, a variable at a time, and only then its receipt."""
         # Two machines may differ in their last bits, so only one writes a partition.
         lock = f"{self._run}/{index}.lock"
         with self.writing(), self.folder.lock(lock) as locked:
-            if not self.record(index):
-                for name, values in arrays.items():
-                    if not self.manifest.parts[name].ragged:
-                        self._array(name)[select(region, self.manifest.parts[name].dims)] = values
-                        continue
-                    for place, trace in zip(trace_places(region, record.lengths), values, strict=True):
-                        if trace.size:
-                            self._array(name)[place] = trace
-                self.write_record(index, record)
+            if not self.receipt(index):
+                found: dict[str, Any] = {"output": {}, "statuses": {}, "chirps": 0}
+                for name, values in arrays:
+                    self._write_variable(index, name, values)
+                    found["output"][name] = checksum(values)
+                    if isinstance(values, list):
+                        found["lengths"] = list(map(len, values))
+                    elif name == "fit_status":
+                        found["statuses"] = Counter(values.ravel().tolist())
+                    elif name == "n_chirps":
+                        found["chirps"] = int(values.sum())
+                self.write_receipt(index, Receipt(input=input, stamp=stamp, seconds=seconds, **found))
+            if self.manifest.piece:
+                self.folder.remove(f"{self._run}/pieces/{index}")
             if locked:
                 self.folder.remove(lock)
 
-    def write_record(self, index: int, record: Receipt) -> None:
-        self.folder.write(self._record_key(index), record.model_dump_json().encode())
+    def _write_variable(self, index: int, name: str, values: Any) -> None:
+        array, region = self._array(name), self.manifest.layout.region(index)
+        if isinstance(values, list):
+            for place, trace in zip(trace_places(region, list(map(len, values))), values, strict=True):
+                if trace.size:
+                    array[place] = trace
+            return
+        place = select(region, self.manifest.parts[name].dims)
+        if array.shards:  # zarr would first read the one that is there, which may be damaged
+            cell = tuple((span.start or 0) // size for span, size in zip(place, array.shards, strict=True))
+            self.folder.remove(f"{name}/{array.metadata.encode_chunk_key(cell)}")
+        array[place] = values
+
+    def save_piece(self, index: int, number: int, piece: Piece) -> None:
+        """Keep a finished part of a large partition, so that a kill does not lose it."""
+        numbers = {name: values for name, values in piece.arrays.items() if not values.dtype.hasobject}
+        texts = {name: values.tolist() for name, values in piece.arrays.items() if name not in numbers}
+        data = io.BytesIO()
+        np.savez(data, json.dumps([list(numbers), texts, *piece[1:]]), *numbers.values())
+        with self.writing():
+            if not self.receipt(index):
+                self.folder.write(f"{self._run}/pieces/{index}/{number}.npz", data.getvalue())
+
+    def saved_piece(self, index: int, number: int) -> Piece | None:
+        """None unless it is there and sound."""
+        data = self.folder.read(f"{self._run}/pieces/{index}/{number}.npz")
+        with suppress(Exception), np.load(io.BytesIO(data or b"")) as saved:  # damage shows in many ways
+            head, *numbers = saved.values()
+            names, texts, *rest = json.loads(head.item())
+            texts = {name: np.array(values, object) for name, values in texts.items()}
+            return Piece(dict(zip(names, numbers, strict=True)) | texts, *rest)
+        return None
+
+    def write_receipt(self, index: int, receipt: Receipt) -> None:
+        self.folder.write(self._receipt_key(index), receipt.model_dump_json().encode())
 
     def forget(self, index: int) -> None:
         """Have the next run do this partition again."""
         self.folder.remove(f"{self._run}/summary.json")
-        self.folder.remove(self._record_key(index))
+        self.folder.remove(self._receipt_key(index))
 
     def finish(self, summary: Summary, attributes: Mapping[str, Any]) -> None:
         """Call it while `writing` alone."""
@@ -218,7 +246,7 @@ class Store:
         for name in filter(_is_root_draft, self.folder.names()):
             self.folder.remove(name)
         for name in self.folder.names(self._run):
-            if name.endswith(".lock"):
+            if name.endswith(".lock") or name == "pieces":
                 self.folder.remove(f"{self._run}/{name}")
         metadata.edit_root(self.folder, self.manifest.zarr_format, attributes)
         self.folder.write(f"{self._run}/summary.json", summary.model_dump_json().encode())
@@ -229,7 +257,7 @@ class Store:
                 f"{redact(self.folder.location)} was overwritten or removed while this run was writing it."
             )
 
-    def _record_key(self, index: int) -> str:
+    def _receipt_key(self, index: int) -> str:
         return f"{self._run}/done/{index}.json"
 
     def _array(self, name: str) -> Any:

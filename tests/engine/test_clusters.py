@@ -149,7 +149,7 @@ def test_threads_keep_blas_to_one_thread_and_then_restore_it(monkeypatch):
 
 
 def test_an_address_where_nothing_listens_is_reported(monkeypatch):
-    from chirpflow.engine import workers as clusters
+    from chirpflow.engine import clusters
 
     monkeypatch.setattr(clusters, "_CONNECT_SECONDS", 0.2)
     with pytest.raises(chirpflow.RunError, match="No dask scheduler answers"):
@@ -186,7 +186,7 @@ def test_each_profile_is_valid_with_its_commented_keys_too(name):
     ],
 )
 def test_the_job_script_asks_for_what_the_profile_says(name, directives):
-    from chirpflow.engine.workers import jobqueue_cluster
+    from chirpflow.engine.clusters import jobqueue_cluster
 
     loopback = next(name for name, found in psutil.net_if_addrs().items() if found[0].address == "127.0.0.1")
     overrides = [f"execution.jobqueue.interface={loopback}", "execution.jobqueue.queue=long"]

@@ -5,7 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from chirpflow.core.layout import Layout, count, select
-from chirpflow.engine.partitions import PARTITION_BYTES, choose_layout
+from chirpflow.engine.partitions import even_shares
+from chirpflow.engine.source import PARTITION_BYTES
 
 DIMS = st.dictionaries(st.sampled_from("abc"), st.integers(1, 9), max_size=3)
 
@@ -22,7 +23,7 @@ def test_partitions_cover_each_trace_once_and_are_no_larger_than_asked(sizes, tr
 
 
 def chosen(traces, chunk=1, samples=512, workers=2):
-    return choose_layout(
+    return even_shares(
         {"trace": traces}, {"trace": chunk}, samples=samples, trace_bytes=12 * samples, workers=workers
     )
 

@@ -14,9 +14,8 @@ from chirpflow.config.plan import load_plan
 from chirpflow.config.yamlfile import parse_yaml
 from chirpflow.core.variables import VARIABLES
 from chirpflow.engine import audit
-from chirpflow.engine.checks import changed_input
+from chirpflow.engine.changes import changed_input, input_differences
 from chirpflow.engine.source import Source
-from chirpflow.store.manifest import input_differences
 from chirpflow.store.output import Output
 from tests.engine.released import FOLDER, RESULTS
 from tests.engine.running import load, run

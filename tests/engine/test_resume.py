@@ -14,7 +14,7 @@ import xarray as xr
 import zarr
 
 import chirpflow
-from chirpflow.engine import checks
+from chirpflow.engine import changes
 from tests.engine import faults
 from tests.engine.running import (
     FIT,
@@ -212,7 +212,7 @@ def test_another_version_does_not_resume():
 def test_a_changed_sample_is_noticed_in_an_input_too_large_to_read_again(output, monkeypatch):
     document = workflow(save(signals(), "in.zarr"), output)
     run(document)
-    monkeypatch.setattr(checks, "_SAMPLE_BYTES", 0)
+    monkeypatch.setattr(changes, "_SAMPLE_BYTES", 0)
     chunk = Path("in.zarr/signal/3.0")
     was = chunk.stat()
     edit("signal", (13, 0), 1.0)

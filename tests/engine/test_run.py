@@ -8,7 +8,8 @@ import pytest
 import xarray as xr
 
 import chirpflow
-from chirpflow.engine import job, source
+from chirpflow.core import spectra
+from chirpflow.engine import job, source, workers
 from tests.engine.running import FIT, assert_same_bits, cli, load, run, save, signals, workflow, written
 
 OUTPUTS = ["out.zarr", "out.nc"]
@@ -219,3 +220,53 @@ def test_a_real_line_is_ingested_and_fitted(recordings):
     assert direct.sizes["trace"] == 534
     assert (direct.fit_status > 0).all()
     assert_same_bits(run(workflow("line.zarr", "line.zarr", partition_size=None)), direct)
+
+
+@pytest.mark.parametrize("output", OUTPUTS)
+@pytest.mark.parametrize(("given", "named"), [(None, "CF-1.11"), ("ARM-1.2 CF-1.4", "CF-1.11 ARM-1.2")])
+def test_a_result_and_its_reconstruction_name_their_conventions(output, given, named):
+    data = signals(2).assign_attrs({"Conventions": given} if given else {})
+    assert run(workflow(save(data, "in.zarr"), output)).Conventions == named
+    chirpflow.write_reconstruction(output, "fit.nc")
+    assert load("fit.nc").Conventions == named
+
+
+def test_dask_is_given_the_partitions_and_does_them_in_order(monkeypatch):
+    import dask.threaded
+
+    graphs, get, order, compute = [], dask.threaded.get, [], job.Job.compute
+    monkeypatch.setattr(workers, "_GRAPH_TASKS", 11)
+    monkeypatch.setattr(
+        dask.threaded, "get", lambda graph, *a, **k: graphs.append(len(graph)) or get(graph, *a, **k)
+    )
+    monkeypatch.setattr(job.Job, "compute", lambda *a: order.append(a[-1]["trace"].start) or compute(*a))
+    run(workflow(save(signals(13), "in.zarr"), "out.zarr", partition_size=1, workers=1))
+    assert (graphs, order) == ([11, 2], list(range(13)))
+
+
+def test_a_spectrum_beyond_memory_is_refused_before_it_is_tried(monkeypatch):
+    monkeypatch.setattr("chirpflow.core.spectra.memory_limit", lambda: 2**32)
+    np.save("in.npy", np.zeros(10**6))
+    with pytest.raises(chirpflow.InputError, match=r"pad=1024.* 30\.5 GiB of memory.* 4\.0 GiB"):
+        run(workflow("in.npy", "out.zarr", steps=[{"spectrum": {"pad": 1024}}, "fit"]))
+
+
+def test_short_traces_with_long_spectra_go_through_the_steps_a_few_at_a_time(monkeypatch):
+    batches, transform = [], spectra.transform
+    monkeypatch.setattr(
+        spectra, "transform", lambda traces, *a: batches.append(len(traces)) or transform(traces, *a)
+    )
+    steps = [{"spectrum": {"pad": 1024}}, {"extrema": {"count": 1}}]
+    run(workflow(save(signals(64), "in.zarr"), "out.zarr", steps=steps, partition_size=64, workers=1))
+    assert 1 < max(batches) <= 2**26 // (128 * 1024 * 8)
+    assert max(batches) < 64
+
+
+@pytest.mark.parametrize(("traces", "kind"), [(1, chirpflow.InputError), (4, chirpflow.RunError)])
+def test_running_out_of_memory_is_told_as_such(traces, kind, monkeypatch):
+    transform = spectra.transform
+    monkeypatch.setattr(
+        spectra, "transform", lambda x, *a: np.empty(2**50) if len(x) == traces else transform(x, *a)
+    )
+    with pytest.raises(kind, match="not enough memory"):
+        run(workflow(save(signals(8), "in.zarr"), "out.zarr", steps=["spectrum", "extrema"]))

@@ -1,59 +1,42 @@
 """What a run will store, found by putting one made-up trace through the steps."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from chirpflow.config.plan import Plan
 from chirpflow.core.ragged import ragged_chunk
+from chirpflow.core.step import Stage
+from chirpflow.core.traces import read_signal
 from chirpflow.core.variables import VARIABLES
-from chirpflow.engine import partitions as records
 from chirpflow.engine.source import Source
-from chirpflow.errors import WorkflowError
-from chirpflow.io.encoding import plain, stored_dtype
+from chirpflow.errors import InputError, WorkflowError
+from chirpflow.io.encoding import plain
+from chirpflow.store.template import Template
 
 _LARGE = {name for name, variable in VARIABLES.items() if variable.large}
 
 
-@dataclass(frozen=True)
-class Template:
-    whole: dict[str, xr.Variable]  # written once, when the store is made
-    parts: dict[str, xr.Variable]  # written a partition at a time; these hold one trace
-    coordinates: dict[str, tuple[Hashable, ...]]  # and their dims
-    attributes: dict[str, Any]
-    working_bytes: int  # all that the steps make of one trace, stored or not
-    ragged_chunk: int | None  # samples in a chunk of the signal, if it is stored without its padding
-
-    @property
-    def trace_bytes(self) -> int:
-        """What is stored of a trace, but for its samples."""
-        return sum(part.size * _itemsize(part) for part in self.parts.values() if "time" not in part.dims)
-
-    @property
-    def sample_bytes(self) -> int:
-        """What is stored of each sample."""
-        return sum(_itemsize(part) for part in self.parts.values() if "time" in part.dims)
-
-
-def _itemsize(part: xr.Variable) -> int:
-    return stored_dtype(part.dtype.str).itemsize
-
-
-def make_template(plan: Plan, source: Source, *, in_place: bool, lazy: bool) -> Template:
+def make_template(source: Source, *, in_place: bool, lazy: bool) -> Template:
     """Unless `lazy`, this also compiles the kernels, so that workers find them ready."""
+    plan = source.plan
     if source.ragged and "spectrum" in plan.output.keep:
         raise WorkflowError(
             f"`keep: [spectrum]`: the traces of {source.name} differ in length or rate, so their spectra "
             "share no frequencies. Leave it out, or read only traces that are alike."
         )
     trace = made_up_trace(source)
-    with records.naming(source.name):
+    with source.naming():
         if source.ragged:
-            records.check_ragged(plan, source.dataset, source.applied)
-        result = plan.apply(trace.chunk() if lazy else trace, source.applied)
+            _check_each_trace(source)
+        try:
+            result = plan.apply(trace.chunk() if lazy else trace, source.applied)
+        except MemoryError as error:
+            raise InputError(
+                f"there is not enough memory to put one trace through the steps ({error}). "
+                "Lower `pad` or `max_chirps`, or cut the trace with `window`."
+            ) from None
     unwanted = [name for name in _LARGE if name not in plan.output.keep or (in_place and name == "signal")]
     stored = result.drop_vars(unwanted, errors="ignore")
     if not stored.data_vars.keys() - {"own_start", "own_stop"}:
@@ -95,7 +78,7 @@ def _prefixed(named: dict[str, Any], taken: set[Hashable]) -> dict[str, Any]:
 
 def made_up_trace(source: Source) -> xr.Dataset:
     """The first trace's labels on a plain pulse, since its own samples may be unreadable or empty."""
-    trace = source.labels(dict.fromkeys(source.sizes, slice(0, 1)))
+    trace = source.dataset.isel(dict.fromkeys(source.sizes, slice(0, 1)))
     samples = trace.sizes["time"]
     time = np.arange(samples) - (trace["n_samples"].values.item() if source.ragged else samples) / 2
     pulse = np.exp(-((time / 8) ** 2)) * np.cos(time)
@@ -105,3 +88,13 @@ def made_up_trace(source: Source) -> xr.Dataset:
         made = trace.variables[name]
         trace[name] = made.copy(data=np.zeros(made.shape, made.dtype))
     return trace.load()
+
+
+def _check_each_trace(source: Source) -> None:
+    """Refuse now what some trace of a ragged archive would refuse later. No sample is read."""
+    signals = source.dataset
+    for number, step in enumerate(source.plan.steps[source.applied :], source.applied):
+        if step.stage <= Stage.SPECTRUM and not step.footprint.dims:
+            signals = source.plan.apply(signals, number, number + 1)
+        elif step.stage is Stage.FIT:
+            read_signal(signals, "signal", "time", whole=True)
