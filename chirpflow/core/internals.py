@@ -57,3 +57,10 @@ def backing(variable: xr.Variable) -> tuple[Any, str] | None:
     if in_memory(variable) or not all(isinstance(part, slice) for part in key):
         return None
     return getattr(variable._data, "array", variable._data), repr(key)
+
+
+def decode_fill_value(value: Any, dtype: np.dtype) -> Any:
+    """The attribute `_FillValue`, from the form in which xarray writes it to zarr's format 3."""
+    from xarray.backends.zarr import FillValueCoder
+
+    return FillValueCoder.decode(value, dtype)

@@ -1,8 +1,8 @@
-"""Blocks of traces, from any number of files, as one Dataset along (trace, time)."""
+"""Archives: each file's traces as blocks, and the blocks of any number of files as one Dataset."""
 
 import math
 from collections.abc import Container, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -10,14 +10,115 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from chirpflow.core.lazy import Key, in_ranges, lazy_variable, positions
+from chirpflow.core.axis import unevenness
+from chirpflow.core.clock import in_seconds, seconds_in
+from chirpflow.core.lazy import ReadRows, lazy_label, lazy_rows
+from chirpflow.core.ragged import is_ragged, per_trace
+from chirpflow.core.rows import Reader
 from chirpflow.core.spacing import regular_axis
 from chirpflow.io.contents import Block
+from chirpflow.io.decoding import units_and_calendar
 from chirpflow.io.location import Location
 from chirpflow.io.span import Span, outside
 
+# The coordinates that say when each trace's samples were taken.
+TIMING = ("time_origin", "n_samples", "sample_interval")
 # Intervals count as one if the longest trace's end moves by less than this many samples.
 _SAME_INTERVAL = 1e-4
+
+
+def has_own_timing(signals: xr.Dataset) -> bool:
+    """Whether the traces differ in their dates or are ragged, as in a store that `ingest` made."""
+    origin = signals.variables.get("time_origin")
+    return is_ragged(signals) or (origin is not None and origin.ndim > 0 and origin.dtype.kind == "M")
+
+
+def blocks_of(location: Location, signals: xr.Dataset, sample_interval: float | None) -> Iterator[Block]:
+    """Every trace of a file's Dataset, in the order of the file."""
+    signal, axis = signals.variables["signal"], signals.variables["time"]
+    sizes = {str(dim): size for dim, size in signal.sizes.items() if dim != "time"}
+    count, unit = math.prod(sizes.values()), "s"
+    labels = _labels(signals, sizes)
+    # Traces with no start of their own count from 0.
+    origins = _along_traces(signals.variables.get("time_origin", xr.Variable((), 0.0)), sizes)
+
+    if is_ragged(signals):
+        lengths, intervals = (per_trace(signals, name, sizes) for name in TIMING[1:])
+        intervals = np.full(count, sample_interval) if sample_interval else intervals
+        if not np.all((lengths >= 1) & (lengths <= axis.size) & (intervals > 0)):
+            raise location.error("its `n_samples` or `sample_interval` is damaged, or was never written.")
+        starts, read = np.broadcast_to(in_seconds(origins), count), Reader(signal, "time")
+    else:
+        if (step := axis.encoding.get("interval") or _interval(location, axis)) < 0:
+            signal, axis = signal[..., ::-1], axis[::-1]
+        start, unit, read = in_seconds(axis[0])[()], _unit(axis), Reader(signal, "time")
+        began, delays = origins.attrs.get("axis_start"), None
+        if not origins.ndim or origins.dtype.kind != "M":
+            if origins.ndim:  # left unread: a SEG-Y file's delays take a pass over it
+                shift = 0.0 if began is None else start - float(began) * (seconds_in(axis) or 1)
+                delays = partial(_delays, origins, start - shift)
+            yield Block(
+                location, count, axis.size, start, abs(step), signal.dtype, read, labels, unit, delays
+            )
+            return
+        starts = in_seconds(origins) + (start - np.datetime64(str(began or start), "ns"))
+        lengths, intervals = np.full(count, axis.size), np.full(count, abs(step))
+
+    labels = {name: label.compute() for name, label in labels.items()}  # once, and not for each trace
+    changes = np.any([values[1:] != values[:-1] for values in (starts, lengths, intervals)], axis=0)
+    for first, stop in pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), count]):
+        own = {name: label[first:stop] if label.ndim else label for name, label in labels.items()}
+        timing = int(lengths[first]), starts[first], float(intervals[first])
+        yield Block(location, stop - first, *timing, signal.dtype, partial(_past, read, first, 0), own, unit)
+
+
+def _interval(location: Location, axis: xr.Variable) -> float:
+    """The step of an axis, which must be even."""
+    if fault := unevenness(axis):
+        raise location.error(
+            f"{fault.removesuffix('.')}. Set `sample_interval` if its times are wrong or, for a table, "
+            "`dim: row`."
+        )
+    span = in_seconds(axis[-1]) - in_seconds(axis[0])
+    seconds = float(span / np.timedelta64(1, "s") if span.dtype.kind == "m" else span)
+    return seconds / (axis.size - 1) if axis.size > 1 else 1.0
+
+
+def _unit(axis: xr.Variable) -> str:
+    """The unit of what `in_seconds` makes of the axis."""
+    units = str(axis.attrs.get("units", "1"))
+    if not seconds_in(axis):
+        return units
+    _, since, epoch = units_and_calendar(axis).partition(" since ")
+    return f"seconds since {epoch}" if since else "s"
+
+
+def _labels(signals: xr.Dataset, sizes: dict[str, int]) -> dict[str, xr.Variable]:
+    labels = {
+        "source_trace" if name == "trace" else str(name): _along_traces(coordinate, sizes)
+        for name, coordinate in signals.coords.variables.items()
+        if name not in TIMING and "time" not in coordinate.dims
+    }
+    if "file" not in labels:
+        attrs = {"long_name": "number of the trace within its file, from 0"}
+        labels["trace_in_file"] = lazy_label(np.asarray, {"trace": math.prod(sizes.values())}, "i8", attrs)
+    return labels
+
+
+def _along_traces(coordinate: xr.Variable, sizes: dict[str, int]) -> xr.Variable:
+    """A coordinate as one value, or with one for each trace in C order."""
+    if not coordinate.ndim or len(sizes) == 1:
+        return coordinate
+    return xr.Variable("trace", coordinate.compute().set_dims(sizes).values.ravel(), coordinate.attrs)
+
+
+def _delays(origins: xr.Variable, began: float, rows: np.ndarray) -> np.ndarray:
+    return in_seconds(origins[rows]) - began
+
+
+def _past(read: ReadRows, traces: int, samples: int, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """What `read` gives, past that many traces and samples."""
+    return read(rows + traces, start + samples, stop + samples)
 
 
 def cut(
@@ -30,7 +131,7 @@ def cut(
         if block.location.path in done:
             kept.append(block)
         elif within := span.select(block.location, block.samples, block.time_of):
-            read = partial(_later, block.read, within.start)
+            read = partial(_past, block.read, 0, within.start)
             kept.append(replace(block, samples=len(within), start=block.time_of(within.start), read=read))
     if not kept:
         first, last = min(b.time_of(0) for b in blocks), max(b.time_of(b.samples - 1) for b in blocks)
@@ -45,8 +146,7 @@ def join(blocks: Sequence[Block], names: dict[str, str], notes: list[str]) -> xr
     _check_clocks(blocks)
     first, longest = blocks[0], max(block.samples for block in blocks)
     edges = np.cumsum([0, *(block.traces for block in blocks)])
-    dtype = np.result_type(*{block.dtype for block in blocks})
-    stack, count = _Stack(tuple(blocks), edges, dtype, longest), int(edges[-1])
+    dtype, traces = np.result_type(*{block.dtype for block in blocks}), {"trace": int(edges[-1])}
 
     def column(name: str, values: Sequence[Any], **attrs: str) -> xr.Variable:
         return _column(name, edges, values, attrs, notes)
@@ -75,8 +175,10 @@ def join(blocks: Sequence[Block], names: dict[str, str], notes: list[str]) -> xr
         coords["sample_interval"] = column(
             "sample_interval", intervals, long_name="time between the trace's samples", units="s"
         )
-    coords["time_origin"] = lazy_variable(["trace"], [count], first.start.dtype, stack.origins, origin)
-    signal = lazy_variable(["trace", "time"], [count, longest], stack.dtype, stack.samples)
+    coords["time_origin"] = lazy_label(
+        partial(_read_origins, edges, blocks), traces, first.start.dtype, origin
+    )
+    signal = lazy_rows(partial(_read_samples, edges, blocks, dtype), {**traces, "time": longest}, dtype)
     return xr.Dataset({"signal": signal}, xr.Coordinates({**coords, "time": time}, indexes={}))
 
 
@@ -100,45 +202,6 @@ def _same_axis(one: Block, other: Block) -> bool:
     )
 
 
-def _later(read: Any, skipped: int, rows: np.ndarray, times: slice) -> np.ndarray:
-    return np.asarray(read(rows, slice(times.start + skipped, times.stop + skipped)))
-
-
-def _shares(edges: np.ndarray, rows: np.ndarray) -> Iterator[tuple[int, slice, np.ndarray]]:
-    """Each block that has some of the sorted `rows`: its number, their place, and their numbers in it."""
-    owners = np.searchsorted(edges, rows, "right") - 1
-    for first, stop in pairwise([0, *(np.flatnonzero(np.diff(owners)) + 1), len(rows)]):
-        yield int(owners[first]), slice(first, stop), rows[first:stop] - edges[owners[first]]
-
-
-@dataclass(frozen=True, eq=False)
-class _Stack:
-    blocks: tuple[Block, ...]
-    edges: np.ndarray  # the number of each block's first trace, and the total
-    dtype: np.dtype
-    longest: int
-
-    def samples(self, key: Key) -> np.ndarray:
-        return in_ranges(partial(self._range, positions(key[0], self.edges[-1])), key[1], self.longest)
-
-    def _range(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
-        values = np.full((len(rows), stop - start), np.nan, self.dtype)
-        for number, place, own in _shares(self.edges, rows):
-            block = self.blocks[number]
-            if (end := min(stop, block.samples)) > start:
-                with block.location.failing_as("part of it cannot be read; it may be damaged"):
-                    values[place, : end - start] = block.read(own, slice(start, end))
-        return values
-
-    def origins(self, key: Key) -> np.ndarray:
-        rows = positions(key[0], self.edges[-1])
-        values = np.empty(len(rows), self.blocks[0].start.dtype)
-        for number, place, own in _shares(self.edges, rows):
-            block = self.blocks[number]
-            values[place] = block.start if block.delays is None else block.start + block.delays[own].values
-        return values
-
-
 def _column(
     name: str, edges: np.ndarray, labels: Sequence[Any], attrs: dict[str, Any], notes: list[str]
 ) -> xr.Variable:
@@ -156,17 +219,44 @@ def _column(
     if len(units := {str(each["units"]) for each in described if "units" in each}) > 1:
         notes.append(f"The files give `{name}` in different units ({', '.join(sorted(units))}), unconverted.")
     read = partial(_read_column, edges, [blank if label is None else label for label in labels], dtype)
-    return lazy_variable(["trace"], [int(edges[-1])], dtype, read, {**shared(described), **attrs})
+    return lazy_label(read, {"trace": int(edges[-1])}, dtype, {**shared(described), **attrs})
 
 
-def _read_column(edges: np.ndarray, labels: Sequence[Any], dtype: np.dtype, key: Key) -> np.ndarray:
-    rows = positions(key[0], edges[-1])
+def _shares(
+    edges: np.ndarray, parts: Sequence[Any], rows: np.ndarray
+) -> Iterator[tuple[Any, slice, np.ndarray]]:
+    """The part of each block that has some of the rising `rows`, their place, and their numbers in it.
+
+    `edges` has the number of each block's first trace, and the total.
+    """
+    owners = np.searchsorted(edges, rows, "right") - 1
+    for first, stop in pairwise([0, *(np.flatnonzero(np.diff(owners)) + 1), len(rows)]):
+        yield parts[owners[first]], slice(first, stop), rows[first:stop] - edges[owners[first]]
+
+
+def _read_samples(
+    edges: np.ndarray, blocks: Sequence[Block], dtype: np.dtype, rows: np.ndarray, start: int, stop: int
+) -> np.ndarray:
+    values = np.full((len(rows), stop - start), np.nan, dtype)
+    for block, place, own in _shares(edges, blocks, rows):
+        if (end := min(stop, block.samples)) > start:
+            with block.location.failing_as("part of it cannot be read; it may be damaged"):
+                values[place, : end - start] = block.read(own, start, end)
+    return values
+
+
+def _read_origins(edges: np.ndarray, blocks: Sequence[Block], rows: np.ndarray) -> np.ndarray:
+    values = np.empty(len(rows), blocks[0].start.dtype)
+    for block, place, own in _shares(edges, blocks, rows):
+        values[place] = block.start + block.delays(own) if block.delays else block.start
+    return values
+
+
+def _read_column(edges: np.ndarray, labels: Sequence[Any], dtype: np.dtype, rows: np.ndarray) -> np.ndarray:
     values = np.empty(len(rows), dtype)
-    for number, place, own in _shares(edges, rows):
-        label = labels[number]
-        if isinstance(label, xr.Variable):
-            label = (label[own] if label.ndim else label).values
-        values[place] = np.asarray(label).astype(str) if dtype.kind == "O" else label
+    for label, place, own in _shares(edges, labels, rows):
+        value = (label[own] if label.ndim else label).values if isinstance(label, xr.Variable) else label
+        values[place] = np.asarray(value).astype(str) if dtype.kind == "O" else value
     return values
 
 

@@ -1,13 +1,26 @@
-"""What a format's reader hands back: variables that are read only when their values are asked for."""
+"""What a format's reader hands back, still unread, and which of it is the signal and its times."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
+from chirpflow.core.lazy import ReadRows, lazy_rows
+from chirpflow.core.spacing import regular_axis
+from chirpflow.core.variables import VARIABLES
+from chirpflow.errors import InputError
 from chirpflow.io.location import Location
+from chirpflow.messages import listed, nearest
+
+CLOCK_NAMES = ("time", "times", "t", "twt", "twtt")
+_COUNTER_NAMES = ("sample", "samples")
+LEDGER = "_chirpflow/"  # the group in which a run keeps its ledger
+INGESTED = f"{LEDGER}ingest/manifest.json"  # in a store that `ingest` made
 
 
 @dataclass(frozen=True)
@@ -17,7 +30,15 @@ class Request:
     variable: str | None = None
     dim: str | None = None
     sample_interval: float | None = None
-    header_bytes: Mapping[str, int] = field(default_factory=dict)
+    header_bytes: Mapping[str, int] | None = None
+
+    def __post_init__(self) -> None:
+        if (interval := self.sample_interval) is None:
+            return
+        is_number = isinstance(interval, Real) and not isinstance(interval, bool | np.timedelta64)
+        if not (is_number and 0 < float(interval) < math.inf):
+            raise InputError(f"sample_interval must be a positive number of seconds, not {interval!r}.")
+        object.__setattr__(self, "sample_interval", float(interval))
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +51,10 @@ class Block:
     start: Any  # a datetime64[ns], or a float64 in `unit`
     interval: float
     dtype: np.dtype
-    read: Callable[[np.ndarray, slice], np.ndarray]  # given sorted rows and a range of samples
-    labels: Mapping[str, Any]  # each one value, or a Variable along `trace`
+    read: ReadRows  # given rising numbers
+    labels: Mapping[str, Any]  # each one value, or a Variable with one for each trace
     unit: str = "s"
-    delays: xr.Variable | None = None  # of each trace's own start behind `start`
+    delays: Callable[[np.ndarray], np.ndarray] | None = None  # of these traces' own starts behind `start`
 
     def time_of(self, sample: int) -> Any:
         if isinstance(self.start, np.datetime64):
@@ -52,3 +73,143 @@ class Contents:
     notes: Sequence[str] = ()  # what the reader left out or decided
     sidecars: Sequence[str] = ()  # the other files that it read
     parts: "Sequence[Contents | Block] | None" = None  # in place of `variables`, if they share no axis
+
+
+def sampled(
+    read: ReadRows,
+    sizes: Mapping[str, int],
+    dtype: DTypeLike,
+    interval: float,
+    labels: Mapping[str, xr.Variable],
+    start: float = 0.0,
+) -> dict[str, xr.Variable]:
+    """The variables of a format that holds one array, whose samples are `interval` seconds apart."""
+    signal = lazy_rows(read, sizes, dtype)
+    signal.attrs["coordinates"] = " ".join(labels)
+    time = regular_axis(np.float64(start), interval, sizes["time"], {"units": "s"})
+    return {**labels, "time": time, "signal": signal}
+
+
+def source_encoding(source: object, dims: Mapping[Any, Any], **known: Any) -> dict[str, Any]:
+    """The encoding by which `signal` says where it came from. `dims` gives the file's name for each."""
+    usual = {"source_variable": "signal", "source_dim": "time", "preferred_chunks": {}}
+    return {"source": str(source), "source_dims": dict(dims), **usual, **known}
+
+
+def unnamed_dims(shape: Sequence[int], dim: str | None) -> tuple[list[str], list[str]]:
+    """The names, and any note. Time is last, unless `dim` is another of dim_0, dim_1, ..."""
+    dims = [f"dim_{axis}" for axis in range(len(shape))]
+    if not dims or dim not in (None, "time", *dims):
+        return dims, []
+    along = dims.index(dim) if dim in dims else len(dims) - 1
+    if len(dims) == 2:
+        dims[1 - along] = "trace"
+    dims[along] = dim or "time"
+    notes = []
+    if dim is None and shape[-1] < max(shape):
+        notes.append(
+            f"The array's shape is {tuple(shape)}, and its last axis is taken as time. "
+            f"If that is wrong, set `dim`, such as `dim: dim_{list(shape).index(max(shape))}`."
+        )
+    return dims, notes
+
+
+def bundle_dims(
+    shapes: Mapping[str, Sequence[int]], request: Request
+) -> tuple[dict[str, list[str]], list[str]]:
+    """The dims of arrays that are stored side by side, and the notes on those that may be the signal."""
+    wanted = (request.variable or "signal").rpartition("/")[2]
+    dims, notes = {}, []
+    for name, shape in shapes.items():
+        if len(shape) == 1 and name.lower() in CLOCK_NAMES and name != wanted:
+            dims[name] = [request.dim or "time"]
+            continue
+        dims[name], doubts = unnamed_dims(shape, request.dim)
+        if name == wanted or (request.variable is None and wanted not in shapes):
+            notes += doubts
+    return dims, notes
+
+
+def coordinate_names(contents: Contents) -> list[str]:
+    holders = [contents.attrs, *(variable.attrs for variable in contents.variables.values())]
+    named = {name for attrs in holders for name in str(attrs.get("coordinates", "")).split()}
+
+    def is_clock(name: str, variable: xr.Variable) -> bool:
+        if name.lower() not in CLOCK_NAMES or variable.ndim != 1:
+            return False
+        # Along an axis that has its own times, T is a temperature.
+        dim = str(variable.dims[0])
+        return name != "T" or dim not in contents.variables or dim.lower() in _COUNTER_NAMES
+
+    return [
+        name
+        for name, variable in contents.variables.items()
+        if name in named or name in variable.dims or is_clock(name, variable)
+    ]
+
+
+def choose_clock(coords: dict[str, xr.Variable], dim: str) -> str:
+    """The coordinate that holds the times, or "". `sample` only counts, so a `time` beside it wins."""
+    along = [name for name, coordinate in coords.items() if coordinate.dims == (dim,)]
+    times = [name for name in along if name.lower() in CLOCK_NAMES]
+    if len(times) == 1 and (dim not in along or dim.lower() in _COUNTER_NAMES):
+        return times[0]
+    return dim if dim in along else ""
+
+
+def choose_variable(
+    location: Location, contents: Contents, labels: Sequence[str], wanted: str | None, dim: str | None
+) -> str:
+    variables = contents.variables
+    bounds = {str(v.attrs.get("bounds")) for v in variables.values()}
+    data = [name for name in variables if name not in labels and name not in bounds]
+    holds = listed(name for name in (*data, *contents.elsewhere) if name != LEDGER)
+    if wanted is not None:
+        if wanted in variables:  # a column's name may have a slash
+            return wanted
+        folder, _, name = wanted.strip("/").rpartition("/")
+        if name in variables and folder in ("", contents.group):
+            return name
+        hint = nearest(wanted, [*data, *contents.elsewhere])
+        raise location.error(f"there is no variable {wanted!r}.{hint} It holds: {holds}.")
+    if "signal" in data:
+        return "signal"
+    if "chirpflow_format" in contents.attrs or "fit_status" in data or LEDGER in contents.elsewhere:
+        data = [name for name in data if name not in VARIABLES]
+        if not data:
+            raise location.error(
+                "this is a chirpflow result with no signal in it. Name the original recording, "
+                "or make the result with `keep: [signal]`."
+            )
+    numeric = [name for name in data if variables[name].ndim and variables[name].dtype.kind in "iufcbV"]
+    along = [name for name in numeric if _time_dims(variables[name].dims, dim)]
+    candidates = along or numeric
+    if len(candidates) == 1:
+        return candidates[0]
+    if candidates:
+        raise location.error(
+            f"several variables could be the signal. Set `variable` to one of: {listed(candidates)}."
+        )
+    if contents.elsewhere:
+        raise location.error(f"its samples are in groups. Set `variable` to group/name. It holds: {holds}.")
+    raise location.error(f"it has no array of samples. It holds: {listed(variables)}.")
+
+
+def _time_dims(dims: Sequence[Hashable], wanted: str | None) -> list[str]:
+    if wanted is not None or "time" in dims:
+        return [str(dim) for dim in dims if dim == (wanted or "time")]
+    return [str(dim) for dim in dims if str(dim).lower() in CLOCK_NAMES + _COUNTER_NAMES]
+
+
+def choose_dim(location: Location, name: str, stored: xr.Variable, wanted: str | None) -> str:
+    found = _time_dims(stored.dims, wanted)
+    if len(found) == 1:
+        return found[0]
+    if wanted is None and stored.ndim == 1:
+        return str(stored.dims[0])
+    dims = [str(dim) for dim in stored.dims]
+    if wanted is None:
+        raise location.error(f"{name!r} has no dimension `time`. Set `dim` to one of: {listed(dims)}.")
+    raise location.error(
+        f"{name!r} has no dimension {wanted!r}.{nearest(wanted, dims)} It has: {listed(dims)}."
+    )

@@ -2,45 +2,75 @@
 
 import re
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from xarray.coders import CFDatetimeCoder, CFTimedeltaCoder
-from xarray.conventions import decode_cf_variable
 
-from chirpflow.core.lazy import Key, lazy_variable
-from chirpflow.core.variables import VARIABLES
-from chirpflow.io.contents import Contents, Request
+from chirpflow.core.axis import JITTER, unevenness
+from chirpflow.core.clock import seconds_per, unit_name
+from chirpflow.core.lazy import Key, lazy_variable, values_at
+from chirpflow.core.ragged import is_ragged
+from chirpflow.core.spacing import regular_axis
+from chirpflow.io.contents import (
+    INGESTED,
+    LEDGER,
+    Contents,
+    Request,
+    choose_clock,
+    choose_dim,
+    choose_variable,
+    coordinate_names,
+    source_encoding,
+)
 from chirpflow.io.location import Location
-from chirpflow.io.time_axis import time_axis
-from chirpflow.messages import listed, nearest
 
-CLOCK_NAMES = ("time", "times", "t", "twt", "twtt")
-_COUNTER_NAMES = ("sample", "samples")
-_BOOKKEEPING = "_chirpflow/"  # the group in which a run keeps its records
+_LIMITS = ("valid_range", "valid_min", "valid_max")
+_PACKING = ("scale_factor", "add_offset")
+_SINCE = re.compile(" since ", re.IGNORECASE)
+# The only units that xarray makes dates of, by their seconds. Any other is converted to the nearest.
+_DATE_UNITS = {
+    1e-9: "nanoseconds",
+    1e-6: "microseconds",
+    1e-3: "milliseconds",
+    1.0: "seconds",
+    60.0: "minutes",
+    3600.0: "hours",
+    86400.0: "days",
+}
 # pandas takes the unsigned offset in "since 2020-02-05 10:08:25 0:00" for the time of day.
 _UTC_OFFSET = re.compile(r"(\d:\d\d(?::\d\d(?:\.\d*)?)?)(?:\s+|\s*([+-]))(\d\d?)(?::?(\d\d))?\s*$")
+# Rounding, in sampling intervals. Below the first, times are left as the file has them. The others are the
+# most that is put down to the stored type: well under the half interval that a lost sample makes.
+_HARMLESS_JITTER = 0.005
+_FLOAT_JITTER = 0.25
+_INTEGER_JITTER = 0.125
 
 
 def signals_of(location: Location, contents: Contents, request: Request) -> xr.Dataset:
     """Choose the variable and its time dimension, and give them their standard names."""
     variable, dim, sample_interval = request.variable, request.dim, request.sample_interval
-    labels = _coordinate_names(contents)
-    name = _choose_variable(location, contents, labels, variable, dim)
+    labels = coordinate_names(contents)
+    name = choose_variable(location, contents, labels, variable, dim)
     stored = contents.variables[name]
-    dim = _choose_dim(location, name, stored, dim)
-    samples = _decode(name, stored, times=False)
-    _check_samples(location, name, samples)
+    dim = choose_dim(location, name, stored, dim)
+    samples = _samples(location, contents, name)
 
     coords = {}
     for label in labels:
         coordinate = contents.variables[label]
         is_text = coordinate.dtype == "S1" and bool(set(coordinate.dims[-1:]) - set(stored.dims))
         if label != name and set(coordinate.dims[: -1 if is_text else None]) <= set(stored.dims):
-            coords[label] = _decode(label, coordinate, times=True, join_characters=is_text)
-    clock = _clock(coords, dim)
+            coords[label] = _label(label, coordinate, is_text)
+    clock = choose_clock(coords, dim)
+    timing = {label: v for label, v in coords.items() if label == clock or dim not in v.dims}
+    if sample_interval and is_ragged(xr.Coordinates(timing, indexes={}).to_dataset(), clock or dim):
+        sample_interval = None  # it goes to each trace, and the axis still counts samples
+    undated = next((label for label, v in coords.items() if v.encoding.get("respelled")), None)
     axis = coords.pop(clock, None)
     if axis is not None and axis.size != stored.sizes[dim] and not sample_interval:
         raise location.error(
@@ -48,7 +78,7 @@ def signals_of(location: Location, contents: Contents, request: Request) -> xr.D
             f"{stored.sizes[dim]:,} samples along {dim!r}. Set `dim` to the right axis, such as `dim_0`, "
             "or set `sample_interval`."
         )
-    time = time_axis(location, axis, contents.variables.get(clock), stored.sizes[dim], sample_interval)
+    time = _time_axis(location, axis, contents.variables.get(clock), stored.sizes[dim], sample_interval)
     if dim != "time" and "time" in stored.dims:
         coords.pop("time_origin", None)  # it describes the other axis
 
@@ -59,13 +89,14 @@ def signals_of(location: Location, contents: Contents, request: Request) -> xr.D
     signal = view(samples, np.result_type(samples.dtype, np.float32))
     signal.attrs.pop("coordinates", None)
     chunks = stored.encoding.get("preferred_chunks", {})
-    signal.encoding = {
-        "source": str(location),
-        "source_variable": variable if variable and "/" in variable else name,
-        "source_dim": dim,
-        "source_dims": {names.get(d, d): d for d in stored.dims},
-        "preferred_chunks": {names.get(d, d): size for d, size in chunks.items()},
-    }
+    signal.encoding = source_encoding(
+        location,
+        {names.get(d, d): d for d in stored.dims},
+        source_variable=variable if variable and "/" in variable else name,
+        source_dim=dim,
+        preferred_chunks={names.get(d, d): size for d, size in chunks.items()},
+        undated=undated,
+    )
     renamed = {
         # Text from zarr 3 has NumPy's StringDType, which netCDF cannot store.
         aside.get(label, label): view(v, np.dtype(object) if v.dtype.kind == "T" else v.dtype)
@@ -76,92 +107,14 @@ def signals_of(location: Location, contents: Contents, request: Request) -> xr.D
     return xr.Dataset({"signal": signal}, xr.Coordinates({**renamed, "time": time}, indexes={}), attrs)
 
 
-def _coordinate_names(contents: Contents) -> list[str]:
-    holders = [contents.attrs, *(variable.attrs for variable in contents.variables.values())]
-    named = {name for attrs in holders for name in str(attrs.get("coordinates", "")).split()}
-
-    def is_clock(name: str, variable: xr.Variable) -> bool:
-        if name.lower() not in CLOCK_NAMES or variable.ndim != 1:
-            return False
-        # Along an axis that has its own times, T is a temperature.
-        dim = str(variable.dims[0])
-        return name != "T" or dim not in contents.variables or dim.lower() in _COUNTER_NAMES
-
-    return [
-        name
-        for name, variable in contents.variables.items()
-        if name in named or name in variable.dims or is_clock(name, variable)
-    ]
-
-
-def _clock(coords: dict[str, xr.Variable], dim: str) -> str:
-    """The coordinate that holds the times, or "". `sample` only counts, so a `time` beside it wins."""
-    along = [name for name, coordinate in coords.items() if coordinate.dims == (dim,)]
-    times = [name for name in along if name.lower() in CLOCK_NAMES]
-    if len(times) == 1 and (dim not in along or dim.lower() in _COUNTER_NAMES):
-        return times[0]
-    return dim if dim in along else ""
-
-
-def _choose_variable(
-    location: Location, contents: Contents, labels: Sequence[str], wanted: str | None, dim: str | None
-) -> str:
-    variables = contents.variables
-    bounds = {str(v.attrs.get("bounds")) for v in variables.values()}
-    data = [name for name in variables if name not in labels and name not in bounds]
-    holds = listed(name for name in (*data, *contents.elsewhere) if name != _BOOKKEEPING)
-    if wanted is not None:
-        if wanted in variables:  # a column's name may have a slash
-            return wanted
-        folder, _, name = wanted.strip("/").rpartition("/")
-        if name in variables and folder in ("", contents.group):
-            return name
-        hint = nearest(wanted, [*data, *contents.elsewhere])
-        raise location.error(f"there is no variable {wanted!r}.{hint} It holds: {holds}.")
-    if "signal" in data:
-        return "signal"
-    if "chirpflow_format" in contents.attrs or "fit_status" in data or _BOOKKEEPING in contents.elsewhere:
-        data = [name for name in data if name not in VARIABLES]
-        if not data:
-            raise location.error(
-                "this is a chirpflow result with no signal in it. Name the original recording, "
-                "or make the result with `keep: [signal]`."
-            )
-    numeric = [name for name in data if variables[name].ndim and variables[name].dtype.kind in "iufcbV"]
-    along = [name for name in numeric if _time_dims(variables[name].dims, dim)]
-    candidates = along or numeric
-    if len(candidates) == 1:
-        return candidates[0]
-    if candidates:
-        raise location.error(
-            f"several variables could be the signal. Set `variable` to one of: {listed(candidates)}."
-        )
-    if contents.elsewhere:
-        raise location.error(f"its samples are in groups. Set `variable` to group/name. It holds: {holds}.")
-    raise location.error(f"it has no array of samples. It holds: {listed(variables)}.")
-
-
-def _time_dims(dims: Sequence[Hashable], wanted: str | None) -> list[str]:
-    if wanted is not None or "time" in dims:
-        return [str(dim) for dim in dims if dim == (wanted or "time")]
-    return [str(dim) for dim in dims if str(dim).lower() in CLOCK_NAMES + _COUNTER_NAMES]
-
-
-def _choose_dim(location: Location, name: str, stored: xr.Variable, wanted: str | None) -> str:
-    found = _time_dims(stored.dims, wanted)
-    if len(found) == 1:
-        return found[0]
-    if wanted is None and stored.ndim == 1:
-        return str(stored.dims[0])
-    dims = [str(dim) for dim in stored.dims]
-    if wanted is None:
-        raise location.error(f"{name!r} has no dimension `time`. Set `dim` to one of: {listed(dims)}.")
-    raise location.error(
-        f"{name!r} has no dimension {wanted!r}.{nearest(wanted, dims)} It has: {listed(dims)}."
-    )
-
-
-def _check_samples(location: Location, name: str, samples: xr.Variable) -> None:
+def _samples(location: Location, contents: Contents, name: str) -> xr.Variable:
+    """Unpacked, with NaN for each sample that the file marks as missing in any way."""
+    stored = contents.variables[name].copy(deep=False)
+    stored.attrs = {**stored.encoding.get("sample_attrs", {}), **stored.attrs}
+    for key in _PACKING:
+        if np.asarray(stored.attrs.get(key)).dtype.kind in "iu":  # xarray would unpack to this type
+            stored.attrs[key] = float(stored.attrs[key])
+    samples = _decode(name, stored)
     if samples.dtype.kind == "c":
         raise location.error(
             f"{name!r} holds complex samples, and chirpflow fits real signals. "
@@ -174,27 +127,96 @@ def _check_samples(location: Location, name: str, samples: xr.Variable) -> None:
     for dim, size in samples.sizes.items():
         if size == 0:
             raise location.error(f"{name!r} has no samples: its dimension {dim!r} is empty.")
+    if not stored.attrs.keys() & _LIMITS or _is_copy(location, contents):
+        return samples
+    is_packed = stored.attrs.keys() & {*_PACKING, "_Unsigned"}  # and then the limits are false of the samples
+    attrs = {key: value for key, value in samples.attrs.items() if not (is_packed and key in _LIMITS)}
+    dtype = np.result_type(samples.dtype, np.float32)
+    read = partial(_within, samples, *_valid_range(stored, dtype))
+    return lazy_variable(samples.dims, samples.shape, dtype, read, attrs)
 
 
-def _decode(name: str, stored: xr.Variable, *, times: bool, join_characters: bool = False) -> xr.Variable:
-    """Unpack, mask and, for a coordinate, turn into dates."""
-    stored = stored.copy(deep=False)
-    if " since " in str(stored.attrs.get("units")):
-        stored.attrs["units"] = _UTC_OFFSET.sub(
-            lambda m: f"{m[1]}{m[2] or '+'}{int(m[3]):02}:{m[4] or '00'}", stored.attrs["units"]
-        )
-    decode = partial(decode_cf_variable, name, stored, concat_characters=join_characters)
+def _is_copy(location: Location, contents: Contents) -> bool:
+    """Whether chirpflow stored these samples. Limits that came with them may be in a packing now undone."""
+    is_result = "chirpflow_format" in contents.attrs and "chirpflow_history" not in contents.attrs
+    return is_result or f"{LEDGER}done" in contents.elsewhere or location.holds(INGESTED)
+
+
+def _valid_range(stored: xr.Variable, dtype: np.dtype) -> np.ndarray:
+    """The least and the greatest valid sample, once unpacked to `dtype`. What is no limit is ignored."""
+    attrs, is_integer = stored.attrs, stored.dtype.kind in "iu"
+    scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
+    pair = np.ravel(attrs.get("valid_range", ()))
+    stated: Any = pair if pair.size == 2 else [attrs.get("valid_min"), attrs.get("valid_max")]
+    limits = np.array([-np.inf, np.inf])
+    for side, limit in enumerate(map(np.ravel, stated)):
+        if limit.size != 1 or limit.dtype.kind not in "iuf":
+            continue
+        # CF has the limits packed, but floats beside packed integers can only mean unpacked values.
+        if is_integer and limit.dtype.kind == "f" and attrs.keys() & _PACKING:
+            limits[side if scale > 0 else 1 - side] = np.rint((limit.item() - float(offset)) / float(scale))
+        elif is_integer and attrs.get("_Unsigned") == "true" and limit < 0:
+            limits[side] = limit.item() + 256**stored.dtype.itemsize
+        else:
+            limits[side] = limit.item()
+    with np.errstate(over="ignore"):  # by xarray's own steps, so that a sample on a limit stays there
+        limits = (limits if is_integer else limits.astype(stored.dtype)).astype(dtype)
+        if limits[0] > limits[1]:
+            limits[:] = -np.inf, np.inf
+        limits *= scale
+        limits += offset
+    return np.sort(limits)
+
+
+def _within(samples: xr.Variable, low: np.floating, high: np.floating, key: Key) -> np.ndarray:
+    values = samples[key].values
+    return np.where((values < low) | (values > high), np.nan, values)
+
+
+def _label(name: str, stored: xr.Variable, is_text: bool) -> xr.Variable:
+    """A coordinate, as dates if it can be. With a calendar or epoch that datetime64 lacks, as numbers."""
+    durations = CFTimedeltaCoder(decode_via_units=False)
+    unit, *epoch = _SINCE.split(str(stored.attrs.get("units")), maxsplit=1)
+    with suppress(ValueError, OverflowError):
+        if not epoch:
+            return _decode(name, stored, concat_characters=is_text, decode_timedelta=durations)
+        if seconds := seconds_per(unit):
+            nearest = min(_DATE_UNITS, key=lambda known: abs(np.log(known / seconds)))
+            counts = (
+                stored.copy(deep=False) if nearest == seconds else _rescaled(name, stored, seconds / nearest)
+            )
+            since = _UTC_OFFSET.sub(lambda m: f"{m[1]}{m[2] or '+'}{int(m[3]):02}:{m[4] or '00'}", epoch[0])
+            counts.attrs["units"] = f"{_DATE_UNITS[nearest]} since {since}"
+            dates = _decode(name, counts, decode_times=CFDatetimeCoder(use_cftime=False))
+            dates.encoding["respelled"] = f"{unit.strip().lower().removesuffix('s')}s" != _DATE_UNITS[nearest]
+            return dates
+    return _decode(name, stored, concat_characters=is_text)
+
+
+def _rescaled(name: str, stored: xr.Variable, ratio: float) -> xr.Variable:
+    """Times in a unit that is `ratio` times theirs. Raises ValueError if they are too fine for dates."""
+    numbers = _decode(name, stored)
+    if ratio < 1 and numbers.ndim == 1:
+        step = np.diff(numbers[:2].values.astype(float)) * ratio
+        if np.any(np.abs(step - np.rint(step)) > 1e-9 * np.abs(step)) and np.all(JITTER * np.abs(step) < 1):
+            raise ValueError("whole nanoseconds would make the times uneven")
+    return lazy_variable(
+        numbers.dims, numbers.shape, "f8", partial(_times, numbers, ratio), dict(numbers.attrs)
+    )
+
+
+def _times(numbers: xr.Variable, ratio: float, key: Key) -> np.ndarray:
+    values = numbers[key].values.astype(float) * ratio
+    return np.rint(values) if ratio < 1 else values
+
+
+def _decode(name: str, stored: xr.Variable, **options: Any) -> xr.Variable:
+    """Unpack and mask by CF's attributes. `options` are those of `decode_cf`."""
+    key = f"/{name}"  # under the name of its dim it would be loaded as an index
+    options = {"decode_times": False, "decode_timedelta": False, "concat_characters": False, **options}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)
-        if times:
-            try:
-                return decode(
-                    decode_times=CFDatetimeCoder(use_cftime=False),
-                    decode_timedelta=CFTimedeltaCoder(decode_via_units=False),
-                )
-            except (ValueError, OverflowError):
-                pass  # A calendar or an epoch that datetime64 lacks: the numbers are kept.
-        return decode(decode_times=False, decode_timedelta=False)
+        return xr.decode_cf(xr.Dataset({key: stored}), decode_coords=False, **options).variables[key]
 
 
 def _view(
@@ -212,35 +234,76 @@ def _read(location: Location, source: xr.Variable, order: Sequence[Hashable], ke
         return source.isel(dict(zip(order, key, strict=True))).compute().transpose(*order).values
 
 
-def unnamed_dims(shape: Sequence[int], dim: str | None) -> tuple[list[str], list[str]]:
-    """The names, and any note. Time is last, unless `dim` is another of dim_0, dim_1, ..."""
-    dims = [f"dim_{axis}" for axis in range(len(shape))]
-    if not dims or dim not in (None, "time", *dims):
-        return dims, []
-    along = dims.index(dim) if dim in dims else len(dims) - 1
-    if len(dims) == 2:
-        dims[1 - along] = "trace"
-    dims[along] = dim or "time"
-    notes = []
-    if dim is None and shape[-1] < max(shape):
-        notes.append(
-            f"The array's shape is {tuple(shape)}, and its last axis is taken as time. "
-            f"If that is wrong, set `dim`, such as `dim: dim_{list(shape).index(max(shape))}`."
-        )
-    return dims, notes
+def _time_axis(
+    location: Location,
+    axis: xr.Variable | None,
+    stored: xr.Variable | None,
+    length: int,
+    sample_interval: float | None,
+) -> xr.Variable:
+    """The coordinate, in the file's own direction. `stored` is `axis` before decoding."""
+    if axis is None or stored is None or (axis.dtype.kind not in "iufmM" and sample_interval):
+        units = "s" if sample_interval else "sample"
+        return regular_axis(np.float64(0), sample_interval or 1.0, length, {"units": units})
+    if axis.dtype.kind not in "iufmM":
+        raise location.error(f"its {axis.dims[0]!r} labels are not numbers or dates. Set `sample_interval`.")
+
+    first, last = axis[0].values.flat[0], axis[-1].values.flat[0]
+    attrs = {name: value for name, value in axis.attrs.items() if name != "bounds"}
+    if sample_interval:
+        step = -sample_interval if last < first else sample_interval
+        if axis.dtype.kind in "mM":
+            return regular_axis(first, step * 1e9, length, attrs)
+        unit = unit_name(str(attrs.setdefault("units", "s")))
+        if unit.lower() in ("sample", "samples"):
+            first, attrs["units"] = first * sample_interval, "s"
+        return regular_axis(np.float64(first), step / (seconds_per(unit) or 1), length, attrs)
+
+    # Once numbers have become dates, nothing shows how coarse they were.
+    if axis.dtype.kind in "mM" and _is_coarse_but_regular(stored):
+        step = (last - first) / np.timedelta64(1, "ns") / (length - 1)
+        return regular_axis(first, step, length, attrs)
+    known = {"interval": stored.encoding["interval"]} if "interval" in stored.encoding else None
+    return lazy_variable(["time"], [length], axis.dtype, partial(values_at, axis), attrs, known)
 
 
-def bundle_dims(
-    shapes: Mapping[str, Sequence[int]], request: Request
-) -> tuple[dict[str, list[str]], list[str]]:
-    """The dims of arrays that are stored side by side, and the notes on those that may be the signal."""
-    wanted = (request.variable or "signal").rpartition("/")[2]
-    dims, notes = {}, []
-    for name, shape in shapes.items():
-        if len(shape) == 1 and name.lower() in CLOCK_NAMES and name != wanted:
-            dims[name] = [request.dim or "time"]
-            continue
-        dims[name], doubts = unnamed_dims(shape, request.dim)
-        if name == wanted or (request.variable is None and wanted not in shapes):
-            notes += doubts
-    return dims, notes
+def without_epochs(signals: xr.Dataset, notes: list[str]) -> xr.Dataset:
+    """Give a plain unit to each coordinate whose "days since ..." could not become dates.
+
+    Left in a result, such units would make xarray turn NaN into a date, or fail to open it.
+    """
+    plain = signals.copy()
+    for name, coordinate in plain.coords.variables.items():
+        units = str(coordinate.attrs.get("units", ""))
+        if coordinate.dtype.kind in "iuf" and " since " in units:
+            counted = units_and_calendar(coordinate)
+            coordinate.attrs.pop("calendar", None)
+            unit = unit_name(units)
+            # In the singular, since xarray may take "days" for a timedelta.
+            coordinate.attrs["units"] = unit.removesuffix("s") if seconds_per(unit[:-1]) else unit
+            plain["signal"].encoding["undated"] = name
+            notes.append(f"`{name}` is in {counted}, which cannot become dates. Its numbers are kept.")
+    return plain
+
+
+def units_and_calendar(times: xr.Variable) -> str:
+    """All that gives numbers their meaning as times."""
+    calendar = times.attrs.get("calendar")
+    return f"{times.attrs.get('units', '1')}{f' ({calendar} calendar)' if calendar else ''}"
+
+
+def _is_coarse_but_regular(stored: xr.Variable) -> bool:
+    """Whether the values are rounded enough to matter, and evenly spaced to within that rounding."""
+    if stored.size < 3 or stored.dtype.kind not in "iuf":
+        return False
+    first, last = stored[0].values.item(), stored[-1].values.item()
+    step = (last - first) / (stored.size - 1)
+    if stored.dtype.kind == "f":  # in the value, and in the line through the ends
+        rounding, most = 2 * float(np.spacing(stored.dtype.type(max(abs(first), abs(last))))), _FLOAT_JITTER
+    else:
+        rounding, most = float(step % 1 != 0), _INTEGER_JITTER
+    if not rounding > _HARMLESS_JITTER * abs(step) > 0:
+        return False
+    numbers = stored.copy(deep=False)
+    numbers.attrs = {}  # so that the limit is in their own unit
+    return unevenness(numbers, min(rounding, most * abs(step))) is None

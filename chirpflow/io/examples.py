@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.errors import InputError
+from chirpflow.io.contents import source_encoding
 
 PAPER_STEP = 0.2  # the paper's 0.02 cuts the signal off, and its FFT bins are wider than the bump
 PAPER_SAMPLES = 512
@@ -39,11 +40,12 @@ def _academic() -> xr.Dataset:
     samples = (weights * (4 - omega**2) ** 2 * (0.5 + omega**2) * np.cos(np.outer(time, omega))).sum(axis=1)
     # The tails fall only as t^-3. Cut off sharply, they would ripple A and move its curvature by 0.3%.
     samples *= np.sin(np.pi * np.minimum(1 - np.abs(time) / time[-1], 0.5)) ** 2 / np.pi
-    return xr.Dataset(
-        {"signal": ("time", samples)},
-        {"time": ("time", time, {"units": "s"})},
-        {"title": "Greenberg and Gosse, section 4: the academic example"},
-    )
+    return _from_paper("section 4: the academic example", time, samples)
+
+
+def _from_paper(title: str, time: np.ndarray, samples: np.ndarray) -> xr.Dataset:
+    attrs = {"title": f"Greenberg and Gosse, {title}"}
+    return xr.Dataset({"signal": ("time", samples)}, {"time": ("time", time, {"units": "s"})}, attrs)
 
 
 def _cubic(omega: np.ndarray) -> np.ndarray:
@@ -63,11 +65,7 @@ def _paper(title: str, phase: Callable[[np.ndarray], np.ndarray], noise: float =
     samples = (amplitude * np.cos(np.outer(time, omega) - phase(omega))).sum(axis=1) * spacing / np.pi
     # RandomState's stream is frozen; a Generator's may change with NumPy.
     samples += noise * np.abs(samples).max() * np.random.RandomState(0).standard_normal(PAPER_SAMPLES)
-    return xr.Dataset(
-        {"signal": ("time", samples)},
-        {"time": ("time", time, {"units": "s"})},
-        {"title": f"Greenberg and Gosse, section 5.1: {title}"},
-    )
+    return _from_paper(f"section 5.1: {title}", time, samples)
 
 
 EXAMPLES: dict[str, Callable[[], xr.Dataset]] = {
@@ -84,11 +82,5 @@ def open_example(name: str) -> xr.Dataset:
     if name not in EXAMPLES:
         raise InputError(f"There is no example {name!r}. Choose from: {', '.join(EXAMPLES)}.")
     example = EXAMPLES[name]()
-    example["signal"].encoding = {
-        "source": f"example {name}",
-        "source_variable": "signal",
-        "source_dim": "time",
-        "source_dims": {dim: dim for dim in example.dims},
-        "preferred_chunks": {},
-    }
+    example["signal"].encoding = source_encoding(f"example {name}", {dim: dim for dim in example.dims})
     return example

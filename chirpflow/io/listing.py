@@ -8,6 +8,7 @@ from itertools import takewhile
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from chirpflow.io.contents import INGESTED, LEDGER
 from chirpflow.io.formats.netcdf import is_result
 from chirpflow.io.formats.zarr import is_zarr
 from chirpflow.io.location import Location, Paths, absolute, given_paths, is_url, matches
@@ -17,9 +18,8 @@ from chirpflow.messages import redact
 _COMPANIONS = {".hd", ".rad", ".cor", ".mrk", ".dzx", ".dzg", ".dza", ".gps", ".gp2", ".ini"}
 _SYSTEM_FILES = {"thumbs.db", "desktop.ini"}
 NO_RECORDINGS = (".png", ".svg", ".pdf", ".html", ".parquet")  # chirpflow writes these, and reads none
-_LEDGER = "_chirpflow"  # the folder in which a run keeps its records
 _RESULT = "a chirpflow result"
-_INGESTED = "a store that `chirpflow ingest` made"
+_COPY = "a store that `chirpflow ingest` made"
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def list_recordings(
         if _suffix(path) in _COMPANIONS and _stem(path) in stems:
             found[path] = "it accompanies a recording"
     if all(found.values()):  # with no originals beside them, the copies are what is meant
-        found = {path: "" if reason == _INGESTED else reason for path, reason in found.items()}
+        found = {path: "" if reason == _COPY else reason for path, reason in found.items()}
     # A link and its target are one recording.
     real: dict[str, str] = {}
     for path in [path for path, reason in found.items() if not reason]:
@@ -105,13 +105,12 @@ def _reason_to_skip(location: Location) -> str:
     if location.is_folder():
         if name.endswith((".sweep", ".partial")):
             return _RESULT
-        if location.holds(f"{_LEDGER}/ingest/manifest.json"):
-            return _INGESTED
-        if location.holds(manifest := f"{_LEDGER}/run/manifest.json"):
-            record = Location(f"{location.path}/{manifest}", location.storage_options)
-            with record.open() as file:
+        if location.holds(INGESTED):
+            return _COPY
+        if location.holds(manifest := f"{LEDGER}run/manifest.json"):
+            with Location(f"{location.path}/{manifest}", location.storage_options).open() as file:
                 return "" if json.load(file).get("in_place") else _RESULT
-        if not location.is_remote and [path.name for path in Path(location.path).iterdir()] == [_LEDGER]:
+        if not location.is_remote and location.children() == [str(Path(location.path, LEDGER))]:
             return _RESULT  # that has barely begun
     elif name.endswith(".nc") and not location.is_remote and is_result(location):
         return _RESULT

@@ -4,7 +4,7 @@ import glob
 import os
 import re
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any, TypeAlias
@@ -71,7 +71,9 @@ class Location:
         if not self.is_remote:
             return Path(self.path, name).is_file()
         filesystem, path = self.filesystem()
-        return "?" not in path and bool(filesystem.exists(f"{path.rstrip('/')}/{name}"))
+        with suppress(PermissionError):  # the answer for what is absent from a bucket that may not be listed
+            return "?" not in path and bool(filesystem.exists(f"{path.rstrip('/')}/{name}"))
+        return False
 
     def info(self) -> dict[str, Any]:
         """`type` ("file", or something else) and `size`."""
@@ -83,15 +85,20 @@ class Location:
 
     def read(self, start: int, length: int) -> bytes:
         """Up to `length` bytes from `start`. Nothing stays open or mapped."""
-        if self.is_remote:
-            filesystem, path = self.filesystem()
-            data = filesystem.cat_file(path, start=start, end=start + length)
-            if len(data) > length:
-                raise self.error("the server cannot send part of a file. Download it first.")
-            return bytes(data)
-        with Path(self.path).open("rb") as file:
-            file.seek(start)
-            return file.read(length)
+        if not self.is_remote:
+            with self.open() as file:
+                file.seek(start)
+                return file.read(length)
+        filesystem, path = self.filesystem()
+        try:
+            data = filesystem.cat_file(path, start=start, end=start + length) if length else b""
+        except Exception:  # each file system has its own for a range that begins past the end
+            if start < self.info()["size"]:
+                raise
+            return b""
+        if len(data) > length:
+            raise self.error("the server cannot send part of a file. Download it first.")
+        return bytes(data)
 
     def read_exactly(self, start: int, length: int) -> bytes:
         """Bytes that were there when the file was opened."""
@@ -113,12 +120,15 @@ class Location:
         return "?" not in path and bool(filesystem.isfile(path))
 
     def is_folder(self) -> bool:
+        """Whether this is a folder that can be listed."""
         if not self.is_remote:
             return Path(self.path).is_dir()
         if self.path.startswith(("http://", "https://")):  # where any page would pass for one
             return False
         filesystem, path = self.filesystem()
-        return bool(filesystem.isdir(path))
+        with suppress(PermissionError):
+            return bool(filesystem.isdir(path))
+        return False
 
     def children(self) -> list[str]:
         """What this folder holds, by name."""

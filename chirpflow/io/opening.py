@@ -1,27 +1,22 @@
 """From the files of an input to its one Dataset, with an account of what was left out."""
 
 import logging
-import math
 import os
 from collections.abc import Hashable, Mapping, Sequence
-from numbers import Real
 from typing import Any
 from uuid import uuid4
 
-import numpy as np
 import xarray as xr
 
+from chirpflow.core.ragged import is_ragged
 from chirpflow.core.spacing import LONGEST_INDEX
-from chirpflow.errors import InputError
 from chirpflow.io import archive
-from chirpflow.io.blocks import TIMING, blocks_of, has_own_dates, is_ragged
-from chirpflow.io.contents import Block, Contents, Request
-from chirpflow.io.decoding import signals_of
+from chirpflow.io.contents import Block, Contents, Request, source_encoding
+from chirpflow.io.decoding import signals_of, without_epochs
 from chirpflow.io.formats import FORMATS, format_of
 from chirpflow.io.listing import Listing, list_recordings
 from chirpflow.io.location import Location, Paths
 from chirpflow.io.span import EmptySpanError, Moment, Span, has_dates
-from chirpflow.io.time_axis import without_epochs
 from chirpflow.messages import redact
 
 log = logging.getLogger("chirpflow")
@@ -31,7 +26,7 @@ _MOST_LOGGED = 20  # the rest of the notes are only stored
 _CHUNK_SAMPLES = 2**20
 
 
-def open_listing(listing: Listing, request: Request, span: Span) -> xr.Dataset:
+def _open_listing(listing: Listing, request: Request, span: Span) -> xr.Dataset:
     """One file as it is laid out; several files, or a file of segments, as an archive."""
     names, root = listing.names, listing.root
     parts: list[tuple[Location, xr.Dataset | Block]] = []
@@ -51,9 +46,10 @@ def open_listing(listing: Listing, request: Request, span: Span) -> xr.Dataset:
     datasets = [part for _, part in parts if isinstance(part, xr.Dataset)]
     if not is_archive:
         (signals,) = datasets
-        ragged = is_ragged(signals)
         # A stored archive is put together again if its traces' timing is to change.
-        is_archive = bool((span or request.sample_interval) if ragged else (span and has_own_dates(signals)))
+        is_archive = (
+            archive.has_own_timing(signals) if span else bool(request.sample_interval and is_ragged(signals))
+        )
     if is_archive:
         signals = _archive(listing, parts, request, span, notes)
     elif span:
@@ -111,14 +107,12 @@ def _archive(
     if len(datasets) == len(parts):
         signals.attrs = archive.shared([each.attrs for each in datasets])
         signals["signal"].attrs = archive.shared(described)
-    first: dict[Any, Any] = datasets[0]["signal"].encoding if datasets else {}
-    signals["signal"].encoding = {
-        "source": str(listing.root),
-        "source_variable": first.get("source_variable", "signal"),
-        "source_dim": first.get("source_dim", "time"),
-        "source_dims": {"trace": "trace", "time": "time"},
-        "preferred_chunks": {},
+    names = {
+        key: each["signal"].encoding[key]
+        for each in datasets[:1]
+        for key in ("source_variable", "source_dim")
     }
+    signals["signal"].encoding = source_encoding(listing.root, {"trace": "trace", "time": "time"}, **names)
     return signals
 
 
@@ -137,13 +131,13 @@ def _blocks(
             blocks.append(part)
         elif span and has_dates(part):  # which a block does not keep, and only they can place the span
             try:
-                blocks += blocks_of(location, span.cut(location, part), request.sample_interval)
+                blocks += archive.blocks_of(location, span.cut(location, part), request.sample_interval)
                 is_cut.add(location.path)
             except EmptySpanError as error:
                 refusals.append(error)
                 notes.append(f"{names[location.path]} is left out: it has no sample in the span.")
         else:
-            blocks += blocks_of(location, part, request.sample_interval)
+            blocks += archive.blocks_of(location, part, request.sample_interval)
     if not blocks:
         raise refusals[0]
     return archive.cut(listing.root, blocks, span, is_cut, notes) if span else blocks
@@ -204,7 +198,7 @@ def open_signals(
     # A fresh token: the same path may hold other samples than when it was last opened.
     chunked = signals.chunk(_chunks(signals["signal"]), token=uuid4().hex)
     # xarray warns when it saves dask-backed text, and the steps plan their work by an archive's timing.
-    timing = TIMING if is_ragged(signals) or has_own_dates(signals) else ()
+    timing = archive.TIMING if archive.has_own_timing(signals) else ()
     plain = {
         name: v.compute() if name in timing else v
         for name, v in signals.coords.variables.items()
@@ -216,34 +210,24 @@ def open_signals(
 def open_source(
     source: Paths,
     *,
-    variable: str | None = None,
-    dim: str | None = None,
-    sample_interval: float | None = None,
     start: Moment | None = None,
     end: Moment | None = None,
     samples: int | None = None,
-    header_bytes: Mapping[str, int] | None = None,
     storage_options: Mapping[str, Any] | None = None,
     exclude: Sequence[str | os.PathLike[str]] = (),
+    **options: Any,
 ) -> xr.Dataset:
     """`open_signals` without dask or indexes on the traces, so that its cost does not grow with the file.
 
     `signal.encoding` has `source`, the file's own names as `source_variable`, `source_dim` and
     `source_dims` (each dim's), and `preferred_chunks`, its chunk size along each dim that is chunked.
     `files` lists all that was read, and `in_place` says whether the signal is the whole of one stored array.
-    `undated` names a coordinate whose epoch was dropped, if there is one.
-    A folder or glob passes over the paths in `exclude`, and all below them.
+    `undated` names a coordinate whose units xarray cannot make dates of, if there is one.
+    A folder or glob passes over the paths in `exclude`, and all below them. `options` make a `Request`.
     """
-    if sample_interval is not None and (
-        isinstance(sample_interval, bool | np.timedelta64)  # both count as numbers
-        or not isinstance(sample_interval, Real)
-        or not 0 < float(sample_interval) < math.inf
-    ):
-        raise InputError(f"sample_interval must be a positive number of seconds, not {sample_interval!r}.")
-    span = Span.of(start, end, samples)
-    request = Request(variable, dim, sample_interval and float(sample_interval), header_bytes or {})
+    request, span = Request(**options), Span.of(start, end, samples)
     listing = list_recordings(source, storage_options, exclude)
-    signals = open_listing(listing, request, span)
+    signals = _open_listing(listing, request, span)
     with listing.root.failing_as("its times cannot be read; it may be damaged"):
         return _indexed(signals, "time")
 

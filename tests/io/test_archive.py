@@ -9,7 +9,7 @@ import chirpflow
 from chirpflow import InputError, WorkflowError, open_signals
 from chirpflow.cli import app
 from chirpflow.io.opening import open_source
-from tests.io.files import CHIRPS, SAMPLES, START, mseed, segy, trace, write
+from tests.io.files import CHIRPS, SAMPLES, START, interval, mseed, segy, trace, write
 
 X = CHIRPS[0]
 FIT = [{"fit": {"method": "pointwise", "max_chirps": 1}}]
@@ -163,7 +163,7 @@ def test_mixed_formats_join_if_their_clocks_do(tmp_path):
 def test_an_uneven_file_is_refused_by_name_and_tables_join_by_their_rows(tmp_path):
     for name, days in (("a.csv", (1, 2, 3, 6, 7)), ("b.csv", (2, 3, 4, 5))):
         (tmp_path / name).write_text("Date,x\n" + "".join(f"2020-01-0{day},{day}\n" for day in days))
-    with pytest.raises(InputError, match=r"a\.csv: it is not evenly sampled: see sample 2"):
+    with pytest.raises(InputError, match=r"a\.csv: 'time' is not evenly sampled: from sample 2 .*dim: row"):
         open_signals(tmp_path)
     ds = open_signals(tmp_path, dim="row", end="2020-01-06", samples=3)
     assert ds.signal.values.tolist() == [[2, 3, 6], [3, 4, 5]]
@@ -188,3 +188,16 @@ def test_header_bytes_move_segy_coordinates(tmp_path):
     stored = open_signals(tmp_path / "a.zarr")
     np.testing.assert_array_equal(stored.inline, ds.inline)
     np.testing.assert_array_equal(stored.signal, SAMPLES[:, 5:])
+
+
+@pytest.mark.parametrize("traces", [slice(None), 2])
+def test_a_stored_ragged_archive_takes_a_new_interval_for_each_trace(folder, tmp_path, traces):
+    open_signals(folder).isel(trace=traces).to_netcdf(tmp_path / "all.nc")
+    copy, original = (open_signals(path, sample_interval=0.5) for path in (tmp_path / "all.nc", folder))
+    for each in (copy, original):
+        assert not np.any(each.get("sample_interval", 0.5) != 0.5)
+    if traces == 2:
+        np.testing.assert_array_equal(copy.signal[0], X[::2])
+        assert interval(copy) == 0.5
+    else:
+        xr.testing.assert_equal(copy.compute(), original.compute())

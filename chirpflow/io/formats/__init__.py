@@ -7,14 +7,11 @@ from chirpflow.io.contents import Contents, Request
 from chirpflow.io.formats.audio import is_flac, is_wav, read_audio
 from chirpflow.io.formats.csv.read import is_csv, read_csv
 from chirpflow.io.formats.das import is_das, read_das
-from chirpflow.io.formats.dt1 import is_dt1, read_dt1
-from chirpflow.io.formats.dzt import is_dzt, read_dzt
-from chirpflow.io.formats.hdf5 import is_hdf5, read_hdf5
+from chirpflow.io.formats.hdf5 import is_hdf5, read_hdf5, user_block
 from chirpflow.io.formats.mseed.read import is_mseed, read_mseed
 from chirpflow.io.formats.netcdf import is_netcdf, read_netcdf
 from chirpflow.io.formats.npy import is_npy, read_npy
-from chirpflow.io.formats.profiles import beside
-from chirpflow.io.formats.rd3 import is_rd3, read_rd3
+from chirpflow.io.formats.radar import beside, is_dt1, is_dzt, is_rd3, read_dt1, read_dzt, read_rd3
 from chirpflow.io.formats.sac import is_sac, read_sac
 from chirpflow.io.formats.segy.read import is_segy, read_segy
 from chirpflow.io.formats.zarr import is_zarr, read_zarr
@@ -64,11 +61,20 @@ def format_of(location: Location, *, by_name: bool = False) -> str:
             info = location.info()
         except FileNotFoundError:
             raise location.error("no such file or store. Check the path.") from None
+        except PermissionError as denial:
+            if not location.is_remote:
+                raise
+            raise location.error(
+                f"cannot be opened: {denial}. Check the path and the credentials. Where the bucket may not "
+                "be listed, name each file, and not a folder."
+            ) from None
         if info["type"] != "file":
             raise location.error("it is neither a file nor a zarr store.")
         if info["size"] == 0:
             raise location.error("the file is empty.")
         head = location.read(0, _HEAD_BYTES)
+        if start := user_block(location, head, info["size"] or 0):
+            head = location.read(start, _HEAD_BYTES)
         paired, sidecar = _PAIRS.get(location.path[-4:].lower(), ("", ""))
         for name, candidate in FORMATS.items():
             if name == _FIRST_UNSIGNED and paired and beside(location, sidecar):

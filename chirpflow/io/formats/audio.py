@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from chirpflow.core.lazy import PIECE, Key, in_ranges, lazy_variable
-from chirpflow.core.spacing import regular_axis
-from chirpflow.io.contents import Contents, Request
+from chirpflow.core.lazy import PIECE
+from chirpflow.io.contents import Contents, Request, sampled
 from chirpflow.io.location import Location
 from chirpflow.io.recording import Recording
 from chirpflow.messages import counted
 
+log = logging.getLogger(__name__)
+
 _DOUBLE_PRECISION = ("PCM_32", "DOUBLE")
 _UNKNOWN_SIZE = 2**32 - 1  # as a stream, or RF64, leaves it
 _MOST_CHUNKS = 1000  # before the samples
-log = logging.getLogger(__name__)
 _SAMPLE_BYTES = 4
 _MOST_CHANNELS = 1024  # libsndfile's limit
 _MOST_RIFF_BYTES = 2**32 - 2**16  # of samples, with room for the headers
@@ -53,15 +53,12 @@ def read_audio(location: Location, request: Request) -> Contents:
         dtype = "float64" if sound.subtype in _DOUBLE_PRECISION else "float32"
     if not frames:
         raise location.error("it has no samples. Its header may never have been finished.")
-    _frames(location, dtype, frames - 1, frames)  # a FLAC file shows only now that it was cut
-    variables = {"time": regular_axis(np.float64(0), 1 / rate, frames, {"units": "s"})}
-    sizes = {"time": frames}
-    if channels > 1:
-        sizes = {"channel": channels, **sizes}
-        variables["channel"] = xr.Variable("channel", np.arange(channels))
-    read = partial(_read, location, dtype, frames)
-    variables["signal"] = lazy_variable(list(sizes), list(sizes.values()), dtype, read)
-    return Contents(variables)
+    read = partial(_read, location, dtype)
+    read(np.arange(1), frames - 1, frames)  # a FLAC file shows only now that it was cut
+    labels = {"channel": xr.Variable("channel", np.arange(channels))} if channels > 1 else {}
+    return Contents(
+        sampled(read, {**dict.fromkeys(labels, channels), "time": frames}, dtype, 1 / rate, labels)
+    )
 
 
 def _check_length(location: Location, head: bytes) -> None:
@@ -97,18 +94,13 @@ def _opened(location: Location) -> Iterator[Any]:
         raise location.error(f"truncated or damaged: {error.error_string}") from None
 
 
-def _frames(location: Location, dtype: str, start: int, stop: int) -> np.ndarray:
+def _read(location: Location, dtype: str, channels: np.ndarray, start: int, stop: int) -> np.ndarray:
     with _opened(location) as sound:
         sound.seek(start)
         values = sound.read(stop - start, dtype, always_2d=True)
     if len(values) < stop - start:
         raise location.error(f"truncated: sample {start + len(values):,} is cut off.")
-    return np.asarray(values.T)
-
-
-def _read(location: Location, dtype: str, frames: int, key: Key) -> np.ndarray:
-    channels = key[0] if len(key) > 1 else 0
-    return in_ranges(lambda start, stop: _frames(location, dtype, start, stop)[channels], key[-1], frames)
+    return np.asarray(values.T[channels])
 
 
 def write_wav(recording: Recording, path: Path) -> None:

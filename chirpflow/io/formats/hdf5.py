@@ -13,13 +13,12 @@ import xarray as xr
 from chirpflow.core.clock import seconds_per
 from chirpflow.core.lazy import Key, lazy_variable
 from chirpflow.core.spacing import regular_axis
-from chirpflow.io.contents import Contents, Request
-from chirpflow.io.decoding import CLOCK_NAMES, unnamed_dims
+from chirpflow.io.contents import CLOCK_NAMES, Contents, Request, unnamed_dims
 from chirpflow.io.location import Location
 from chirpflow.messages import install, listed, nearest
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_OFFSETS = (0, 512, 1024, 2048)  # the signature may follow a user block
+_LEAST_USER_BLOCK = 512  # bytes; any other is twice, four times, ... as long
 # The attributes for the interval, the first time and their unit: GWOSC's, then GWpy's.
 _AXIS_ATTRIBUTES = (("Xspacing", "Xstart", "Xunits"), ("dx", "x0", "xunit"))
 _BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST", "coordinates")
@@ -28,8 +27,18 @@ NO_DASCORE = f"If it is a DAS file, {install('das')}"
 
 
 def is_hdf5(location: Location, head: bytes) -> bool:
-    """Whether the file has HDF5's signature."""
-    return any(head.startswith(_SIGNATURE, offset) for offset in _OFFSETS)
+    """Whether the file, past any user block, starts with HDF5's signature."""
+    return head.startswith(_SIGNATURE)
+
+
+def user_block(location: Location, head: bytes, size: int) -> int:
+    """How many bytes, which may be anything, come before HDF5's signature. 0 for any other file."""
+    place = _LEAST_USER_BLOCK
+    while place < size and not is_hdf5(location, head):
+        if (head[place:] or location.read(place, len(_SIGNATURE))).startswith(_SIGNATURE):
+            return place
+        place *= 2
+    return 0
 
 
 @contextmanager

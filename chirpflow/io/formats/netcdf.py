@@ -6,8 +6,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any
 
 import numpy as np
 import xarray as xr
@@ -115,13 +114,23 @@ def _variable(location: Location, stored: Any) -> xr.Variable:
     attrs = {name: stored.getncattr(name) for name in stored.ncattrs()}
     ragged = stored.dtype is str or isinstance(stored.datatype, netCDF4.VLType)
     dtype = np.dtype(object) if ragged else complex_type(stored.dtype).newbyteorder("=")
-    # Samples that were never written hold about 1e37, with no attribute to say so.
-    if dtype.kind == "f" and "_FillValue" not in attrs:
-        attrs["_FillValue"] = dtype.type(netCDF4.default_fillvals[dtype.str[1:]])
+    # Values that were never written hold the default of their type, with no attribute to say so.
+    unwritten = {}
+    if dtype.kind == "f":
+        attrs.setdefault("_FillValue", dtype.type(netCDF4.default_fillvals[dtype.str[1:]]))
+    elif dtype.kind in "iu" and _has_default_fill(stored):  # only as samples, since labels stay integers
+        unwritten["_FillValue"] = dtype.type(netCDF4.default_fillvals[dtype.str[1:]])
     chunks = stored.chunking()
     sizes = dict(zip(stored.dimensions, chunks, strict=False)) if isinstance(chunks, list) else {}
     read = partial(_read, location, f"{stored.group().path.rstrip('/')}/{stored.name}")
-    return lazy_variable(stored.dimensions, stored.shape, dtype, read, attrs, {"preferred_chunks": sizes})
+    encoding = {"preferred_chunks": sizes, "sample_attrs": unwritten}
+    return lazy_variable(stored.dimensions, stored.shape, dtype, read, attrs, encoding)
+
+
+def _has_default_fill(integers: Any) -> bool:
+    """Not bytes, which have no value to spare, nor a type whose `_Unsigned` puts the default in mid-range."""
+    is_recast = getattr(integers, "_Unsigned", None) == ("true" if integers.dtype.kind == "i" else "false")
+    return integers.dtype.itemsize > 1 and not is_recast and integers.get_fill_value() is not None
 
 
 def _read(location: Location, name: str, key: Key) -> np.ndarray:
@@ -136,7 +145,7 @@ def _check_length(location: Location) -> None:
     """Refuse a short classic file, for which the library would make up the missing samples."""
     size = location.info()["size"]
     try:
-        with Path(location.path).open("rb") as file:
+        with location.open() as file:
             needed = _classic_length(file)
     except (EOFError, LookupError, OverflowError, ValueError):
         raise location.error("the netCDF header is damaged or truncated.") from None
@@ -144,7 +153,7 @@ def _check_length(location: Location) -> None:
         raise location.error(f"truncated: its header describes {needed:,} bytes, and it has {size:,}.")
 
 
-def _classic_length(file: BinaryIO) -> int:
+def _classic_length(file: IO[bytes]) -> int:
     """Where the last value of a classic file ends, by its header."""
     version = file.read(4)[3]
     count_bytes, offset_bytes = (8 if version == 5 else 4), (4 if version == 1 else 8)
@@ -167,10 +176,10 @@ def _classic_length(file: BinaryIO) -> int:
         for _ in named_entries():
             skip(_CLASSIC_ITEM_BYTES[number(4)])
 
-    n_records = number()
+    steps = number()
     dims = [number() for _ in named_entries()]
     skip_attributes()
-    ends, records = [0], []
+    ends, unlimited = [0], []
     for _ in named_entries():
         shape = [dims[number()] for _ in range(number())]
         skip_attributes()
@@ -178,12 +187,12 @@ def _classic_length(file: BinaryIO) -> int:
         number()  # the same length, but it overflows for large variables
         end = number(offset_bytes) + length
         if shape and shape[0] == 0:  # along the unlimited dimension
-            records.append((end, length))
+            unlimited.append((end, length))
         else:
             ends.append(end)
-    if records and 0 < n_records < 256**count_bytes - 1:  # all ones: a stream, of unknown length
-        stride = records[0][1] if len(records) == 1 else sum(_padded(length) for _, length in records)
-        ends += [end + (n_records - 1) * stride for end, _ in records]
+    if unlimited and 0 < steps < 256**count_bytes - 1:  # all ones: a stream, of unknown length
+        stride = unlimited[0][1] if len(unlimited) == 1 else sum(_padded(length) for _, length in unlimited)
+        ends += [end + (steps - 1) * stride for end, _ in unlimited]
     return max(ends)
 
 

@@ -11,8 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from chirpflow.core.lazy import Key, lazy_variable
-from chirpflow.io.contents import Contents, Request
-from chirpflow.io.decoding import bundle_dims
+from chirpflow.io.contents import Contents, Request, bundle_dims
 from chirpflow.io.location import Location
 
 _LONGEST_HEADER = 2**14  # bytes, more than NumPy accepts
@@ -78,7 +77,7 @@ class _Array:
             warnings.simplefilter("ignore")  # that Python 2 wrote the header
             shape, is_fortran, dtype = read_header(head)
         if dtype.names and member is None:
-            raise location.error("it holds records with named fields. Save the one field that is the signal.")
+            raise location.error("it holds rows with named fields. Save the one field that is the signal.")
         needed, held = math.prod(shape) * dtype.itemsize, size - head.tell()
         if not dtype.hasobject and (needed != held or min(shape, default=0) < 0):
             raise location.error(

@@ -7,13 +7,22 @@ from functools import partial
 
 import numpy as np
 
+from chirpflow.core.spacing import rounded
 from chirpflow.io.contents import Block, Contents, Request
+from chirpflow.io.formats.binary import text_of, unpack
 from chirpflow.io.location import Location
 
 _HEADER_BYTES = 632
 _FOOTER_BYTES = 176  # version 7 repeats 22 values as doubles
-# Places in the header, in bytes.
-_DELTA, _BEGIN, _REFERENCE, _VERSION, _COUNT, _KIND, _EVEN = 0, 20, 280, 304, 316, 340, 420
+_FIELDS = {
+    "delta": (0, "f4"),
+    "begin": (20, "f4"),
+    "integers": (280, "35i4"),  # the first six are the reference time
+    "version": (304, "i4"),
+    "count": (316, "i4"),
+    "kind": (340, "i4"),
+    "even": (420, "i4"),
+}
 _LABELS = {"network": 608, "station": 440, "location": 464, "channel": 600}
 _UNSET = -12345
 _NOT_IN_TIME = (2, 3, 51)  # the kinds of file that hold a spectrum or a grid
@@ -26,10 +35,10 @@ def is_sac(location: Location, head: bytes) -> bool:
 
 def _byte_order(head: bytes) -> str | None:
     for order in "<>" if len(head) >= _HEADER_BYTES else "":
-        version, even = (struct.unpack_from(order + "i", head, place)[0] for place in (_VERSION, _EVEN))
+        header = unpack(head, _FIELDS, order)
         # Most of a header's integers are never set, and their mark is as good as a signature.
-        unset = np.frombuffer(head, order + "i4", 35, _REFERENCE) == _UNSET
-        if version in (6, 7) and even in (0, 1, _UNSET) and (unset.any() or b"-12345" in head):
+        is_marked = _UNSET in header["integers"] or b"-12345" in head
+        if is_marked and header["version"] in (6, 7) and header["even"] in (0, 1, _UNSET):
             return order
     return None
 
@@ -38,10 +47,9 @@ def read_sac(location: Location, request: Request) -> Contents:
     """The file's one trace."""
     head = location.read(0, _HEADER_BYTES)
     order = _byte_order(head) or "<"
-    version, count, kind, even = (
-        struct.unpack_from(order + "i", head, place)[0] for place in (_VERSION, _COUNT, _KIND, _EVEN)
-    )
-    if kind in _NOT_IN_TIME or even == 0:
+    header = unpack(head, _FIELDS, order)
+    version, count, delta, begin = header["version"], header["count"], header["delta"], header["begin"]
+    if header["kind"] in _NOT_IN_TIME or header["even"] == 0:
         raise location.error("this SAC file holds a spectrum or unevenly spaced samples, not a time series.")
     size, end = location.info()["size"], _HEADER_BYTES + 4 * count
     needed = end + _FOOTER_BYTES * (version == 7)
@@ -50,18 +58,14 @@ def read_sac(location: Location, request: Request) -> Contents:
             f"{'truncated' if size < needed else 'damaged'}: "
             f"its SAC header lists {count:,} samples, and it holds {(size - _HEADER_BYTES) // 4:,}."
         )
-    delta, begin = (struct.unpack_from(order + "f", head, place)[0] for place in (_DELTA, _BEGIN))
     if version == 7:
         delta, begin = struct.unpack(order + "dd", location.read(end, 16))
     if not request.sample_interval and not 1e-15 < delta < 1e9:
         raise location.error(f"its sample interval is {delta:g}. Set `sample_interval`, in seconds.")
     interval = request.sample_interval or (delta if version == 7 else _snapped(delta))
-    labels = {
-        name: head[place : place + 8].partition(b"\0")[0].decode("ascii", "replace").strip()
-        for name, place in _LABELS.items()
-    }
+    labels = {name: text_of(head[place : place + 8]) for name, place in _LABELS.items()}
     labels = {name: "" if text == str(_UNSET) else text for name, text in labels.items()}
-    start = _start(location, struct.unpack_from(order + "6i", head, _REFERENCE), begin)
+    start = _start(location, header["integers"][:6], begin)
     read = partial(_read, location, order)
     return Contents({}, parts=[Block(location, 1, count, start, interval, np.dtype("f4"), read, labels)])
 
@@ -73,13 +77,13 @@ def _snapped(interval: float) -> float:
     (120.0, 0.003)
     """
     for digits in range(1, 6):
-        for plain in (1 / float(f"{1 / interval:.{digits}g}"), float(f"{interval:.{digits}g}")):
+        for plain in (1 / rounded(1 / interval, digits), rounded(interval, digits)):
             if abs(plain - interval) <= float(np.spacing(np.float32(interval))):
                 return plain
     return interval
 
 
-def _start(location: Location, reference: tuple[int, ...], begin: float) -> np.generic:
+def _start(location: Location, reference: list[int], begin: float) -> np.generic:
     begin = 0.0 if begin == _UNSET else begin
     year, day, *clock = reference
     hour, minute, second, millisecond = (0 if value == _UNSET else value for value in clock)
@@ -99,6 +103,6 @@ def _start(location: Location, reference: tuple[int, ...], begin: float) -> np.g
     return np.datetime64(start, "ns")
 
 
-def _read(location: Location, order: str, rows: np.ndarray, times: slice) -> np.ndarray:
-    data = location.read_exactly(_HEADER_BYTES + 4 * times.start, 4 * (times.stop - times.start))
+def _read(location: Location, order: str, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+    data = location.read_exactly(_HEADER_BYTES + 4 * start, 4 * (stop - start))
     return np.frombuffer(data, order + "f4")[None]

@@ -1,17 +1,22 @@
 """Zarr stores, formats 2 and 3, on disk or by URL."""
 
+import logging
 import warnings
+from contextlib import nullcontext
 from functools import partial
+from http import HTTPStatus
 from typing import Any
 
 import numpy as np
 import xarray as xr
 import zarr
 
+from chirpflow.core.internals import decode_fill_value
 from chirpflow.core.lazy import Key, lazy_variable
-from chirpflow.io.contents import Contents, Request
-from chirpflow.io.decoding import bundle_dims, unnamed_dims
+from chirpflow.io.contents import Contents, Request, bundle_dims, unnamed_dims
 from chirpflow.io.location import Location
+
+log = logging.getLogger(__name__)
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 
@@ -23,40 +28,63 @@ def is_zarr(location: Location, head: bytes) -> bool:
 
 def read_zarr(location: Location, request: Request) -> Contents:
     """The arrays of a group, or a bare array as `signal`."""
-    variable = request.variable
+    variable, is_listable = request.variable, location.is_folder()
+    store: Any
+    if not location.is_remote:
+        store = zarr.storage.LocalStore(location.path, read_only=True)
+    else:
+        kind = zarr.storage.FsspecStore if is_listable else _UnlistedStore
+        store = kind.from_url(location.path, location.options, read_only=True)
     # Consolidated metadata may be stale, so it is used only where a folder cannot be listed.
-    listable = not location.path.startswith(("http://", "https://"))
-    consolidated = False if listable else None
-    options = (location.options or None) if location.is_remote else None
-    store: Any = (
-        location.path if location.is_remote else zarr.storage.LocalStore(location.path, read_only=True)
+    keywords: dict[str, Any] = (
+        {"use_consolidated": False} if is_listable and not location.holds(".zarray") else {}
     )
-    bare = location.holds(".zarray")
-    keywords: dict[str, Any] = {} if bare else {"use_consolidated": consolidated}
-    node = zarr.open(store, mode="r", storage_options=options, **keywords)
+    node = zarr.open(store, mode="r", **keywords)
     if isinstance(node, zarr.Array):
-        dims, notes = (
-            (stated, []) if (stated := _stated_dims(node)) else unnamed_dims(node.shape, request.dim)
-        )
-        return Contents({variable or "signal": _plain(node, dims)}, notes=notes)
+        dims, notes = ([], []) if _stated_dims(node) else unnamed_dims(node.shape, request.dim)
+        return Contents({variable or "signal": _variable(node, dims)}, notes=notes)
 
     folder = (variable or "").strip("/").rpartition("/")[0]
     group = node.get(folder) if folder else node
     if not isinstance(group, zarr.Group):
         group = node
-    with warnings.catch_warnings():
+    unlisted = "its arrays cannot be listed. Consolidate its metadata, or name one array's folder"
+    with warnings.catch_warnings(), nullcontext() if is_listable else location.failing_as(unlisted):
         warnings.filterwarnings("ignore", "Object at .* is not recognized")  # a stray file or folder
         members = dict(sorted(group.members()))
-        labelled = xr.backends.ZarrStore(group, mode="r", use_zarr_fill_value_as_mask=_is_format_2(group))
     arrays = {name: member for name, member in members.items() if isinstance(member, zarr.Array)}
     shapes = {name: array.shape for name, array in arrays.items() if _stated_dims(array) is None}
     unnamed, notes = bundle_dims(shapes, request)
-    variables = {
-        name: _plain(array, unnamed[name]) if name in unnamed else _named(labelled, name, array)
-        for name, array in arrays.items()
-    }
+    variables = {name: _variable(array, unnamed.get(name, [])) for name, array in arrays.items()}
     groups = [f"{name}/" for name, member in members.items() if isinstance(member, zarr.Group)]
     return Contents(variables, {**node.attrs, **group.attrs}, groups, "" if group is node else folder, notes)
+
+
+class _UnlistedStore(zarr.storage.FsspecStore):
+    """Where listing is not allowed, S3 denies an object that is absent, as an empty chunk is."""
+
+    _has_warned = False
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        try:
+            return await super().get(key, prototype, byte_range)
+        except Exception as error:
+            if (
+                not isinstance(error, PermissionError)
+                and getattr(error, "status", None) != HTTPStatus.FORBIDDEN
+            ):
+                raise
+            if key.endswith((*_METADATA, ".zattrs")):
+                return None
+            # Credentials that have run out must not pass for empty chunks.
+            if not any([await self.get(name, prototype) for name in _METADATA]):
+                raise
+        if not self._has_warned:
+            self._has_warned = True
+            log.warning(
+                "A store that cannot be listed denies %s. Such chunks are taken as never written.", key
+            )
+        return None
 
 
 def _is_format_2(node: Any) -> bool:
@@ -71,25 +99,19 @@ def _stated_dims(array: Any) -> list[str] | None:
     return names if all(names) else None
 
 
-def _named(store: xr.backends.ZarrStore, name: str, array: Any) -> xr.Variable:
-    variable = store.open_store_variable(name)
-    # Format 2 has one field for "unwritten" and "missing", and writers leave it at 0: zeros are samples.
-    if _is_format_2(array) and not array.fill_value and "_FillValue" not in array.attrs:
-        variable.attrs.pop("_FillValue", None)
-    return variable
-
-
-def _plain(array: Any, dims: list[str]) -> xr.Variable:
-    """An array that xarray cannot open: one with no names for its dims, or with no group."""
-    attrs = dict(array.attrs)
-    dims = attrs.pop("_ARRAY_DIMENSIONS", None) or dims  # a store converted to format 3 may keep them here
-    if isinstance(attrs.get("_FillValue"), str):
-        attrs["_FillValue"] = xr.backends.zarr.FillValueCoder.decode(attrs["_FillValue"], array.dtype)
-    elif _is_format_2(array) and array.fill_value:
-        attrs.setdefault("_FillValue", array.fill_value)
+def _variable(array: Any, dims: list[str]) -> xr.Variable:
+    """`dims` are for an array that names none."""
+    attrs = {name: value for name, value in array.attrs.items() if not name.lower().startswith("_nc")}
+    listed = attrs.pop("_ARRAY_DIMENSIONS", None)  # a store converted to format 3 may keep the names here
+    dims = _stated_dims(array) or listed or dims
+    if _is_format_2(array):
+        # It has one field for "unwritten" and "missing", and writers leave it at 0: zeros are samples.
+        attrs |= {"_FillValue": array.fill_value} if array.fill_value else {}
+    elif isinstance(attrs.get("_FillValue"), str | list):
+        attrs["_FillValue"] = decode_fill_value(attrs["_FillValue"], array.dtype)
     encoding = {"preferred_chunks": dict(zip(dims, array.chunks, strict=True))}
     return lazy_variable(dims, array.shape, array.dtype, partial(_read, array), attrs, encoding)
 
 
 def _read(array: Any, key: Key) -> np.ndarray:
-    return array.oindex[key]
+    return array.oindex[key] if key else array[()]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from chirpflow.core.axis import JITTER
+from chirpflow.core.axis import unevenness
 from chirpflow.core.clock import seconds_per
 from chirpflow.io.contents import Contents, Request
 from chirpflow.io.formats.csv.cells import Column, is_clock, is_day, is_missing, is_number
@@ -259,6 +259,4 @@ def _is_daily(times: np.ndarray) -> bool:
 
 
 def _is_even(times: np.ndarray) -> bool:
-    elapsed = (times - times[0]).astype(float)
-    even = np.linspace(0, elapsed[-1], len(times))
-    return bool(np.abs(elapsed - even).max() <= JITTER * abs(elapsed[-1]) / max(len(times) - 1, 1))
+    return unevenness(xr.Variable("time", times)) is None

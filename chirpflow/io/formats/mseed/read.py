@@ -111,13 +111,13 @@ class _Segment:
         timing = self.edges[-1], np.datetime64(self.start, "ns"), sample_interval or self.interval
         return Block(self.location, 1, *timing, np.dtype(self.dtype), self.read, labels)
 
-    def read(self, rows: np.ndarray, times: slice) -> np.ndarray:
-        values = np.empty(times.stop - times.start, self.dtype)
-        runs = range(bisect_right(self.edges, times.start) - 1, bisect_left(self.edges, times.stop))
+    def read(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+        values = np.empty(stop - start, self.dtype)
+        runs = range(bisect_right(self.edges, start) - 1, bisect_left(self.edges, stop))
         for some in (runs[i : i + _RUNS_AT_ONCE] for i in range(0, len(runs), _RUNS_AT_ONCE)):
             first = self.edges[some.start]
-            low, high = max(times.start, first), min(times.stop, self.edges[some.stop])
-            values[low - times.start : high - times.start] = self._decode(some)[low - first : high - first]
+            low, high = max(start, first), min(stop, self.edges[some.stop])
+            values[low - start : high - start] = self._decode(some)[low - first : high - first]
         if (marked := values == _GAP_MARK).any():
             log.warning("%s: %s has samples of %d, taken as a gap.", self.location, self.name, _GAP_MARK)
             values[marked] = np.nan

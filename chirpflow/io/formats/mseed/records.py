@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from chirpflow.io.formats.binary import BLOCK_BYTES, view
 from chirpflow.io.location import Location
 
 RECORD_START = re.compile(rb"[0-9 \0]{6}([DRQM][ \0]|[VAST][ *])")
 _VOLUME = re.compile(rb"0(?:05|08|10)[ \d]{4}[ \d]\d\.\d([ \d]\d)")  # the blockette with the record length
 FILLER = re.compile(rb"[0-9 \0]{6}[ \0\n]*")
 _SHORTEST, _LONGEST = 2**7, 2**20  # bytes in a record
-_BLOCK_BYTES = 2**22
 _FIXED_BYTES = 48
 _FIXED = {
     "quality": (6, "S1"),
@@ -31,27 +31,14 @@ _FIXED = {
     "correction": (40, "i4"),
     "data": (44, "u2"),
 }
-_RATE, _FORMAT, _MICROSECONDS = 100, 1000, 1001  # blockettes
+_OPTIONAL = {"rate": (100, 4, "f4"), "microseconds": (1001, 5, "i1")}  # each with its blockette first
+_FORMAT = 1000  # the blockette with the encoding and the length
 _TICK = 100_000  # nanoseconds
 _CORRECTED = 2  # the activity flag for a time that includes its correction
 _YEARS = range(1900, 2101)
 TEXT = 0
 # The fewest bits that a sample takes, by encoding. Steim-2 packs seven in a word.
-_BITS = {
-    TEXT: 8,
-    1: 16,
-    3: 32,
-    4: 32,
-    5: 64,
-    10: 8,
-    11: 32 / 7,
-    12: 24,
-    13: 16,
-    14: 16,
-    16: 16,
-    30: 16,
-    32: 16,
-}
+_BITS = {TEXT: 8, 3: 32, 4: 32, 5: 64, 10: 8, 11: 32 / 7, 12: 24} | dict.fromkeys((1, 13, 14, 16, 30, 32), 16)
 
 
 @dataclass(frozen=True)
@@ -83,7 +70,7 @@ def scan(location: Location) -> Iterator[Records]:
     offset, base, data, control, batch = 0, 0, b"", 0, 16
     while offset < size:
         if base + len(data) < min(size, offset + _LONGEST):
-            base, data = offset, location.read(offset, _BLOCK_BYTES)
+            base, data = offset, location.read(offset, BLOCK_BYTES)
         rest = memoryview(data)[offset - base :]
         head = bytes(rest[:_SHORTEST])
         if len(head) < _SHORTEST and (not head or head.strip(b" \0\r\n")):
@@ -144,15 +131,16 @@ def _like_the_first(location: Location, offset: int, data: memoryview, most: int
     alike = (raw[:, layout] == raw[0, layout]).all(axis=1) & np.isin(raw[:, 6], list(b"DRQM"))
     raw = raw[: count if alike.all() else int(np.argmin(alike))]
 
-    def column(place: int, kind: str) -> np.ndarray:
-        dtype = np.dtype(order + kind)
-        values = raw[:, place : place + dtype.itemsize].copy().view(dtype)[:, 0]
-        return values.astype(np.int64) if dtype.kind in "iu" else values
-
-    fields = {name: column(*where) for name, where in _FIXED.items()}
+    table = dict(_FIXED)
+    for name, (blockette, place, kind) in _OPTIONAL.items():
+        if blockette in blockettes:
+            table[name] = blockettes[blockette] + place, kind
+    stored = view(raw, table, order)
+    fields = {
+        name: stored[name].astype("i8" if kind[0] in "iu" else kind) for name, (_, kind) in table.items()
+    }
     rates = _rates(fields["factor"], fields["multiplier"])
-    if _RATE in blockettes:
-        stated = column(blockettes[_RATE] + 4, "f4")
+    if (stated := fields.get("rate")) is not None:
         with np.errstate(invalid="ignore"):
             rates = np.where((stated == 0) | (stated == rates.astype("f4")), rates, stated)
     room = np.where(fields["data"] >= _FIXED_BYTES, length - fields["data"], 0)
@@ -171,10 +159,7 @@ def _like_the_first(location: Location, offset: int, data: memoryview, most: int
     for fault, where in faults.items():
         if where.any():
             raise location.error(f"damaged: the record at byte {offset + where.argmax() * length:,} {fault}.")
-    starts = _starts(fields)
-    if _MICROSECONDS in blockettes:
-        starts += 1000 * column(blockettes[_MICROSECONDS] + 5, "i1")
-    columns = fields["name"], fields["quality"], starts, fields["count"], rates
+    columns = fields["name"], fields["quality"], _starts(fields), fields["count"], rates
     return Records(offset, length, encoding, *(values.tolist() for values in columns))
 
 
@@ -188,4 +173,4 @@ def _starts(fields: dict[str, np.ndarray]) -> np.ndarray:
     days = (fields["year"] - 1970).astype("M8[Y]").astype("M8[D]").astype(np.int64) + fields["day"] - 1
     seconds = ((days * 24 + fields["hour"]) * 60 + fields["minute"]) * 60 + fields["second"]
     ticks = fields["ticks"] + np.where(fields["activity"] & _CORRECTED, 0, fields["correction"])
-    return seconds * 10**9 + ticks * _TICK
+    return seconds * 10**9 + ticks * _TICK + 1000 * fields.get("microseconds", 0)

@@ -1,34 +1,20 @@
-"""SEG-Y headers that are made from a result's labels."""
+"""What SEG-Y's headers can hold of a recording, and headers that are made from its labels."""
 
 import logging
 import re
 import textwrap
 
 import numpy as np
-from segyio import BinField, TraceField
 
 from chirpflow.core.axis import JITTER
+from chirpflow.io.formats.segy import fields
 from chirpflow.io.formats.segy.fields import (
+    COORDINATES,
     FORMAT,
-    IEEE_FLOAT,
-    LINE,
     LONGEST,
-    PICOSECONDS,
-    Interval,
-    best_scalar,
-    column,
-    put,
-    scalar_ranks,
-    unscaled,
-    warn_of_delay,
-)
-from chirpflow.io.formats.segy.read import COORDINATES, scaled
-from chirpflow.io.formats.segy.structure import (
-    CODES,
-    FILE_HEADER_BYTES,
-    REVISION,
-    TEXT_BYTES,
-    TRACE_HEADER_BYTES,
+    LONGEST_SIGNED,
+    POSITIONS,
+    FileHeader,
 )
 from chirpflow.io.recording import Block, Recording
 
@@ -36,15 +22,62 @@ log = logging.getLogger(__name__)
 
 # A radar profile's or a fibre's one coordinate stands for each x that has no label of its own.
 _ALONG_THE_LINE = ("position", "distance")
-_MEASUREMENT_SYSTEMS = {"m": 1, "ft": 2}
-_ANGLES = {"arcsecond": 2, "degree": 3, "DDDMMSS": 4}
 _LENGTH, _LIVE, _UTC = 1, 1, 4  # the standard's codes
 _FREE_LINES = 38  # of the text header
 _MOST_DESCRIBED = 12  # lines
+PICOSECONDS = "SAMPLE INTERVAL IN PICOSECONDS AT 3217 AND 117, IN MICROSECONDS AT 3273"
+
+
+class Interval:
+    """The sample interval as the headers hold it. Revision 2 is needed for any but whole microseconds."""
+
+    def __init__(self, recording: Recording) -> None:
+        samples, self.seconds = recording.extent(FORMAT)
+        micro = self.seconds * 1e6
+        self.in_picoseconds = round(micro * 1e6) <= LONGEST_SIGNED
+        self.short = round(micro * 1e6 if self.in_picoseconds else micro)
+        self.is_whole = not self.in_picoseconds and recording.is_interval(
+            self.short / 1e6, samples, self.seconds
+        )
+        self.micro = float(self.short) if self.is_whole else float(f"{micro:.15g}")
+        if not 1 <= self.short <= LONGEST_SIGNED:
+            cause = (
+                f"its interval of {self.seconds:.4g} s is not 1 to 32,767 microseconds, or picoseconds (the "
+                "field has room for 65,535 microseconds, but segyio and others read it as signed)"
+            )
+            raise recording.refusal(FORMAT, cause, "Write .mseed," if micro > LONGEST_SIGNED else "Write")
+
+    def put(self, head: FileHeader) -> None:
+        head["interval"] = self.short
+        if not self.is_whole:
+            head.make_revision_2()
+        if head.revision == 2 and (head["exact_interval"] or not self.is_whole):
+            head["exact_interval"] = self.micro
+
+    def tell(self) -> None:
+        if self.in_picoseconds:
+            held = f"as {self.short} picoseconds where SEG-Y has microseconds, as is usual for ground radar"
+        else:
+            held = f"as {self.short} microseconds"
+        if not self.is_whole:
+            log.warning(
+                "The interval of %.10g s is written %s. The exact one is in a field of revision 2, which "
+                "chirpflow reads and many programs do not.",
+                self.seconds,
+                held,
+            )
+
+
+def lost_delay(wanted: np.ndarray, held: np.ndarray, interval: float) -> str | None:
+    """The warning, if any of these delays in milliseconds is not held well enough."""
+    for at in np.flatnonzero(np.abs(held - wanted) > JITTER * 1e3 * interval)[:1]:
+        start, written = wanted[at] / 1e3, held[at] / 1e3
+        return f"SEG-Y's delay cannot hold a start at {start:.15g} s. It is written as {written:.15g} s."
+    return None
 
 
 class BuiltHeaders:
-    """Big-endian and of revision 1, unless the interval needs 2. All traces have the same scalars."""
+    """Big-endian, of revision 1 unless the interval or length needs 2, with one set of scalars."""
 
     order, tail = ">", b""
 
@@ -61,52 +94,42 @@ class BuiltHeaders:
             name: name if name in numeric else along if name.endswith("_x") else None for name in COORDINATES
         }
         self._labels = {name: label for name, label in found.items() if label}
-        self._positions = [name for name in self._labels if COORDINATES[name].is_position]
+        self._positions = [name for name in self._labels if name in POSITIONS]
         self._survey()
         measured = [self._labels[name] for name in (*self._positions, "offset") if name in self._labels]
         units = [str(labels[label].attrs.get("units")) for label in measured]
-        self._position_units = _ANGLES.get(units[0], _LENGTH) if self._positions else 0
+        self._position_unit = (_code(fields.ANGLE_UNITS, units[:1]) or _LENGTH) if self._positions else 0
 
-        head = bytearray(FILE_HEADER_BYTES)
-        head[REVISION - 1] = 1
-        for byte, value in {
-            BinField.Samples: self._samples,
-            BinField.Format: IEEE_FLOAT,
-            BinField.MeasurementSystem: next(filter(None, map(_MEASUREMENT_SYSTEMS.get, units)), 0),
-            BinField.TraceFlag: 1,
-        }.items():
-            put(head, byte, "H", self.order, value)
-        self._interval.put(head, self.order)
-        head[:TEXT_BYTES] = self._text(head[REVISION - 1]).encode(CODES[0], errors="replace")
-        self.head = bytes(head)
+        head = FileHeader(bytes(fields.FILE_HEADER_BYTES), self.order)
+        head["major"], head["fixed_length"], head["format"] = 1, 1, fields.IEEE_FLOAT
+        head["samples"], head["length_unit"] = self._samples, _code(fields.LENGTH_UNITS, units)
+        if self._samples > LONGEST_SIGNED:
+            head.make_revision_2()
+            head["long_samples"] = self._samples
+        self._interval.put(head)
+        head.data[: fields.TEXT_BYTES] = self._text(head.revision)
+        self.head = bytes(head.data)
 
     def of(self, block: Block) -> np.ndarray:
         """The bytes before each of the block's traces."""
-        numbers, values = block.numbers, self._values(block.numbers)
-        starts = self._recording.starts(numbers)
-        headers = np.zeros((numbers.size, TRACE_HEADER_BYTES), np.uint8)
-
-        def fill(byte: int, kind: str, value: np.ndarray | int) -> None:
-            column(headers, byte, kind, self.order)[:, 0] = value
-
-        fill(TraceField.TRACE_SEQUENCE_LINE, "i4", numbers + 1)
-        fill(TraceField.TRACE_SEQUENCE_FILE, "i4", numbers + 1)
-        fill(TraceField.TraceIdentificationCode, "i2", _LIVE)
-        fill(TraceField.TRACE_SAMPLE_COUNT, "u2", self._samples)
-        fill(TraceField.TRACE_SAMPLE_INTERVAL, "u2", self._interval.short)
-        fill(TraceField.CoordinateUnits, "i2", self._position_units)
-        fill(TraceField.SourceGroupScalar, "i2", self._scalars["position"] if self._positions else 1)
-        for name, own in values.items():
-            scalar = self._scalars["position" if name in self._positions else name]
-            fill(COORDINATES[name].byte, "i4", unscaled(own, scalar))
-        fill(TraceField.ScalarTraceHeader, "i2", self._scalars["delay"])
-        fill(TraceField.DelayRecordingTime, "i2", unscaled(_delays(starts), self._scalars["delay"]))
+        numbers, starts = block.numbers, self._recording.starts(block.numbers)
+        rows = np.zeros((numbers.size, fields.TRACE_HEADER_BYTES), np.uint8)
+        headers = fields.headers_of(rows, self.order)
+        headers["number_in_line"] = headers["number_in_file"] = numbers + 1
+        headers["identification"] = _LIVE
+        headers["samples"], headers["interval"] = self._samples, self._interval.short
+        headers["position_unit"] = self._position_unit
+        headers["position_scalar"] = self._scalars.get("position", 1)
+        for name, own in self._values(numbers).items():
+            headers[name] = fields.unscaled(own, self._scalars["position" if name in POSITIONS else name])
+        headers["time_scalar"] = self._scalars["delay"]
+        headers["delay"] = fields.unscaled(delays(starts), self._scalars["delay"])
         if starts.dtype.kind == "M":
             year, day, second = (starts.astype(f"M8[{unit}]") for unit in "YDs")
             clock = np.unravel_index((second - day).astype(int), (24, 60, 60))
             date = [year.astype(int) + 1970, (day - year).astype(int) + 1, *clock, np.full(year.size, _UTC)]
-            column(headers, TraceField.YearDataRecorded, "i2", self.order, len(date))[:] = np.transpose(date)
-        return headers
+            headers["date"] = np.transpose(date)
+        return rows
 
     def tell(self) -> None:
         """Say what the headers do not hold as it was."""
@@ -114,10 +137,10 @@ class BuiltHeaders:
         if self._inexact:
             log.warning("SEG-Y's fields are integers, so %s.", " and ".join(self._inexact))
         for numbers in self._recording.batches():
-            wanted = _delays(self._recording.starts(numbers))
-            held = scaled(unscaled(wanted, self._scalars["delay"]), self._scalars["delay"])
-            if (off := np.abs(held - wanted) > JITTER * 1e3 * self._interval.seconds).any():
-                warn_of_delay(wanted[off][0] / 1e3, held[off][0] / 1e3)
+            wanted = delays(self._recording.starts(numbers))
+            held = fields.scaled(fields.unscaled(wanted, self._scalars["delay"]), self._scalars["delay"])
+            if warning := lost_delay(wanted, held, self._interval.seconds):
+                log.warning("%s", warning)
                 break
 
     def _values(self, numbers: np.ndarray) -> dict[str, np.ndarray]:
@@ -134,24 +157,24 @@ class BuiltHeaders:
         """Find the scalars that suit all traces. A field without one has 1, or 0 if it is too small."""
         ranks: dict[str, np.ndarray] = {}
         for numbers in self._recording.batches():
-            delays = _delays(self._recording.starts(numbers))
-            for name, values in {**self._values(numbers), "delay": delays}.items():
-                own = scalar_ranks(values[None], "i2" if name == "delay" else "i4")[0]
+            starts = self._recording.starts(numbers)
+            for name, values in {**self._values(numbers), "delay": delays(starts)}.items():
+                own = fields.scalar_ranks(values[None], "i2" if name == "delay" else "i4")[0]
                 group = "position" if name in self._positions else name
                 if group not in ("position", "delay"):
                     own[1:] = 0
                 ranks[group] = np.minimum(own, ranks.get(group, own))
-        self._scalars = {group: best_scalar(own) for group, own in ranks.items()}
+        self._scalars = {group: fields.best_scalar(own) for group, own in ranks.items()}
         self._inexact = [
             f"{group} is {'rounded' if own.any() else 'too large and left at 0'}"
             for group, own in ranks.items()
             if own.max() < 2 and group != "delay"
         ]
 
-    def _text(self, revision: int) -> str:
+    def _text(self, revision: int) -> bytes:
         recording, fitted = self._recording, self._recording.records.fitted
         lines = [
-            *textwrap.wrap(f"This is {recording.description}.", LINE - 4, max_lines=_MOST_DESCRIBED),
+            *textwrap.wrap(f"This is {recording.description}.", fields.LINE - 4, max_lines=_MOST_DESCRIBED),
             f"Samples are {self._interval.seconds:.15g} s apart.",
             *[f"Their unit is {fitted.source.units}."] * (fitted.source.units != "1"),
             f"The first trace begins at {recording.starts(np.zeros(1, np.int64))[0]}.",
@@ -163,11 +186,18 @@ class BuiltHeaders:
             lines += ["The text of the source, whose byte positions may not hold here:", *earlier]
         lines = [*lines, *[""] * _FREE_LINES][:_FREE_LINES]
         lines += ["SEG Y REV1" if revision == 1 else "SEG-Y_REV2.0", "END TEXTUAL HEADER"]
-        return "".join(f"C{number:2} {line}".ljust(LINE)[:LINE] for number, line in enumerate(lines, 1))
+        return b"".join(
+            fields.text_line(number, line, fields.CODES[0]) for number, line in enumerate(lines, 1)
+        )
 
 
-def _delays(starts: np.ndarray) -> np.ndarray:
+def delays(starts: np.ndarray) -> np.ndarray:
     """In milliseconds. A date has fields of its own down to the second, and the delay is the rest."""
     if starts.dtype.kind == "M":
         return np.asarray((starts - starts.astype("M8[s]")) / np.timedelta64(1, "ms"))
     return np.round(starts * 1e3, 10)
+
+
+def _code(codes: dict[int, str], units: list[str]) -> int:
+    """That of the first of these units that has one, or else 0."""
+    return next((code for unit in units for code, name in codes.items() if name == unit), 0)

@@ -1,61 +1,33 @@
 """The headers of the SEG-Y files that were fitted, changed only where they would otherwise be false."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import groupby, pairwise
 
 import numpy as np
-from segyio import BinField, TraceField
+from segyio import TraceField
 
-from chirpflow.core.axis import JITTER
 from chirpflow.core.rows import flat, in_pieces, outer
 from chirpflow.errors import InputError
 from chirpflow.io.formats import format_of
-from chirpflow.io.formats.segy.fields import (
-    FORMAT,
-    IEEE_FLOAT,
-    LINE,
-    LONGEST,
-    PICOSECONDS,
-    Interval,
-    best_scalar,
-    column,
-    put,
-    scalar_ranks,
-    times_of,
-    unscaled,
-    warn_of_delay,
-)
-from chirpflow.io.formats.segy.read import SCALARS, scaled
-from chirpflow.io.formats.segy.structure import (
-    CODES,
-    FILE_HEADER_BYTES,
-    FIRST_TRACE,
-    LONG_SAMPLES,
-    TEXT_BYTES,
-    TRACE_HEADER_BYTES,
-    TRACES,
-    Structure,
-    byte_order,
-    field,
-    find_interval,
-    find_structure,
-    revision,
-)
+from chirpflow.io.formats.segy import fields
+from chirpflow.io.formats.segy.built import PICOSECONDS, Interval, delays, lost_delay
+from chirpflow.io.formats.segy.fields import CODES, FORMAT, LINE, LONGEST, TEXT_BYTES, FileHeader
+from chirpflow.io.formats.segy.structure import Structure, find_interval, find_structure
 from chirpflow.io.listing import list_recordings
 from chirpflow.io.location import Location
 from chirpflow.io.recording import Block, Recording
 from chirpflow.results.provenance import SignalGoneError
 from chirpflow.results.signals import Signals
 
+log = logging.getLogger(__name__)
+
 _DELAY = 7  # among the times that share a scalar
-_READ_BYTES = 2**22
 # The order of bytes that turns each field of a trace header round. The last eight are text, or free.
 _EDGES = [*sorted(int(byte) - 1 for byte in TraceField.enums() if int(byte) < 233), *range(232, 241)]
 _SWAPPED = np.concatenate([np.arange(low, high)[::-1] for low, high in pairwise(_EDGES)])
-# Revision 2's first extra trace header: its name's place, and the fields that repeat the count and interval.
-_EXTENSION_NAME, _EXTENSION_SAMPLES, _EXTENSION_INTERVAL = (TRACE_HEADER_BYTES + at for at in (233, 137, 145))
 
 
 class UnusableHeadersError(InputError):
@@ -76,7 +48,7 @@ def _lending() -> Iterator[None]:
 @dataclass(frozen=True)
 class _File:
     location: Location
-    head: bytes
+    head: FileHeader
     structure: Structure
 
     @classmethod
@@ -84,22 +56,18 @@ class _File:
         if (name := format_of(location)) != FORMAT:
             raise UnusableHeadersError(f"the input {location} is {name}, and not SEG-Y.")
         with location.failing_as("cannot be read"):
-            head = location.read(0, FILE_HEADER_BYTES)
-            return cls(location, head, find_structure(location, head, byte_order(head) or ">"))
+            head = FileHeader.of(location.read(0, fields.FILE_HEADER_BYTES))
+            return cls(location, head, find_structure(location, head))
 
     def read(self, start: int, length: int) -> bytes:
         with self.location.failing_as("cannot be read"):
-            return self.location.read_exactly(start, length) if length else b""
+            return self.location.read_exactly(start, length)
 
     def headers(self, traces: np.ndarray) -> np.ndarray:
         """A row of bytes for each of these rising numbers."""
-        size, width, rows = self.structure.trace_bytes, self.structure.header_bytes, []
-        for near in np.split(traces, np.flatnonzero(np.diff(traces // max(1, _READ_BYTES // size))) + 1):
-            data = self.read(
-                self.structure.start + int(near[0]) * size, int(near[-1] - near[0]) * size + width
-            )
-            rows.append(np.frombuffer(data, np.uint8)[(near - near[0])[:, None] * size + np.arange(width)])
-        return np.concatenate(rows)
+        width = self.structure.header_bytes
+        with self.location.failing_as("cannot be read"):
+            return self.structure.rows(self.location).read(traces, lambda rows, _: rows[:, :width])
 
 
 class SourceHeaders:
@@ -136,9 +104,10 @@ class SourceHeaders:
             if not recording.is_interval(own, self._samples, self._seconds):
                 raise fitted.provenance.gone(f"{file.location} has another sample interval than was fitted")
         self._interval = Interval(recording) if given.sample_interval else None
-        self._lost_delay: tuple[float, float] | None = None
+        self._lost_delay: str | None = None
         self.order = first.structure.order
-        self.head = self._head(first)
+        head = self._head(first)
+        self.head, self._revision = bytes(head.data), head.revision
         self.tail = first.read(first.structure.end, first.location.info()["size"] - first.structure.end)
 
     @_lending()
@@ -154,8 +123,8 @@ class SourceHeaders:
             file, own = self._files[name], list(places)
             headers = file.headers(traces[own])
             if file.structure.order != self.order:
-                headers[:, :TRACE_HEADER_BYTES] = headers[:, _SWAPPED]
-            self._set_delays(headers, numbers[own], revision(file.head, file.structure.order))
+                headers[:, : fields.TRACE_HEADER_BYTES] = headers[:, _SWAPPED]
+            self._set_delays(headers, numbers[own], file.head.revision)
             parts.append(headers)
         headers = np.concatenate(parts)
         self._set_extent(headers)
@@ -166,68 +135,60 @@ class SourceHeaders:
         if self._interval:
             self._interval.tell()
         if self._lost_delay:
-            warn_of_delay(*self._lost_delay)
+            log.warning("%s", self._lost_delay)
 
-    def _head(self, file: _File) -> bytes:
-        order, structure = self.order, file.structure
-        head = bytearray(file.read(0, structure.start))
-        is_second = revision(file.head, order) == 2
-        put(head, BinField.Format, "H", order, IEEE_FLOAT)
+    def _head(self, file: _File) -> FileHeader:
+        structure, is_second = file.structure, file.head.revision == 2
+        head = FileHeader(file.read(0, structure.start), self.order)
+        head["format"] = fields.IEEE_FLOAT
+        if self._interval:  # first, as a new revision clears its fields
+            self._interval.put(head)
+            if self._interval.in_picoseconds:
+                _add_line(head.data, PICOSECONDS)
         if self._samples != structure.samples or self._samples <= LONGEST:
-            put(head, BinField.Samples, "H", order, self._samples if self._samples <= LONGEST else 0)
-        if structure.samples > LONGEST or (is_second and field(file.head, LONG_SAMPLES, "I", order)):
-            put(head, LONG_SAMPLES, "I", order, self._samples)
-        if is_second and field(file.head, TRACES, "Q", order):
-            put(head, TRACES, "Q", order, self._recording.records.count)
-        texts = (structure.start - FILE_HEADER_BYTES) // TEXT_BYTES
-        is_variable = texts and field(file.head, BinField.ExtendedHeaders, "h", order) == -1
-        if not is_variable and not (is_second and field(file.head, FIRST_TRACE, "Q", order)):
-            put(head, BinField.ExtendedHeaders, "h", order, texts)
-        if self._interval:
-            self._interval.put(head, order)
-        if self._interval and self._interval.in_picoseconds:
-            _add_line(head, PICOSECONDS)
-        return bytes(head)
+            head["samples"] = self._samples if self._samples <= LONGEST else 0
+        if structure.samples > LONGEST or (is_second and head["long_samples"]):
+            head["long_samples"] = self._samples
+        if is_second and head["traces"]:
+            head["traces"] = self._recording.records.count
+        texts = (structure.start - fields.FILE_HEADER_BYTES) // TEXT_BYTES
+        if not (texts and head["text_headers"] == -1) and not (is_second and head["first_trace"]):
+            head["text_headers"] = texts
+        return head
 
-    def _set_extent(self, headers: np.ndarray) -> None:
-        order, interval = self.order, self._interval
-        counts = column(headers, TraceField.TRACE_SAMPLE_COUNT, "u2", order)
+    def _set_extent(self, rows: np.ndarray) -> None:
+        headers, interval = fields.headers_of(rows, self.order), self._interval
+        counts = headers["samples"]
         if self._samples <= LONGEST:
             counts[:] = self._samples
         else:  # too long for this field, which has some stand-in
             counts[(counts != LONGEST) & (counts != self._samples & LONGEST)] = 0
         if interval:
-            column(headers, TraceField.TRACE_SAMPLE_INTERVAL, "u2", order)[:] = interval.short
-        if headers[0, _EXTENSION_NAME - 1 : _EXTENSION_NAME + 7].tobytes() in (
-            "SEG00001".encode(c) for c in CODES
-        ):
-            counts = column(headers, _EXTENSION_SAMPLES, "u4", order)
-            counts[counts != 0] = self._samples
-            if interval:
-                steps = column(headers, _EXTENSION_INTERVAL, "f8", order)
-                steps[steps != 0] = interval.micro
+            headers["interval"] = interval.short
+        if (further := rows[:, fields.TRACE_HEADER_BYTES :]).size:
+            extension = fields.headers_of(further, self.order, fields.EXTENSION_FIELDS)
+            if extension["name"][0] in ("SEG00001".encode(code) for code in CODES):
+                extension["samples"][extension["samples"] != 0] = self._samples
+                if interval:
+                    extension["interval"][extension["interval"] != 0] = interval.micro
 
-    def _set_delays(self, headers: np.ndarray, numbers: np.ndarray, own_revision: int) -> None:
+    def _set_delays(self, rows: np.ndarray, numbers: np.ndarray, own_revision: int) -> None:
         """Give each trace the start that was fitted. If that takes another scalar, so do its other times."""
-        wanted = np.round(self._recording.starts(numbers) * 1e3, 10)
-        times, scalar = times_of(headers, self.order)
-        # Revision 0 left the scalar's bytes free for any use.
-        was, now = (
-            np.where(np.isin(np.abs(scalar), SCALARS) | (major > 0), scalar, 1)
-            for major in (own_revision, revision(self.head, self.order))
-        )
-        values = scaled(times, was)
+        headers, wanted = fields.headers_of(rows, self.order), delays(self._recording.starts(numbers))
+        was, now = (fields.time_scalars(headers, major)[:, None] for major in (own_revision, self._revision))
+        values = fields.scaled(headers["times"], was)
         values[:, _DELAY] = wanted
         now = np.where(now == 0, 1, now)
-        stored = unscaled(values, now)
+        stored = fields.unscaled(values, now)
         slack = 1e-9 * np.abs(values) + 1e-6 * self._seconds
-        held = (np.abs(scaled(stored, now) - values) <= slack) & (stored == stored.clip(-(2**15), 2**15 - 1))
-        if (odd := ~held.all(axis=1)).any():
-            scalar[odd] = now[odd] = best_scalar(scalar_ranks(values[odd], "i2"))[:, None]
-        times[:] = unscaled(values, now)
-        delays = scaled(times, now)[:, _DELAY]
-        if (off := np.abs(delays - wanted) > JITTER * 1e3 * self._seconds).any() and not self._lost_delay:
-            self._lost_delay = wanted[off][0] / 1e3, delays[off][0] / 1e3
+        is_exact = np.abs(fields.scaled(stored, now) - values) <= slack
+        if (odd := ~(is_exact & (stored == stored.clip(-(2**15), 2**15 - 1))).all(axis=1)).any():
+            headers["time_scalar"][odd] = now[odd, 0] = fields.best_scalar(
+                fields.scalar_ranks(values[odd], "i2")
+            )
+        headers["times"] = fields.unscaled(values, now)
+        held = fields.scaled(headers["delay"], now[:, 0])
+        self._lost_delay = self._lost_delay or lost_delay(wanted, held, self._seconds)
 
     def _places(self, numbers: np.ndarray) -> tuple[list[str], np.ndarray]:
         """The file of each record, and its number there. The labels there must be those that were stored."""
@@ -278,4 +239,4 @@ def _add_line(head: bytearray, text: str) -> None:
     lines = [head[at : at + LINE].decode(code) for at in range(0, TEXT_BYTES, LINE)]
     if not any(text in line for line in lines):
         at = max((at for at, line in enumerate(lines) if not line[3:].strip(" \0")), default=len(lines) - 3)
-        head[at * LINE : (at + 1) * LINE] = f"C{at + 1:2} {text}".ljust(LINE).encode(code)
+        head[at * LINE : (at + 1) * LINE] = fields.text_line(at + 1, text, code)

@@ -1,98 +1,163 @@
-"""Setting the fields of SEG-Y's headers. A field goes by its first byte, counted from 1."""
+"""The fields of SEG-Y's headers, for the reader and the writer alike."""
 
-import logging
-import struct
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from segyio import BinField, TraceField
 
-from chirpflow.io.formats.segy.read import SCALARS, scaled
-from chirpflow.io.formats.segy.structure import (
-    EXTRA_TRACE_HEADERS,
-    LONG_INTERVAL,
-    REVISION,
-    TRAILERS,
-    revision,
-)
-from chirpflow.io.recording import Recording
-
-log = logging.getLogger(__name__)
+from chirpflow.io.formats.binary import Fields, view
 
 FORMAT = "SEG-Y"
-IEEE_FLOAT = 5
-LONGEST = 0xFFFF  # that a count or an interval of 16 bits can be
+TEXT_BYTES, FILE_HEADER_BYTES, TRACE_HEADER_BYTES = 3200, 3600, 240
 LINE = 80  # characters in a line of the text header
-PICOSECONDS = "SAMPLE INTERVAL IN PICOSECONDS AT 3217 AND 117, IN MICROSECONDS AT 3273"
+CODES = ("cp037", "latin-1")  # text is EBCDIC or ASCII
+# The most that a count or an interval of 16 bits can be. Before revision 2 the standard has them signed.
+LONGEST, LONGEST_SIGNED = 0xFFFF, 0x7FFF
 
-# In the order in which they are preferred.
-_SCALARS = np.array([1, *(-scalar for scalar in SCALARS[1:]), *SCALARS[1:]])
-_REVISION_2_FIELDS, _BYTE_ORDER_MARK = 3261, 3297
+IBM_FLOAT, FIXED_POINT_WITH_GAIN, IEEE_FLOAT = 1, 4, 5
+# Each sample format's code, and its NumPy kind and size.
+SAMPLE_FORMATS = {
+    IBM_FLOAT: ("u", 4),
+    IEEE_FLOAT: ("f", 4),
+    6: ("f", 8),
+    **{code: ("i", size) for code, size in {8: 1, 3: 2, 7: 3, 2: 4, 9: 8}.items()},
+    **{code: ("u", size) for code, size in {16: 1, 11: 2, 15: 3, 10: 4, 12: 8}.items()},
+}
+LENGTH_UNITS = {1: "m", 2: "ft"}
+ANGLE_UNITS = {2: "arcsecond", 3: "degree", 4: "DDDMMSS"}
+
+# A field goes by its first byte, counted from 1 as in the standard, and its NumPy type.
+_FILE_FIELDS = {
+    "interval": (3217, "u2"),
+    "samples": (3221, "u2"),
+    "format": (3225, "u2"),
+    "length_unit": (3255, "u2"),
+    "major": (3501, "u1"),
+    "minor": (3502, "u1"),
+    "fixed_length": (3503, "u2"),
+    "text_headers": (3505, "i2"),
+    # Revision 2's. The earlier ones left these bytes free for any use.
+    "long_samples": (3269, "u4"),
+    "exact_interval": (3273, "f8"),
+    "byte_order": (3297, "u4"),
+    "extra_headers": (3507, "u4"),
+    "extra_headers_2_1": (3507, "u2"),
+    "traces": (3513, "u8"),
+    "first_trace": (3521, "u8"),
+    "trailers": (3529, "i4"),
+}
+_REVISION_2_BYTES = (slice(3260, 3300), slice(3506, 3532))
+# Each one's first byte and meaning.
+COORDINATES = {
+    "field_record": (9, "field record number"),
+    "cdp": (21, "ensemble (CDP) number"),
+    "offset": (37, "distance from source to receiver"),
+    "inline": (189, "inline number"),
+    "crossline": (193, "crossline number"),
+    "cdp_x": (181, "x of the CDP"),
+    "cdp_y": (185, "y of the CDP"),
+    "source_x": (73, "x of the source"),
+    "source_y": (77, "y of the source"),
+    "receiver_x": (81, "x of the receiver group"),
+    "receiver_y": (85, "y of the receiver group"),
+}
+POSITIONS = [name for name in COORDINATES if name.endswith(("_x", "_y"))]  # they share a scalar
+_TRACE_FIELDS = {
+    **{name: (byte, "i4") for name, (byte, _) in COORDINATES.items()},
+    "number_in_line": (1, "i4"),
+    "number_in_file": (5, "i4"),
+    "identification": (29, "i2"),
+    "position_scalar": (71, "i2"),
+    "position_unit": (89, "i2"),
+    "times": (95, "10i2"),  # they share a scalar, and the delay is one of them
+    "delay": (109, "i2"),
+    "samples": (115, "u2"),
+    "interval": (117, "u2"),
+    "date": (157, "6i2"),  # year, day, hour, minute, second and the code of the time zone
+    "time_scalar": (215, "i2"),
+}
+# Those of revision 2's first extra trace header.
+EXTENSION_FIELDS = {"samples": (137, "u4"), "interval": (145, "f8"), "name": (233, "S8")}
+# Where the standard has a field of two bytes. Past 180 revision 0 was free, and its users wrote four.
+_SHORT_FIELDS = frozenset((*range(29, 37, 2), 69, 71, *range(89, 181, 2)))
+
+_MAGNITUDES = (10, 100, 1000, 10000)
+# Those that the standard allows, in the order in which they are preferred.
+_SCALARS = np.array([1, *(-scalar for scalar in _MAGNITUDES), *_MAGNITUDES])
 
 
-class Interval:
-    """The sample interval as the headers hold it. Revision 2 is needed for any but whole microseconds."""
-
-    def __init__(self, recording: Recording) -> None:
-        samples, self.seconds = recording.extent(FORMAT)
-        micro = self.seconds * 1e6
-        self.in_picoseconds = round(micro * 1e6) <= LONGEST
-        self.short = round(micro * 1e6 if self.in_picoseconds else micro)
-        self.is_whole = not self.in_picoseconds and recording.is_interval(
-            self.short / 1e6, samples, self.seconds
-        )
-        self.micro = float(self.short) if self.is_whole else float(f"{micro:.15g}")
-        if not 1 <= self.short <= LONGEST:
-            cause = f"its interval of {self.seconds:.4g} s is not 1 to 65,535 microseconds, or picoseconds"
-            raise recording.refusal(FORMAT, cause, "Write .mseed," if micro > LONGEST else "Write")
-
-    def put(self, head: bytearray, order: str) -> None:
-        """Into the binary header."""
-        put(head, BinField.Interval, "H", order, self.short)
-        if not self.is_whole and revision(bytes(head), order) < 2:
-            # Earlier revisions left these bytes free for any use.
-            head[_REVISION_2_FIELDS - 1 : _BYTE_ORDER_MARK + 3] = bytes(
-                _BYTE_ORDER_MARK + 4 - _REVISION_2_FIELDS
-            )
-            head[EXTRA_TRACE_HEADERS - 1 : TRAILERS + 3] = bytes(TRAILERS + 4 - EXTRA_TRACE_HEADERS)
-            head[REVISION - 1 : REVISION + 1] = b"\2\0"
-            put(head, _BYTE_ORDER_MARK, "I", order, 0x01020304)
-            put(head, BinField.TraceFlag, "H", order, 1)
-        exact = any(head[LONG_INTERVAL - 1 : LONG_INTERVAL + 7]) or not self.is_whole
-        if exact and revision(bytes(head), order) == 2:
-            put(head, LONG_INTERVAL, "d", order, self.micro)
-
-    def tell(self) -> None:
-        if self.in_picoseconds:
-            held = f"as {self.short} picoseconds where SEG-Y has microseconds, as is usual for ground radar"
-        else:
-            held = f"as {self.short} microseconds"
-        if not self.is_whole:
-            log.warning(
-                "The interval of %.10g s is written %s. The exact one is in a field of revision 2, which "
-                "chirpflow reads and many programs do not.",
-                self.seconds,
-                held,
-            )
+def headers_of(rows: np.ndarray, order: str, fields: Fields = _TRACE_FIELDS) -> np.ndarray:
+    """The fields of the header that begins each row of bytes. Setting one changes the row."""
+    return view(rows, {name: (byte - 1, kind) for name, (byte, kind) in fields.items()}, order)
 
 
-def put(head: bytearray, byte: int, kind: str, order: str, value: float) -> None:
-    """Set a field of the `struct` type `kind`."""
-    struct.pack_into(order + kind, head, byte - 1, value)
+def trace_fields(moved: Mapping[str, int]) -> Fields:
+    """The fields of a trace header, with the coordinates that the user moved."""
+    return _TRACE_FIELDS | {
+        name: (int(byte), "i2" if byte in _SHORT_FIELDS else "i4") for name, byte in moved.items()
+    }
 
 
-def column(headers: np.ndarray, byte: int, kind: str, order: str, fields: int = 1) -> Any:
-    """(trace, field): a view of neighbouring fields of the NumPy type `kind`, in a row of bytes a trace."""
-    dtype = np.dtype(order + kind)
-    return headers[:, byte - 1 : byte - 1 + fields * dtype.itemsize].view(dtype)
+class FileHeader:
+    """The text and binary headers, whose fields are got and set by name."""
+
+    def __init__(self, data: bytes, order: str) -> None:
+        self.data, self.order = bytearray(data), order
+        self._fields = headers_of(np.frombuffer(self.data, np.uint8)[None], order, _FILE_FIELDS)
+
+    @classmethod
+    def of(cls, data: bytes) -> "FileHeader":
+        """In the byte order in which the sample format's code makes sense, if there is one."""
+        big, little = (cls(data.ljust(FILE_HEADER_BYTES, b"\0"), order) for order in "><")
+        return little if little.has_format else big
+
+    def __getitem__(self, name: str) -> Any:
+        return self._fields[name].item()
+
+    def __setitem__(self, name: str, value: float) -> None:
+        self._fields[name] = value
+
+    @property
+    def has_format(self) -> bool:
+        return self["format"] in (*SAMPLE_FORMATS, FIXED_POINT_WITH_GAIN)
+
+    @property
+    def revision(self) -> int:
+        """The major revision, or 0 if the field holds junk. Some little-endian writers swap its two bytes."""
+        major = self["minor"] if self.order == "<" and self["major"] == 0 else self["major"]
+        return major if major <= 2 and self["minor"] <= 2 else 0
+
+    def make_revision_2(self) -> None:
+        if self.revision < 2:
+            for free in _REVISION_2_BYTES:
+                self.data[free] = bytes(free.stop - free.start)
+            self["major"], self["minor"], self["byte_order"], self["fixed_length"] = 2, 0, 0x01020304, 1
 
 
-def times_of(headers: np.ndarray, order: str) -> tuple[np.ndarray, np.ndarray]:
-    """Views of the ten times that share a scalar, the delay being the eighth, and of that scalar."""
-    return (
-        column(headers, TraceField.SourceUpholeTime, "i2", order, 10),
-        column(headers, TraceField.ScalarTraceHeader, "i2", order),
-    )
+def printable(text: str) -> str:
+    """With a space for each character that has no place in a text header."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def text_line(number: int, text: str, code: str) -> bytes:
+    """The line of the text header that has this number, counted from 1."""
+    return printable(f"C{number:2} {text}").ljust(LINE)[:LINE].encode(code, errors="replace")
+
+
+def time_scalars(headers: np.ndarray, revision: int) -> np.ndarray:
+    """Revision 0 left this field free for any use, so there it counts only if it looks like a scalar."""
+    return np.where(np.isin(headers["time_scalar"], _SCALARS) | (revision > 0), headers["time_scalar"], 1)
+
+
+def scaled(values: np.ndarray, scalar: np.ndarray) -> np.ndarray:
+    """A positive scalar multiplies, a negative one divides, and 0 means 1."""
+    scalar = scalar.astype(float)
+    return values * np.maximum(scalar, 1) / np.maximum(-scalar, 1)
+
+
+def unscaled(values: np.ndarray, scalar: np.ndarray) -> np.ndarray:
+    """The integers that stand for `values` beside `scalar`. They are 0 where that is, as none would do."""
+    return np.where(scalar == 0, 0, np.rint(scaled(values, -scalar)))
 
 
 def scalar_ranks(values: np.ndarray, kind: str) -> np.ndarray:
@@ -110,12 +175,3 @@ def best_scalar(ranks: np.ndarray) -> np.ndarray:
         ranks.any(axis=-1), _SCALARS[finest][ranks[..., finest].astype(bool).argmax(axis=-1)], 0
     )
     return np.where(ranks.max(axis=-1) == 2, _SCALARS[ranks.argmax(axis=-1)], rounding)
-
-
-def unscaled(values: np.ndarray, scalar: np.ndarray) -> np.ndarray:
-    """The integers that stand for `values` beside `scalar`. They are 0 where that is, as none would do."""
-    return np.where(scalar == 0, 0, np.rint(scaled(values, -scalar)))
-
-
-def warn_of_delay(wanted: float, held: float) -> None:
-    log.warning("SEG-Y's delay cannot hold a start at %.15g s. It is written as %.15g s.", wanted, held)

@@ -1,41 +1,26 @@
 """Where the traces of a SEG-Y file lie. Headers often disagree, so each claim is held against the file."""
 
 import math
-import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
-from segyio import BinField, TraceField
+import numpy as np
 
+from chirpflow.io.formats.binary import Rows
+from chirpflow.io.formats.segy.fields import (
+    CODES,
+    FILE_HEADER_BYTES,
+    FIXED_POINT_WITH_GAIN,
+    LONGEST,
+    SAMPLE_FORMATS,
+    TEXT_BYTES,
+    TRACE_HEADER_BYTES,
+    FileHeader,
+    headers_of,
+)
 from chirpflow.io.location import Location
 
-TEXT_BYTES = 3200
-FILE_HEADER_BYTES = 3600
-TRACE_HEADER_BYTES = 240
-CODES = ("cp037", "latin-1")  # text is EBCDIC or ASCII
-
-IBM_FLOAT = 1
-# Each sample format's code, and its NumPy kind and size.
-SAMPLE_FORMATS = {
-    IBM_FLOAT: ("u", 4),
-    2: ("i", 4),
-    3: ("i", 2),
-    5: ("f", 4),
-    6: ("f", 8),
-    7: ("i", 3),
-    8: ("i", 1),
-    9: ("i", 8),
-    10: ("u", 4),
-    11: ("u", 2),
-    12: ("u", 8),
-    15: ("u", 3),
-    16: ("u", 1),
-}
-_FIXED_POINT_WITH_GAIN = 4  # obsolete
-
-# Revision 2's fields, by their first byte, counted from 1 as in the standard.
-LONG_SAMPLES, LONG_INTERVAL, REVISION = 3269, 3273, 3501
-EXTRA_TRACE_HEADERS, TRACES, FIRST_TRACE, TRAILERS = 3507, 3513, 3521, 3529
 _MOST_TEXT_HEADERS = 1000  # searched for the end of a variable number of them
 
 
@@ -62,36 +47,21 @@ class Structure:
     def is_whole(self) -> bool:
         return self.samples > 0 and self.traces > 0 and (self.end - self.start) % self.trace_bytes == 0
 
+    def place(self, trace: int) -> int:
+        return self.start + trace * self.trace_bytes
 
-def field(header: bytes, byte: int, kind: str, order: str) -> int:
-    """The number at `byte`, counted from 1, of the `struct` type `kind`."""
-    return struct.unpack_from(order + kind, header, byte - 1)[0]
-
-
-def byte_order(head: bytes) -> str | None:
-    """The order in which the sample format's code makes sense, if there is one."""
-    if len(head) < FILE_HEADER_BYTES:
-        return None
-    codes = (*SAMPLE_FORMATS, _FIXED_POINT_WITH_GAIN)
-    return next((order for order in "><" if field(head, BinField.Format, "H", order) in codes), None)
+    def rows(self, location: Location) -> Rows:
+        return Rows(location, self.start, self.trace_bytes, self.traces)
 
 
-def revision(head: bytes, order: str) -> int:
-    """The major revision, or 0 if the field holds junk. Some little-endian writers swap its two bytes."""
-    major, minor = head[REVISION - 1 : REVISION + 1]
-    major = minor if order == "<" and major == 0 else major
-    return major if major <= 2 and minor <= 2 else 0
-
-
-def find_structure(location: Location, head: bytes, order: str) -> Structure:
+def find_structure(location: Location, head: FileHeader) -> Structure:
     """The reading of the headers that fills the file with whole traces."""
-    code = field(head, BinField.Format, "H", order)
-    if code == _FIXED_POINT_WITH_GAIN:
+    if head["format"] == FIXED_POINT_WITH_GAIN:
         raise location.error("its samples are in SEG-Y format 4, which is obsolete. Convert them to floats.")
     size = location.info()["size"]
-    plain = Structure(order, code, FILE_HEADER_BYTES, size, field(head, BinField.Samples, "H", order))
+    plain = Structure(head.order, head["format"], FILE_HEADER_BYTES, size, head["samples"])
     claimed = list(dict.fromkeys(_claims(location, head, plain)))
-    counted = [replace(claim, samples=_marks(location, claim, 0)[0]) for claim in claimed]
+    counted = [replace(claim, samples=marks(location, claim.start, claim.order)[0]) for claim in claimed]
     # A size can divide by chance, so the trace headers must be found where it puts them.
     confirmed = (
         structure for structure in claimed + counted if structure.is_whole and lines_up(location, structure)
@@ -101,7 +71,7 @@ def find_structure(location: Location, head: bytes, order: str) -> Structure:
     structure = structure or next((claim for claim in claimed if claim.is_whole), None)
     if structure is None:
         raise location.error(_why_not(location, claimed[0] if claimed[0].samples else counted[0]))
-    promised = field(head, TRACES, "Q", order) if revision(head, order) == 2 else 0
+    promised = head["traces"] if head.revision == 2 else 0
     if structure.traces < promised < 2**32:  # beyond that it is junk
         raise location.error(
             f"truncated: its header lists {promised:,} traces, and it holds {structure.traces:,}."
@@ -109,17 +79,16 @@ def find_structure(location: Location, head: bytes, order: str) -> Structure:
     return structure
 
 
-def find_interval(location: Location, head: bytes, structure: Structure) -> float:
+def find_interval(location: Location, head: FileHeader, structure: Structure) -> float:
     """The sample interval in microseconds."""
-    binary = field(head, BinField.Interval, "H", structure.order)
-    if revision(head, structure.order) == 2:
-        exact = field(head, LONG_INTERVAL, "d", structure.order)
+    binary, exact = head["interval"], head["exact_interval"]
+    if head.revision == 2:
         # It is there for what 16 bits cannot hold. Anything else in its place is junk.
         # Radar files round it to picoseconds in the short field.
         agrees = any(math.isclose(value, binary, abs_tol=1) for value in (exact, exact * 1e6))
-        if 1e-9 < exact < 1e12 and (not binary or exact > 0xFFFF or agrees):
+        if 1e-9 < exact < 1e12 and (not binary or exact > LONGEST or agrees):
             return exact
-    trace = _marks(location, structure, 0)[1]
+    trace = marks(location, structure.start, structure.order)[1]
     if binary and trace and binary != trace:
         raise location.error(
             f"the sample interval is {binary} microseconds in the binary header and {trace} in the first "
@@ -130,30 +99,26 @@ def find_interval(location: Location, head: bytes, structure: Structure) -> floa
     return binary or trace
 
 
-def _claims(location: Location, head: bytes, plain: Structure) -> Iterator[Structure]:
+def _claims(location: Location, head: FileHeader, plain: Structure) -> Iterator[Structure]:
     """What the binary header may mean, likeliest first. Older files have junk in later revisions' fields."""
-    order, major = plain.order, revision(head, plain.order)
-    texts = field(head, BinField.ExtendedHeaders, "h", order)
-    if texts == -1:
-        texts = _count_text_headers(location)
+    texts = _count_text_headers(location) if head["text_headers"] == -1 else head["text_headers"]
     extended = replace(plain, start=FILE_HEADER_BYTES + TEXT_BYTES * max(texts, 0))
     if extended.start >= plain.end:
         extended = plain
-    long_samples = field(head, LONG_SAMPLES, "I", order)
-    if major == 2:
-        # Four bytes in revision 2.0; in 2.1, two and then another field.
-        extra = field(head, EXTRA_TRACE_HEADERS, "H" if head[REVISION] == 1 else "I", order)
+    long_samples = head["long_samples"]
+    if head.revision == 2:
+        extra = head["extra_headers_2_1" if head["minor"] == 1 else "extra_headers"]
         full = replace(
             plain,
-            start=field(head, FIRST_TRACE, "Q", order) or extended.start,
-            end=plain.end - TEXT_BYTES * max(field(head, TRAILERS, "i", order), 0),
+            start=head["first_trace"] or extended.start,
+            end=plain.end - TEXT_BYTES * max(head["trailers"], 0),
             samples=long_samples or plain.samples,
             header_bytes=TRACE_HEADER_BYTES * (1 + extra),
         )
         if FILE_HEADER_BYTES <= full.start < full.end:
             yield full
-    yield from (extended, plain) if major else (plain, extended)
-    if long_samples > 0xFFFF and plain.samples in (0, long_samples & 0xFFFF):
+    yield from (extended, plain) if head.revision else (plain, extended)
+    if long_samples > LONGEST and plain.samples in (0, long_samples & LONGEST):
         yield replace(extended, samples=long_samples)
 
 
@@ -167,21 +132,17 @@ def _count_text_headers(location: Location) -> int:
     return 0
 
 
-def _marks(location: Location, structure: Structure, trace: int) -> tuple[int, int]:
-    """The sample count and the interval in a trace's header."""
-    header = location.read(structure.start + trace * structure.trace_bytes, TRACE_HEADER_BYTES)
-    header = header.ljust(TRACE_HEADER_BYTES, b"\0")
-    return (
-        field(header, TraceField.TRACE_SAMPLE_COUNT, "H", structure.order),
-        field(header, TraceField.TRACE_SAMPLE_INTERVAL, "H", structure.order),
-    )
+def marks(location: Location, place: int, order: str) -> Any:
+    """The sample count and the interval in the trace header that would begin at `place`."""
+    data = location.read(place, TRACE_HEADER_BYTES).ljust(TRACE_HEADER_BYTES, b"\0")
+    return headers_of(np.frombuffer(data, np.uint8)[None], order)[["samples", "interval"]].item()
 
 
 def lines_up(location: Location, structure: Structure) -> bool:
     """Whether the second and last trace headers are where `structure` puts them."""
-    first = _marks(location, structure, 0)
-    others = {min(1, structure.traces - 1), structure.traces - 1}
-    return any(first) and all(_marks(location, structure, trace) == first for trace in others)
+    first = marks(location, structure.start, structure.order)
+    others = {structure.place(min(1, structure.traces - 1)), structure.place(structure.traces - 1)}
+    return any(first) and all(marks(location, place, structure.order) == first for place in others)
 
 
 def _why_not(location: Location, structure: Structure) -> str:
