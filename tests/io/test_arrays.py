@@ -11,7 +11,7 @@ import soundfile
 import zarr
 
 from chirpflow import InputError, open_signals
-from tests.io.files import CHIRPS, START, das, interval
+from tests.io.files import CHIRPS, START, das, interval, write
 
 
 def hdf5(path, attrs=None, **arrays):
@@ -151,3 +151,20 @@ def test_a_time_expanded_recording_takes_its_true_rate_before_the_span(tmp_path)
     soundfile.write(tmp_path / "a.wav", CHIRPS[0].astype("i2"), 50_000)
     ds = open_signals(tmp_path / "a.wav", sample_interval=2e-6, start=0.0004, end=0.0006)
     np.testing.assert_array_equal(ds.signal * 2**15, CHIRPS[0, 200:301])
+
+
+@pytest.mark.parametrize("size", [512, 4096, 2**20])
+@pytest.mark.parametrize("kind", ["HDF5", "DAS"])
+def test_a_user_block_of_any_size_is_passed_over(tmp_path, kind, size):
+    options, expected = write(kind, path := tmp_path / "a")
+    path.write_bytes(b"1,2\n" * (size // 4) + path.read_bytes())
+    ds = open_signals(path, **options)
+    np.testing.assert_array_equal(ds.signal, expected)
+    assert ("distance" in ds.dims) == (kind == "DAS")
+
+
+def test_hdf5_samples_beyond_their_valid_range_are_missing(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["x"] = np.array([-3, -2, 2, 3], ">i2")
+        file["x"].attrs["valid_range"] = [-2, 2]
+    np.testing.assert_array_equal(open_signals(tmp_path / "a.h5").signal, [np.nan, -2, 2, np.nan])

@@ -8,11 +8,12 @@ import fsspec
 import numpy as np
 import pytest
 import segyio
+import xarray as xr
 
 from chirpflow import InputError, open_signals
-from chirpflow.io.location import absolute
+from chirpflow.io.location import Location, absolute
 from chirpflow.io.opening import open_source
-from tests.io.files import documented_input, write
+from tests.io.files import SAMPLES, TRACE_COUNT, documented_input, segy, write
 
 TRACES = np.arange(60, dtype="f4").reshape(3, 20)
 
@@ -76,21 +77,41 @@ def test_what_is_not_readable_is_refused(tmp_path, monkeypatch, source, cause):
 
 
 @pytest.fixture
-def s3(monkeypatch, tmp_path):
-    """The storage options of a local S3 server with an empty bucket, `data`."""
+def denied():
+    """What the S3 server denies: "listing", and "everything"."""
+    return set()
+
+
+@pytest.fixture
+def s3(monkeypatch, tmp_path, denied):
+    """The storage options of a local S3 server with a bucket, `data`."""
     pytest.importorskip("s3fs")
     moto = pytest.importorskip("moto.server")
+    from werkzeug import Request, Response
+    from werkzeug.serving import make_server
+
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
     monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "none"))
     monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(tmp_path / "none"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    server = moto.ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    service = moto.DomainDispatcherApplication(moto.create_backend_app)
+
+    @Request.application
+    def answer(request):
+        response = Response.from_app(service, request.environ)
+        # Without the right to list, S3 also denies a key that is not there.
+        is_listing = response.status_code == 404 or "/" not in request.path.strip("/")
+        if "everything" in denied or ("listing" in denied and is_listing):
+            return Response("<Error><Code>AccessDenied</Code><Message>Access Denied</Message></Error>", 403)
+        return response
+
+    server = make_server("127.0.0.1", 0, answer, threaded=True)
+    threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+    endpoint = f"http://127.0.0.1:{server.server_port}"
     options = {"key": "dummy-key", "secret": "dummy-secret", "endpoint_url": endpoint}
     fsspec.filesystem("s3", **options).mkdirs("data", exist_ok=True)
     yield options
-    server.stop()
+    server.shutdown()
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
@@ -152,3 +173,59 @@ def test_a_failure_shows_no_credential_even_in_its_traceback(web):
     with pytest.raises(InputError, match=rf"http://{web}/none\.sgy: ") as caught:
         open_signals(url)
     assert "hunter2" not in "".join(traceback.format_exception(caught.value))
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+def test_every_format_is_read_from_a_bucket_that_may_not_be_listed(s3, denied, tmp_path):
+    bucket = fsspec.filesystem("s3", **s3)
+    for kind in ("SEG-Y", "miniSEED", "SAC", "DZT", "DT1", "RD3", "HDF5", "WAV", "FLAC", "CSV"):
+        (folder := tmp_path / kind).mkdir()
+        options, expected = write(kind, folder / "a.dat")
+        denied.clear()
+        bucket.pipe({f"data/closed/{kind}/{file.name}": file.read_bytes() for file in folder.iterdir()})
+        denied.add("listing")
+        ds, local = (
+            open_signals(f"{root}/a.dat", storage_options=s3, **options)
+            for root in (f"s3://data/closed/{kind}", folder)
+        )
+        xr.testing.assert_identical(ds.compute(), local.compute())
+        assert ds.signal.size == expected.size
+    with pytest.raises(InputError, match="name each file"):
+        open_signals("s3://data/closed/CSV", storage_options=s3)
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning", "ignore:Consolidated")
+@pytest.mark.parametrize("version", [2, 3])
+def test_zarr_that_may_not_be_listed_has_its_empty_chunks_until_all_is_denied(
+    s3, denied, survey, version, caplog
+):
+    survey["amplitude"][:2] = np.nan
+    url, options = f"s3://data/closed{version}", {"zarr_format": version, "storage_options": s3}
+    survey.to_zarr(
+        f"{url}/a.zarr",
+        encoding={"amplitude": {"chunks": (2, 8)}},
+        consolidated=True,
+        write_empty_chunks=False,
+        **options,
+    )
+    survey.to_zarr(f"{url}/b.zarr", consolidated=False, **options)
+    denied.add("listing")
+    for path in ("a.zarr", "a.zarr/amplitude"):
+        signal = pickle.loads(pickle.dumps(open_source(f"{url}/{path}", storage_options=s3))).signal
+        np.testing.assert_array_equal(signal.compute(), survey.amplitude)
+    assert "taken as never written" in caplog.text
+    with pytest.raises(InputError, match="Consolidate its metadata"):
+        open_signals(f"{url}/b.zarr", storage_options=s3)
+    denied.add("everything")
+    with pytest.raises(InputError, match=r"part of it cannot be read.*(Denied|Forbidden)"):
+        signal.compute()
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+def test_a_read_past_the_end_of_a_remote_file_is_short_as_on_disk(s3):
+    data = segy(header=lambda n: {TRACE_COUNT: 9} if n == 5 else {})
+    fsspec.filesystem("s3", **s3).pipe("data/count.sgy", data)
+    file = Location("s3://data/count.sgy", s3)
+    for start, length in ((len(data) - 2, 8), (len(data), 8), (10**9, 1), (5, 0)):
+        assert file.read(start, length) == data[start : start + length]
+    np.testing.assert_array_equal(open_signals(file.path, storage_options=s3).signal, SAMPLES)

@@ -8,7 +8,9 @@ import xarray as xr
 
 import chirpflow
 from chirpflow import InputError, open_signals
+from chirpflow.io.formats import format_of
 from chirpflow.io.formats.netcdf import NETCDF_LOCK
+from chirpflow.io.location import Location
 from chirpflow.io.opening import open_source
 
 RADAR = "radar/sgpxsaprcfrvptI4.a1.20200205.100827.nc"
@@ -95,3 +97,42 @@ def test_unwritten_samples_are_missing_beside_a_missing_value_too(tmp_path):
         samples.missing_value = np.float32(-999)
         samples[:2] = [1.5, -999]
     np.testing.assert_array_equal(open_signals(tmp_path / "a.nc").signal, [1.5, np.nan, np.nan])
+
+
+@pytest.mark.parametrize("kind", ["i2", "u2", "i4", "u4", "i8", "u8"])
+@pytest.mark.parametrize("scale", [None, 0.5, 2])
+def test_unwritten_integers_are_missing_and_labels_stay_integers(tmp_path, kind, scale):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("time", 3)
+        file.createDimension("shot", 1)
+        file.createVariable("shot", kind, ["shot"])[:] = 7
+        file.createVariable("x", kind, ["shot", "time"])[0, :2] = [1, 2]
+        file["x"].setncatts({"scale_factor": scale} if scale else {})
+    ds = open_signals(tmp_path / "a.nc")
+    np.testing.assert_array_equal(ds.signal[0], (scale or 1) * np.array([1, 2, np.nan]))
+    assert ds.shot.dtype == kind
+
+
+@pytest.mark.parametrize(
+    ("kind", "fill", "attrs", "stored", "expected"),
+    [
+        ("i1", None, {}, -127, -127),
+        ("u1", None, {}, 255, 255),
+        ("i2", False, {}, -32767, -32767),
+        ("i2", -1, {}, -32767, -32767),
+        ("i2", None, {"_Unsigned": "true"}, -32767, 32769),
+    ],
+)
+def test_the_default_fill_is_a_sample_where_it_marks_nothing(tmp_path, kind, fill, attrs, stored, expected):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("time", 2)
+        file.createVariable("x", kind, ["time"], fill_value=fill)[:] = [1, stored]
+        file["x"].setncatts(attrs)
+    assert open_signals(tmp_path / "a.nc").signal.values.tolist() == [1, expected]
+
+
+def test_a_file_behind_a_user_block_is_still_netcdf(tmp_path, survey):
+    survey.to_netcdf(path := tmp_path / "a.nc")
+    path.write_bytes(b"1,2\n" * 2048 + path.read_bytes())
+    assert format_of(Location(str(path))) == "netCDF"
+    np.testing.assert_array_equal(open_signals(path).signal, survey.amplitude)

@@ -3,12 +3,17 @@
 import pickle
 
 import dask
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
+from typer.testing import CliRunner
 
 import chirpflow
 from chirpflow import InputError, open_signals
+from chirpflow.cli import app
+from chirpflow.core.clock import SECONDS
 from chirpflow.io.opening import open_source
 
 
@@ -211,3 +216,81 @@ def test_a_result_gives_back_its_signal_and_nothing_of_its_fit(save, survey):
     with pytest.raises(InputError, match=r"result with no signal.*keep: \[signal\]"):
         open_signals(save(result.drop_vars("signal")))
     assert open_source(save(result.rename(signal="raw", time="z")), dim="z").signal.shape == (5, 8)
+
+
+@pytest.mark.parametrize(
+    ("stored", "attrs", "expected"),
+    [
+        ([-3.0, -2, 2, 3], {"valid_range": [-2.0, 2.0]}, [np.nan, -2, 2, np.nan]),
+        (np.int16([-3, -2, 2, 3]), {"valid_min": -2}, [np.nan, -2, 2, 3]),
+        (np.float32([-0.3, 0, 0.1, 0.3]), {"valid_max": 0.1}, [-0.3, 0, 0.1, np.nan]),
+        (
+            np.int16([-3, -2, 2, 3]),
+            {"valid_range": [-2, 2], "scale_factor": 0.1, "add_offset": 7.0},
+            [np.nan, 6.8, 7.2, np.nan],
+        ),
+        (np.int16([-3, -2, 2, 3]), {"valid_max": 2, "scale_factor": -0.1}, [0.3, 0.2, -0.2, np.nan]),
+        (
+            np.int16([-4, -3, 3, 4]),
+            {"valid_range": [-0.3, 0.3], "scale_factor": 0.1},
+            [np.nan, -0.3, 0.3, np.nan],
+        ),
+        (np.int8([0, 1, -6, -5]), {"valid_range": [1, -6], "_Unsigned": "true"}, [np.nan, 1, 250, np.nan]),
+        ([-3.0, -2, 2, 3], {"valid_range": [2.0, -2.0]}, [-3, -2, 2, 3]),
+        ([-3.0, -2, 2, 3], {"valid_min": "none"}, [-3, -2, 2, 3]),
+    ],
+)
+def test_samples_beyond_their_valid_range_are_missing(save, stored, attrs, expected):
+    ds = open_signals(save(xr.Dataset({"x": ("time", stored, attrs)})))
+    np.testing.assert_allclose(ds.signal, expected, rtol=1e-6)
+    np.testing.assert_array_equal(open_signals(save(ds.load())).signal, ds.signal)
+
+
+@pytest.mark.parametrize("kind", ["ingest", "fit"])
+@pytest.mark.parametrize("name", ["own.zarr", "own.nc"])
+def test_limits_left_from_a_packing_mask_nothing_in_our_own_stores(tmp_path, survey, kind, name):
+    survey.to_netcdf(tmp_path / "a.nc")
+    keep = ["--set", "output.keep=[signal]"] if kind == "fit" else []
+    done = CliRunner().invoke(app, [kind, str(tmp_path / "a.nc"), str(path := tmp_path / name), *keep])
+    assert done.exit_code == 0
+    if name.endswith(".nc"):
+        with netCDF4.Dataset(path, "a") as file:
+            file["signal"].valid_max = 3
+    else:
+        zarr.open_array(path / "signal").attrs["valid_max"] = 3
+    np.testing.assert_array_equal(open_signals(path).signal, survey.amplitude)
+
+
+def test_a_store_keeps_its_limits_once_a_result_is_added_to_it(tmp_path, survey):
+    survey.amplitude.attrs["valid_max"] = 38
+    survey.to_zarr(path := str(tmp_path / "a.zarr"), consolidated=False)
+    steps = [{"fit": {"method": "pointwise", "max_chirps": 1}}]
+    chirpflow.run({"input": {"path": path}, "steps": steps, "output": {"path": path}}, progress=False)
+    assert np.flatnonzero(open_signals(path).signal.isnull()).tolist() == [39]
+
+
+@pytest.mark.parametrize("case", [str.lower, str.upper])
+def test_times_since_an_epoch_are_dates_in_every_spelling_of_their_unit(tmp_path, case):
+    for unit, seconds in SECONDS.items():
+        step = max(seconds, 0.25)
+        times = (
+            "time",
+            np.rint(np.arange(4) * step / seconds),
+            {"units": case(f"{unit} since 2020-03-01 12:00")},
+        )
+        xr.Dataset({"x": ("time", np.ones(4))}, {"time": times}).to_netcdf(tmp_path / "a.nc")
+        expected = np.datetime64("2020-03-01T12:00") + np.arange(4) * np.timedelta64(int(step * 1e3), "ms")
+        np.testing.assert_array_equal(open_signals(tmp_path / "a.nc").time, expected, unit)
+
+
+def test_times_too_fine_for_dates_keep_their_numbers(save, survey):
+    survey["time"] = ("time", 93.75 * np.arange(8), {"units": "ps since 2020-03-01"})
+    opened = open_signals(save(survey))
+    assert (interval(opened), opened.time.units) == (pytest.approx(93.75e-12, rel=1e-9, abs=0), "ps")
+
+
+def test_no_result_is_added_to_a_store_whose_dates_xarray_would_not_read(tmp_path, survey):
+    survey["time"].attrs["units"] = "weeks since 2020-03-01"
+    survey.to_zarr(path := str(tmp_path / "a.zarr"), consolidated=False)
+    with pytest.raises(chirpflow.WorkflowError, match="Choose another output"):
+        chirpflow.run({"input": {"path": path}, "steps": ["fit"], "output": {"path": path}})

@@ -247,3 +247,47 @@ def test_real_files_keep_their_headers(recordings, name, caplog):
     np.testing.assert_allclose(read("little" if order == "<" else "big")[0], expected, rtol=1e-6, atol=1e-6)
     np.testing.assert_allclose([trace.data for trace in obspy.read("out.sgy", "SEGY")], expected, 1e-6, 1e-6)
     assert not caplog.messages
+
+
+def spaced(interval, samples=64, **attrs):
+    times = ("time", interval * np.arange(samples), {"units": "s"})
+    ds = xr.Dataset({"signal": ("time", np.pad(WAVES[0], (0, samples - 64)), attrs)}, {"time": times})
+    return chirpflow.fit(ds, max_chirps=1)
+
+
+def test_the_text_header_is_forty_printable_lines_whatever_goes_into_it():
+    result = spaced(0.002, units="m/s\nC39 \0\t\x1b\x7f\x85\N{SNOWMAN}")
+    result.attrs["segy_text_header"] = "C01 a\x07b\0"
+    write_reconstruction(result, "out.sgy")
+    text = Path("out.sgy").read_bytes()[:3200].decode("cp037")
+    assert text.isprintable()
+    assert [text[at : at + 3] for at in range(0, 3200, 80)] == [f"C{line:2}" for line in range(1, 41)]
+
+
+@pytest.mark.parametrize("has_source", [False, True])
+@pytest.mark.parametrize("unit", [1e-6, 1e-12])
+def test_an_interval_is_written_only_as_far_as_a_signed_field_holds_it(unit, has_source):
+    def result(count):
+        Path("result.nc").unlink(missing_ok=True)
+        return run(sample_interval=count * unit) if has_source else spaced(count * unit)
+
+    Path("in.sgy").write_bytes(segy(WAVES))
+    with pytest.raises(chirpflow.InputError, match=r"interval .* 32,767 microseconds"):
+        write_reconstruction(result(32768), "out.sgy")
+    write_reconstruction(result(32767), "out.sgy")
+    assert read()[1][1] == pytest.approx(32.767)
+
+
+def test_a_count_that_revision_1_has_as_negative_is_written_in_revision_2():
+    write_reconstruction(spaced(0.002, 40_000), "out.sgy")
+    data = Path("out.sgy").read_bytes()
+    assert (data[3500], *struct.unpack_from(">I", data, 3268)) == (2, 40_000)
+    assert read()[0].shape == open_signals("out.sgy").signal.shape == (1, 40_000)
+
+
+def test_long_traces_keep_their_count_when_a_new_interval_changes_the_revision():
+    Path("in.sgy").write_bytes(
+        segy(np.pad(WAVES[:2], [(0, 0), (0, 2**16)]), binary={(3269, "I"): 2**16 + 64})
+    )
+    write_reconstruction(run(sample_interval=1 / 120), "out.sgy")
+    assert open_signals("out.sgy").signal.shape == (2, 2**16 + 64)
