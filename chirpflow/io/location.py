@@ -64,22 +64,31 @@ class Location:
         """The fsspec file system, and the path within it."""
         import fsspec
 
+        if not self.is_remote:  # whose name fsspec must not take for a chain of URLs
+            return fsspec.filesystem("file"), self.path
         return fsspec.core.url_to_fs(self.path, **self.options)
 
     def holds(self, name: str) -> bool:
         """Whether this is a folder with a file `name` in it."""
-        if not self.is_remote:
-            return Path(self.path, name).is_file()
+        return self._answers("exists", f"/{name}")
+
+    def is_file(self) -> bool:
+        return self._answers("isfile")
+
+    def is_folder(self) -> bool:
+        """Whether this is a folder that can be listed. Over HTTP any page would pass for one."""
+        return not self.path.startswith(("http://", "https://")) and self._answers("isdir")
+
+    def _answers(self, question: str, below: str = "") -> bool:
         filesystem, path = self.filesystem()
+        if self.is_remote and "?" in path:  # with a query, the server may answer any name with this file
+            return False
         with suppress(PermissionError):  # the answer for what is absent from a bucket that may not be listed
-            return "?" not in path and bool(filesystem.exists(f"{path.rstrip('/')}/{name}"))
+            return bool(getattr(filesystem, question)(path.rstrip("/") + below if below else path))
         return False
 
     def info(self) -> dict[str, Any]:
         """`type` ("file", or something else) and `size`."""
-        if not self.is_remote:
-            local = Path(self.path)
-            return {"size": local.stat().st_size, "type": "file" if local.is_file() else "other"}
         filesystem, path = self.filesystem()
         return dict(filesystem.info(path))
 
@@ -112,23 +121,6 @@ class Location:
             return Path(self.path).open("rb")
         filesystem, path = self.filesystem()
         return filesystem.open(path, "rb")
-
-    def is_file(self) -> bool:
-        if not self.is_remote:
-            return Path(self.path).is_file()
-        filesystem, path = self.filesystem()
-        return "?" not in path and bool(filesystem.isfile(path))
-
-    def is_folder(self) -> bool:
-        """Whether this is a folder that can be listed."""
-        if not self.is_remote:
-            return Path(self.path).is_dir()
-        if self.path.startswith(("http://", "https://")):  # where any page would pass for one
-            return False
-        filesystem, path = self.filesystem()
-        with suppress(PermissionError):
-            return bool(filesystem.isdir(path))
-        return False
 
     def children(self) -> list[str]:
         """What this folder holds, by name."""

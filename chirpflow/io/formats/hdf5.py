@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -46,13 +46,12 @@ def opened(location: Location) -> Iterator[Any]:
     """The root group. No handle outlives a read."""
     import h5py
 
-    with location.failing_as("cannot be read as HDF5; it may be damaged or truncated"):
-        if location.is_remote:
-            with location.open() as file, h5py.File(file, "r") as root:
-                yield root
-        else:
-            with h5py.File(location.path, "r") as root:
-                yield root
+    with (
+        location.failing_as("cannot be read as HDF5; it may be damaged or truncated"),
+        location.open() if location.is_remote else nullcontext(location.path) as file,
+        h5py.File(file, "r") as root,
+    ):
+        yield root
 
 
 def read_hdf5(location: Location, request: Request) -> Contents:

@@ -36,9 +36,8 @@ def read_zarr(location: Location, request: Request) -> Contents:
         kind = zarr.storage.FsspecStore if is_listable else _UnlistedStore
         store = kind.from_url(location.path, location.options, read_only=True)
     # Consolidated metadata may be stale, so it is used only where a folder cannot be listed.
-    keywords: dict[str, Any] = (
-        {"use_consolidated": False} if is_listable and not location.holds(".zarray") else {}
-    )
+    is_afresh = is_listable and not location.holds(".zarray")  # a bare array takes no such keyword
+    keywords: dict[str, Any] = {"use_consolidated": False} if is_afresh else {}
     node = zarr.open(store, mode="r", **keywords)
     if isinstance(node, zarr.Array):
         dims, notes = ([], []) if _stated_dims(node) else unnamed_dims(node.shape, request.dim)
@@ -69,10 +68,8 @@ class _UnlistedStore(zarr.storage.FsspecStore):
         try:
             return await super().get(key, prototype, byte_range)
         except Exception as error:
-            if (
-                not isinstance(error, PermissionError)
-                and getattr(error, "status", None) != HTTPStatus.FORBIDDEN
-            ):
+            status = getattr(error, "status", None)  # over HTTP
+            if not isinstance(error, PermissionError) and status != HTTPStatus.FORBIDDEN:
                 raise
             if key.endswith((*_METADATA, ".zattrs")):
                 return None
