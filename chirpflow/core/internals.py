@@ -78,3 +78,10 @@ def mark_failed(job: Any) -> None:
     from distributed.core import Status
 
     job.status = Status.failed
+
+
+def decode_fill_value(value: Any, dtype: np.dtype) -> Any:
+    """The attribute `_FillValue`, from the form in which xarray writes it to zarr's format 3."""
+    from xarray.backends.zarr import FillValueCoder
+
+    return FillValueCoder.decode(value, dtype)
