@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -47,11 +47,11 @@ def _pad(traces: list[np.ndarray], rows: np.ndarray, start: int, stop: int) -> n
     return values
 
 
-def trace_places(region: Region, lengths: Sequence[int]) -> Iterator[tuple[Any, ...]]:
-    """The index in the stored signal of each of a region's traces, without its padding."""
+def trace_places(region: Region, lengths: Sequence[int]) -> list[tuple[Any, ...]]:
+    """The index in the stored signal of each trace that has samples in a region, without its padding."""
     start = region.get("time", slice(0, 0)).start
     rows = itertools.product(*(range(span.start, span.stop) for dim, span in region.items() if dim != "time"))
-    return ((*row, slice(start, start + length)) for row, length in zip(rows, lengths, strict=True))
+    return [(*row, slice(start, start + length)) for row, length in zip(rows, lengths, strict=True) if length]
 
 
 def ragged_chunk(lengths: np.ndarray) -> int:

@@ -24,7 +24,7 @@ from chirpflow.engine.clusters import check_installed
 from chirpflow.engine.source import Source, open_input
 from chirpflow.engine.stages import Run, Task
 from chirpflow.errors import InputError, RunError
-from chirpflow.io.formats.netcdf import NETCDF_LOCK, complex_type
+from chirpflow.io.formats.netcdf import complex_type
 from chirpflow.messages import counted, redact
 from chirpflow.progress import reporting
 from chirpflow.store.manifest import Summary
@@ -157,29 +157,23 @@ def _closing(plan: Plan, runs: list[Run], summaries: list[Summary]) -> str:
 
 
 def _open(finished: Run) -> xr.Dataset:
-    try:
-        return _opened(finished)
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
-        cause = redact(str(error), finished.output.options)
-        raise RunError(
-            f"{finished.output.name} cannot be opened: {cause}. `chirpflow verify` shows what is damaged."
-        ) from None
-
-
-def _opened(finished: Run) -> xr.Dataset:
     output, source = finished.output, finished.source
     # An index is held in memory, and one that the run did not load whole may be too large for that.
     indexes = not set(source.large) & set(source.sizes)
     indexes &= not (finished.in_place and source.opened.sizes["time"] > LONGEST_INDEX)
-    if output.netcdf:
-        with NETCDF_LOCK:
-            result = xr.open_dataset(
-                output.netcdf, engine="netcdf4", chunks="auto", create_default_indexes=indexes
-            )
-        for variable in result.variables.values():
-            if (kind := complex_type(variable.dtype)) != variable.dtype:
-                variable.data = variable.data.view(kind)
-        return result
-    # The input's own store may have no consolidated metadata.
-    store, consolidated = output.folder.zarr_store(), not finished.in_place
-    return xr.open_zarr(store, consolidated=consolidated, create_default_indexes=indexes)
+    try:
+        result = output.dataset(
+            netcdf=bool(output.netcdf),
+            consolidated=not finished.in_place,  # the input's own store may have no such metadata
+            chunks="auto" if output.netcdf else {},
+            create_default_indexes=indexes,
+        )
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        cause = redact(str(error), output.options)
+        raise RunError(
+            f"{output.name} cannot be opened: {cause}. `chirpflow verify` shows what is damaged."
+        ) from None
+    for variable in result.variables.values():
+        if (kind := complex_type(variable.dtype)) != variable.dtype:
+            variable.data = variable.data.view(kind)
+    return result

@@ -18,11 +18,13 @@ from chirpflow.engine.trial import make_template
 from chirpflow.engine.workers import run_tasks
 from chirpflow.errors import InputError, RunError, WorkflowError
 from chirpflow.io.encoding import digest, encoded
+from chirpflow.io.formats.netcdf import NETCDF_NAME
+from chirpflow.io.formats.zarr import ZARR_NAME
 from chirpflow.messages import counted, now, ranges, redact
 from chirpflow.progress import meter
 from chirpflow.store import metadata
-from chirpflow.store.manifest import ARITHMETIC, NAME, Kind, Manifest, Part, Summary, versions
-from chirpflow.store.netcdf import NETCDF_NAME, publish
+from chirpflow.store.manifest import ARITHMETIC, Kind, Manifest, Part, Summary, versions
+from chirpflow.store.netcdf import publish
 from chirpflow.store.output import Output, Result
 from chirpflow.store.summary import fingerprint, provenance, summarize
 from chirpflow.store.template import Template
@@ -99,7 +101,7 @@ class Run:
         if not (self.in_place or self.output.name.lower().endswith((".zarr", ".nc"))):
             raise WorkflowError(f"{self.output.name}: the output's name must end in .zarr or .nc.")
         for name in (*self.template.whole, *self.template.parts):
-            if not re.match(NAME, name) or (self.output.netcdf and not NETCDF_NAME.fullmatch(name)):
+            if not re.match(ZARR_NAME, name) or (self.output.netcdf and not NETCDF_NAME.fullmatch(name)):
                 raise InputError(
                     f"{self.source.name}: {self.output.name} cannot hold a coordinate named {name!r}. "
                     "Rename it."

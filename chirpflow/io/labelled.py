@@ -9,19 +9,16 @@ import numpy as np
 import xarray as xr
 
 import chirpflow
-from chirpflow.core.conditioning import RANGE_ATTRS
 from chirpflow.core.layout import Layout
 from chirpflow.core.lazy import chunks_of
-from chirpflow.core.origin import axis_start
 from chirpflow.core.ragged import ragged_chunk
-from chirpflow.core.traces import LONGEST_WHOLE
 from chirpflow.errors import InputError
 from chirpflow.io.encoding import encode, encode_attributes, plain, with_conventions
 from chirpflow.io.recording import Block, Recording
 from chirpflow.messages import now
 
 # Places in an array, each with its values as they are stored.
-Pieces = list[tuple[tuple[Any, ...], np.ndarray]]
+Placed = list[tuple[tuple[Any, ...], np.ndarray]]
 
 # A quarter of a block, so that few chunks are written by two.
 _CHUNK_VALUES = 2**18
@@ -33,65 +30,41 @@ class Array:
     chunks: list[int]
     dtype: str
     attributes: dict[str, Any]
-    parts: Iterator[Pieces]  # each takes little memory
+    parts: Iterator[Placed]  # each takes little memory
+    padded: bool = False  # whether some of it is never written, and should take no room
 
 
 def root_attributes(recording: Recording) -> dict[str, Any]:
     """Those of the input, and none that marks a result. `history` comes first, where it is looked for."""
-    attrs = plain(recording.records.fitted.ds.attrs)
+    attrs = plain(recording.attrs)
     line = f"{now()} chirpflow {chirpflow.__version__}: {recording.description}"
-    lines = [attrs.pop("history", None), attrs.get("chirpflow_history"), line]
+    history = "\n".join(
+        map(str, filter(None, [attrs.pop("history", None), attrs.get("chirpflow_history"), line]))
+    )
     own = {
         name: v for name, v in attrs.items() if name != "coordinates" and not name.startswith("chirpflow_")
     }
-    return with_conventions({"history": "\n".join(map(str, filter(None, lines))), **own})
+    return with_conventions({"history": history, **own})
 
 
 def arrays(recording: Recording, is_name: Callable[[str], object]) -> dict[str, Array]:
     """`signal` and its coordinates, still unread. `is_name` says what the format may call one."""
-    records = recording.records
-    coordinates = _coordinates(records)
+    records, coordinates = recording.records, recording.coords
     for name in (*coordinates, *records.sizes):
         if not is_name(name):
-            raise InputError(f"{records.fitted.name}: this format has no name such as {name!r}. Rename it.")
+            raise InputError(f"{recording.name}: this format has no name such as {name!r}. Rename it.")
     sizes = {**records.sizes, "time": records.samples}
     chunks = _chunks(sizes)
     if records.ragged:
-        lengths = recording.lengths(np.arange(records.count))
+        lengths = records.lengths(np.arange(records.count))
         chunks = [*(1 for _ in records.sizes), min(ragged_chunk(lengths), records.samples)]
 
-    kept = records.fitted.ds.variables.get("signal")
-    attributes = encode_attributes(kept) if kept is not None else {}
-    # A new run must not take the steps of this one for its own.
-    for name in ("conditioning", *RANGE_ATTRS):
-        attributes.pop(name, None)
-    attributes["long_name"] = " of ".join(
-        map(str, filter(None, [recording.what, attributes.get("long_name")]))
-    )
-    attributes["units"] = records.fitted.lineage.units
+    attributes = dict(recording.signal_attrs)
     if labels := " ".join(name for name in coordinates if name not in sizes):
         attributes["coordinates"] = labels
-    parts = (_signal_pieces(recording, block) for block in recording.blocks("NaN"))
-    signal = Array(sizes, chunks, "<f8", attributes, parts)
+    parts = (_placed(recording, block) for block in recording.blocks("NaN"))
+    signal = Array(sizes, chunks, "<f8", attributes, parts, records.ragged)
     return {**{name: _array(variable) for name, variable in coordinates.items()}, "signal": signal}
-
-
-def _coordinates(records: Any) -> dict[str, xr.Variable]:
-    fitted, found = records.fitted, dict(records.labels)
-    for dim, places in fitted.places.items():  # or nothing would say which traces were selected
-        if dim in records.sizes and dim not in found:
-            found[dim] = xr.Variable(dim, places)
-    origin = found.pop("time_origin").copy(deep=False)
-    origin.attrs = dict(fitted.chirps.origin.attrs)
-    if origin.ndim or origin.values != axis_start(origin):  # or else it only repeats the axis
-        found["time_origin"] = origin
-    if not (records.ragged or fitted.windowed):
-        dims = {*records.sizes, "time"}
-        coords = fitted.ds.coords.variables.items()
-        found |= {str(name): v for name, v in coords if "time" in v.dims and set(v.dims) <= dims}
-    if not (records.ragged and records.samples > LONGEST_WHOLE):  # such an axis only counts
-        found.setdefault("time", records.time[::-1] if records.falling else records.time)
-    return found
 
 
 def _chunks(sizes: dict[str, int]) -> list[int]:
@@ -108,11 +81,11 @@ def _array(variable: xr.Variable) -> Array:
     return Array(sizes, chunks, dtype, encode_attributes(variable), parts)
 
 
-def _signal_pieces(recording: Recording, block: Block) -> Pieces:
+def _placed(recording: Recording, block: Block) -> Placed:
     records, (numbers, start, values) = recording.records, block
     shape = tuple(records.sizes.values())
     if records.ragged:
-        lines = (line[: n - start] for line, n in zip(values, recording.lengths(numbers), strict=True))
+        lines = (line[: n - start] for line, n in zip(values, records.lengths(numbers), strict=True))
         return [
             ((*map(int, np.unravel_index(number, shape)), slice(start, start + line.size)), line)
             for number, line in zip(numbers, lines, strict=True)
@@ -120,12 +93,12 @@ def _signal_pieces(recording: Recording, block: Block) -> Pieces:
     stop = start + values.shape[1]
     if records.falling:
         start, stop, values = records.samples - stop, records.samples - start, values[:, ::-1]
-    pieces: Pieces = []
+    placed: Placed = []
     for box in _boxes(int(numbers[0]), int(numbers[-1]) + 1, shape):
         sides = [side.stop - side.start for side in box]
         own, values = np.split(values, [math.prod(sides)])
-        pieces.append(((*box, slice(start, stop)), own.reshape(*sides, -1)))
-    return pieces
+        placed.append(((*box, slice(start, stop)), own.reshape(*sides, -1)))
+    return placed
 
 
 def _boxes(first: int, stop: int, shape: Sequence[int]) -> Iterator[tuple[slice, ...]]:

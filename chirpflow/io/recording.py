@@ -1,22 +1,22 @@
 """What every writer is given: the samples a block at a time, their times, and words for what they are."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
 
-from chirpflow.core.clock import in_seconds
+from chirpflow.core.clock import Clock, in_seconds
 from chirpflow.core.layout import Layout
+from chirpflow.core.records import Records
+from chirpflow.core.traces import Extent
 from chirpflow.errors import InputError
-from chirpflow.messages import SIGNATURE, counted
+from chirpflow.io.location import Location
+from chirpflow.messages import counted
 from chirpflow.progress import paced
-
-if TYPE_CHECKING:
-    from chirpflow.results.records import FittedRecords
 
 log = logging.getLogger(__name__)
 
@@ -32,34 +32,50 @@ class Block(NamedTuple):
     values: np.ndarray  # (record, sample)
 
 
+class OriginalsError(InputError):
+    """The recorded traces have gone or changed, or cannot lend what a writer wants of them."""
+
+
+class Originals(Protocol):
+    """The recorded traces that were fitted, for a writer that copies their headers. Each call may raise."""
+
+    retimed: bool  # whether the user gave them another interval
+
+    def places(self, numbers: np.ndarray) -> tuple[list[Location], np.ndarray]:
+        """The file of each record, and its number there."""
+
+    def check(self, block: Block) -> None:
+        """Make sure that the files still hold the samples that the block was made from."""
+
+
 @dataclass
 class Recording:
-    records: "FittedRecords"
-    residual: bool
+    name: str  # of the result that it is made from
     what: str  # "fit", for example
-    origin: str  # that, with the result, the selection and the limits
+    description: str  # that, with the result, the selection and the limits
+    records: Records
+    origin: xr.Variable  # `time_origin` of the first record, which shows the clock
+    coords: dict[str, xr.Variable]
+    signal_attrs: dict[str, Any]
+    attrs: dict[str, Any]
+    read: Callable[[Iterable[tuple[np.ndarray, int, int]]], Iterator[Block]]  # of `records.blocks`
+    originals: Callable[[str], Originals]  # given the format that their files must have
     peak: float = 0.0  # of the samples that `blocks` has given
-
-    @property
-    def description(self) -> str:
-        return f"{self.origin}; {SIGNATURE}"
 
     def blocks(self, unfitted: str) -> Iterator[Block]:
         """Every sample. Those without a fit are NaN, and `unfitted` says what the writer makes of them."""
         records = self.records
-        read = records.residual if self.residual else records.fit
-        samples = traces = 0
-        latest = -1
+        samples, traces, latest = 0, 0, -1
         pace = paced(Layout(("time",), (sum(1 for _ in records.blocks()),), (1,)))
-        for _, (numbers, start, stop) in zip(pace, records.blocks(), strict=True):
-            values = read(numbers, start, stop)
+        for _, block in zip(pace, self.read(records.blocks()), strict=True):
+            numbers, start, values = block
             self.peak = max(self.peak, float(np.fmax.reduce(np.abs(values), axis=None, initial=0)))
-            padding = np.maximum(stop - np.maximum(self.lengths(numbers), start), 0)
+            padding = np.maximum(start + values.shape[1] - np.maximum(records.lengths(numbers), start), 0)
             missing = np.isnan(values).sum(axis=1) - padding
             if (touched := numbers[missing > 0]).size:
                 samples, traces = samples + int(missing.sum()), traces + int((touched > latest).sum())
                 latest = touched[-1]
-            yield Block(numbers, start, values)
+            yield block
         if samples:
             log.warning(
                 "There is no fit for %s of %s, so the output has %s there.",
@@ -82,23 +98,20 @@ class Recording:
         count = self.records.count
         return (np.arange(at, min(at + _BATCH_RECORDS, count)) for at in range(0, count, _BATCH_RECORDS))
 
-    def lengths(self, numbers: np.ndarray) -> np.ndarray:
-        return np.array([self.records.extent(number)[0] for number in numbers.tolist()])
-
     def starts(self, numbers: np.ndarray) -> np.ndarray:
         """The time of each record's first sample: a date, or seconds."""
         values = self.records.read_labels(numbers, ["time_origin"])["time_origin"]
-        return in_seconds(xr.Variable("record", values, self.records.fitted.chirps.origin.attrs))
+        return in_seconds(xr.Variable("record", values, self.origin.attrs))
 
-    def extents(self, format: str) -> list[tuple[int, float]]:
+    def extents(self, format: str) -> list[Extent]:
         """The records' distinct lengths and intervals, in seconds, for a format that knows no other unit."""
-        records, unit = self.records, self.records.fitted.chirps.clock.unit
+        unit = Clock.of(self.origin).unit
         if unit == "1":
             log.warning("The axis has no unit. For %s it is taken to be in seconds.", format)
         elif unit != "s":
             remedy = "Fit it with `sample_interval`, or write" if unit == "sample" else "Write"
             raise self.refusal(format, f"its axis has the unit {unit!r}, and not one of time", remedy)
-        return list(dict.fromkeys(map(records.extent, range(records.count if records.ragged else 1))))
+        return self.records.extents()
 
     def extent(self, format: str) -> tuple[int, float]:
         """The length and the interval, for a format in which all traces have the same."""
@@ -118,16 +131,16 @@ class Recording:
         return abs(candidate - interval) <= 2 * self._resolution / max(samples - 1, 1) + 1e-12 * interval
 
     def refusal(self, format: str, cause: str, remedy: str = "Write") -> InputError:
-        name = self.records.fitted.name
-        return InputError(f"{format} cannot hold the {self.what} of {name}: {cause}. {remedy} .zarr or .nc.")
+        return InputError(
+            f"{format} cannot hold the {self.what} of {self.name}: {cause}. {remedy} .zarr or .nc."
+        )
 
     @cached_property
     def _resolution(self) -> float:
         """Of the times from which the interval was worked out, in seconds."""
-        records = self.records
-        origin = records.fitted.chirps.origin
+        records, origin = self.records, self.origin
         if origin.dtype.kind in "mM":
             return 1e-9
         ends = origin.values if records.ragged else [records.time[at].values for at in (0, -1)]
         largest = np.abs(ends).max()
-        return float(np.spacing(largest)) * records.fitted.chirps.clock.scale
+        return float(np.spacing(largest)) * Clock.of(origin).scale

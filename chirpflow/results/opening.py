@@ -14,7 +14,6 @@ from chirpflow.core.lineage import Lineage
 from chirpflow.core.variables import VARIABLES
 from chirpflow.engine.audit import Target
 from chirpflow.errors import ChirpflowError, InputError, RunError
-from chirpflow.io.formats.netcdf import NETCDF_LOCK
 from chirpflow.results.fitted import Fitted
 from chirpflow.results.provenance import Provenance
 from chirpflow.store.manifest import FORMAT
@@ -72,17 +71,13 @@ def _stored(output: Output, given: Plan | None, input: AnyPath | None, files: Ex
         ledger = output.find("run")
     if isinstance(ledger, Store) and not ledger.is_built():
         raise RunError(f"{output.name} is barely begun. Run its workflow again to finish it.")
-    # An index is held in memory, and a result may be too large for that.
-    options: dict[str, Any] = {"chunks": None, "create_default_indexes": False, "cache": False}
     try:
-        if isinstance(ledger, Published) or (output.netcdf and not ledger):
-            with NETCDF_LOCK:
-                # Not with `auto_complex`, which takes a dim of two, named such as `comp`, for complex parts.
-                ds = xr.open_dataset(output.name, engine="netcdf4", **options)
-        else:
-            consolidated = bool(ledger and not ledger.manifest.in_place)
-            store = output.folder.zarr_store()
-            ds = xr.open_dataset(store, engine="zarr", consolidated=consolidated, **options)
+        ds = output.dataset(
+            netcdf=isinstance(ledger, Published) or bool(output.netcdf and not ledger),
+            consolidated=bool(ledger and not ledger.manifest.in_place),
+            create_default_indexes=False,  # which are held in memory, and a result may be too large
+            cache=False,
+        )
     except ChirpflowError:
         raise
     except Exception:  # each library has its own errors for what is not its format

@@ -2,17 +2,29 @@
 
 import logging
 from collections.abc import Mapping
+from functools import partial
+from numbers import Integral
 from typing import Any
 
+import xarray as xr
+
+from chirpflow.core.conditioning import RANGE_ATTRS
+from chirpflow.core.internals import core_count
+from chirpflow.core.origin import axis_start
+from chirpflow.core.traces import LONGEST_WHOLE
+from chirpflow.engine.workers import in_order
 from chirpflow.errors import WorkflowError
-from chirpflow.io.recording import Recording
+from chirpflow.io.encoding import encode_attributes
+from chirpflow.io.formats import WRITERS
+from chirpflow.io.recording import Block, Recording
 from chirpflow.io.span import Moment
+from chirpflow.messages import SIGNATURE
 from chirpflow.results.choice import Choice, Quantity
 from chirpflow.results.drafts import drafting, suffix_of
 from chirpflow.results.fitted import Fitted
 from chirpflow.results.opening import AnyPath, AnyResult, open_fit
+from chirpflow.results.originals import InputTraces
 from chirpflow.results.records import FittedRecords
-from chirpflow.results.writers import WRITERS
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +44,7 @@ def write_reconstruction(
     max_energy: Quantity = None,
     input: AnyPath | None = None,
     overwrite: bool = False,
+    workers: int | None = None,
 ) -> None:
     """Write the sum of the chirps, or what they leave of the signal, as a recording.
 
@@ -60,6 +73,8 @@ def write_reconstruction(
         Where the recording is now, if it has moved. It gives the residual its signal, and SEG-Y its headers.
     overwrite
         Replace the output if it exists. The input and results are never replaced.
+    workers
+        The cores to use. By default, all.
 
     Raises
     ------
@@ -71,6 +86,10 @@ def write_reconstruction(
         If the output may not be written, or both `residual` and `trend` are set.
     """
     write = WRITERS[suffix_of(output, WRITERS)]
+    if workers is not None and (
+        isinstance(workers, bool) or not isinstance(workers, Integral) or workers < 1
+    ):
+        raise WorkflowError(f"`workers` must be a whole number above 0, not {workers!r}.")
     if residual and trend:
         raise WorkflowError(
             "`trend` belongs to the fit, and cannot go with `residual`: the fit with its trend and the "
@@ -90,15 +109,39 @@ def write_reconstruction(
         if not fitted.provenance.ledger:
             fitted.require_complete()
         what = "residual" if residual else "fit with its trend" if trend else "fit"
-        origin = f"the {what} of {fitted.name}{_listed('traces', select)}{_listed('chirps', choice.given())}"
+        chosen = _listed("traces", select) + _listed("chirps", choice.given())
         records = FittedRecords(fitted, choice, trend=trend)
         with drafting(output, [fitted], overwrite=overwrite, data=True) as draft:
-            if residual:
-                _ = records.signals  # found before there is a draft, which may lie in the input's folder
-            write(Recording(records, residual, what, origin), draft)
+            # Found before there is a draft, which may lie in the input's folder.
+            from_input = residual and not records.signals.is_stored
+            samples = records.residual if residual else records.fit
+            recording = Recording(
+                name=fitted.name,
+                what=what,
+                description=f"the {what} of {fitted.name}{chosen}; {SIGNATURE}",
+                records=records,
+                origin=fitted.chirps.origin,
+                coords=_coordinates(records),
+                signal_attrs=_signal_attributes(fitted, what),
+                attrs=fitted.ds.attrs,
+                read=lambda blocks: in_order(
+                    lambda at: Block(*at[:2], samples(*at)), blocks, workers or core_count()
+                ),
+                originals=partial(InputTraces, records, checked=from_input),
+            )
+            write(recording, draft)
         if choice.given() and not _keeps_any(fitted, choice):
             left = "the whole signal" if residual else "only the trend" if trend else "all zeros"
             log.warning("No chirp is within the limits, so the output is %s.", left)
+
+
+def _signal_attributes(fitted: Fitted, what: str) -> dict[str, Any]:
+    kept = fitted.ds.variables.get("signal")
+    attrs = encode_attributes(kept) if kept is not None else {}
+    long_name = " of ".join(map(str, filter(None, [what, attrs.get("long_name")])))
+    # A new run must not take the steps of this one for its own.
+    attrs = {name: value for name, value in attrs.items() if name not in ("conditioning", *RANGE_ATTRS)}
+    return attrs | {"long_name": long_name, "units": fitted.lineage.units}
 
 
 def _listed(noun: str, conditions: Mapping[str, Any] | None) -> str:
@@ -109,3 +152,21 @@ def _listed(noun: str, conditions: Mapping[str, Any] | None) -> str:
 def _keeps_any(fitted: Fitted, choice: Choice) -> bool:
     names = ["chirp_alpha", *choice.names]
     return any(choice.keeps(fitted.read(rows, names)).any() for rows in fitted.batches())
+
+
+def _coordinates(records: FittedRecords) -> dict[str, xr.Variable]:
+    fitted, found = records.fitted, dict(records.labels)
+    for dim, places in fitted.places.items():  # or nothing would say which traces were selected
+        if dim in records.sizes and dim not in found:
+            found[dim] = xr.Variable(dim, places)
+    origin = found.pop("time_origin").copy(deep=False)
+    origin.attrs = dict(fitted.chirps.origin.attrs)
+    if origin.ndim or origin.values != axis_start(origin):  # or else it only repeats the axis
+        found["time_origin"] = origin
+    if not (records.ragged or fitted.windowed):
+        dims = {*records.sizes, "time"}
+        coords = fitted.ds.coords.variables.items()
+        found |= {str(name): v for name, v in coords if "time" in v.dims and set(v.dims) <= dims}
+    if not (records.ragged and records.samples > LONGEST_WHOLE):  # such an axis only counts
+        found.setdefault("time", records.time[::-1] if records.falling else records.time)
+    return found

@@ -12,6 +12,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 import chirpflow
 from chirpflow.core.layout import Layout, Region, split
+from chirpflow.io.formats.zarr import ZARR_NAME
 
 FORMAT = 1
 LEDGER = "_chirpflow"
@@ -22,9 +23,7 @@ KINDS: tuple[Kind, ...] = ("run", "ingest")
 _LIBRARIES = ("numpy", "scipy", "numba", "xarray", "zarr", "dask")
 ARITHMETIC = _LIBRARIES[:3]
 
-# These become paths that are removed, so a damaged manifest must not lead out of the store.
-NAME = r"^\.*[^./\\][^/\\]*$"
-_Name = Annotated[str, Field(pattern=NAME)]
+_Name = Annotated[str, Field(pattern=ZARR_NAME)]
 
 
 def _having(*keys: str) -> AfterValidator:

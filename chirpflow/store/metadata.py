@@ -5,14 +5,12 @@ consolidated metadata, which in the input's own store belong to the user.
 """
 
 import json
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any, Literal
 
-import numcodecs
 import zarr
-from zarr.codecs import ZstdCodec
 
-from chirpflow.io.encoding import fill_value, stored_dtype
+from chirpflow.io.formats.zarr import create_array
 from chirpflow.store.folder import Folder
 
 Format = Literal[2, 3]
@@ -29,40 +27,10 @@ def group_format(folder: Folder) -> Format | None:
     return 2 if folder.read(".zgroup") else None
 
 
-def array_documents(
-    zarr_format: Format,
-    dims: Sequence[str],
-    shape: Sequence[int],
-    chunks: Sequence[int],
-    dtype: str,
-    attributes: Mapping[str, Any],
-    inner: Sequence[int] | None = None,
-) -> Documents:
-    """A file holds `chunks`. In format 3 it is a shard, if smaller `inner` chunks are to be read alone."""
-    chunks, inner = (tuple(max(size, 1) for size in each) for each in (chunks, inner or chunks))
+def array_documents(*description: Any) -> Documents:
+    """The metadata of the array that `create_array` makes of that description."""
     files: dict[str, Any] = {}
-    stored, fill = stored_dtype(dtype), fill_value(dtype)
-    options: dict[str, Any]
-    if zarr_format == 3:
-        options = {"dimension_names": dims, "compressors": ZstdCodec(level=1, checksum=True)}
-        if inner != chunks:
-            # With "/" in their names, each file would take a folder too, which counts against a quota.
-            options |= {"shards": chunks, "chunk_key_encoding": {"name": "default", "separator": "."}}
-            chunks = inner
-    else:
-        attributes = {**attributes, "_ARRAY_DIMENSIONS": list(dims)}
-        options = {"compressors": numcodecs.Zstd(level=1)}
-        fill = fill or None  # xarray would read every 0 as missing
-    zarr.create_array(
-        zarr.storage.MemoryStore(files),
-        shape=tuple(shape),
-        chunks=chunks,
-        dtype=str if stored.kind == "O" else stored,
-        fill_value=fill,
-        attributes=dict(attributes),
-        zarr_format=zarr_format,
-        **options,
-    )
+    create_array(zarr.storage.MemoryStore(files), *description)
     return {name: json.loads(files[name].to_bytes()) for name in _FILES if name in files}
 
 

@@ -6,7 +6,10 @@ from contextlib import AbstractContextManager, suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import xarray as xr
+
 from chirpflow.errors import ChirpflowError, InputError, RunError, WorkflowError, reported
+from chirpflow.io.formats.netcdf import NETCDF_LOCK
 from chirpflow.io.location import local_path, same_file
 from chirpflow.messages import redact
 from chirpflow.store import metadata
@@ -55,6 +58,16 @@ class Output:
             if not self.exists():
                 raise InputError(f"{self.name} does not exist. `chirpflow run` makes it.")
         raise InputError(f"{self.name} is not a chirpflow result: it has no record of a run.")
+
+    def dataset(self, *, netcdf: bool, consolidated: bool, **options: Any) -> xr.Dataset:
+        """The netCDF file or else the store, as xarray opens it."""
+        if not netcdf:
+            return xr.open_dataset(
+                self.folder.zarr_store(), engine="zarr", consolidated=consolidated, **options
+            )
+        with NETCDF_LOCK:
+            # Not with `auto_complex`, which takes a dim of two, named such as `comp`, for complex parts.
+            return xr.open_dataset(self.name, engine="netcdf4", **options)
 
     def exists(self) -> bool:
         with self.failing_as("cannot be read", InputError):

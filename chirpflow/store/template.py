@@ -59,10 +59,8 @@ class Template:
         attributes = encode_attributes(variable)
         if labels and name not in self.coordinates:
             attributes["coordinates"] = " ".join(labels)
-        named = [dim_names.get(dim, dim) for dim in dims]
-        return array_documents(
-            manifest.zarr_format, named, shape, files, variable.dtype.str, attributes, chunks
-        )
+        named = {dim_names.get(dim, dim): size for dim, size in zip(dims, shape, strict=True)}
+        return array_documents(manifest.zarr_format, named, files, variable.dtype.str, attributes, chunks)
 
 
 def _itemsize(part: xr.Variable) -> int:

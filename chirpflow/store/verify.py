@@ -29,8 +29,7 @@ def stored_checksum(result: Result, name: str, region: Region, lengths: Sequence
     """Of a variable in a region. `lengths` are those of the traces there, if it is ragged."""
     part = result.manifest.parts.get(name)
     if part and part.ragged:
-        wanted = zip(trace_places(region, lengths), lengths, strict=True)
-        return digest(*result.read_each(name, (place for place, length in wanted if length)))
+        return digest(*result.read_each(name, trace_places(region, lengths)))
     return digest(result.read(name, select(region, part.dims) if part else ...))
 
 

@@ -54,7 +54,7 @@ def manifest_key(kind: Kind) -> str:
 def claiming(folder: Folder, kind: Kind, zarr_format: metadata.Format) -> Iterator[None]:
     """Make the ledger's folder, and keep every other run out of the store."""
     # To zarr the ledger is an empty array in a group, so nothing that walks the store warns of stray files.
-    documents = metadata.array_documents(zarr_format, [kind], [0], [1], "int8", {})
+    documents = metadata.array_documents(zarr_format, {kind: 0}, [1], "int8", {})
     with ExitStack() as held:
         for tries_left in reversed(range(3)):
             try:
@@ -112,7 +112,7 @@ class Store:
 
     def read(self, name: str, index: Any = ...) -> np.ndarray:
         """Values as they are stored."""
-        return np.asarray(self._array(name)[index])
+        return np.asarray(self.array(name)[index])
 
     def read_each(self, name: str, indexes: Iterable[Any]) -> list[np.ndarray]:
         return [self.read(name, index) for index in indexes]
@@ -137,7 +137,7 @@ class Store:
         for name, documents in arrays.items():
             metadata.add_array(folder, name, documents)
             if name in manifest.whole:
-                self._array(name)[...] = encoded(template.whole[name])
+                self.array(name)[...] = encoded(template.whole[name])
         if manifest.in_place:
             metadata.edit_root(folder, manifest.zarr_format, attributes, add=arrays)
         else:
@@ -199,11 +199,11 @@ class Store:
                 self.folder.remove(lock)
 
     def _write_variable(self, index: int, name: str, values: Any) -> None:
-        array, region = self._array(name), self.manifest.layout.region(index)
+        array, region = self.array(name), self.manifest.layout.region(index)
         if isinstance(values, list):
-            for place, trace in zip(trace_places(region, list(map(len, values))), values, strict=True):
-                if trace.size:
-                    array[place] = trace
+            traces = (trace for trace in values if trace.size)
+            for place, trace in zip(trace_places(region, list(map(len, values))), traces, strict=True):
+                array[place] = trace
             return
         place = select(region, self.manifest.parts[name].dims)
         if array.shards:  # zarr would first read the one that is there, which may be damaged
@@ -260,7 +260,7 @@ class Store:
     def _receipt_key(self, index: int) -> str:
         return f"{self._run}/done/{index}.json"
 
-    def _array(self, name: str) -> Any:
+    def array(self, name: str) -> Any:
         if name not in self._arrays:
             array = zarr.open_array(
                 self.folder.zarr_store(), path=name, mode="r+", zarr_format=self.manifest.zarr_format

@@ -16,8 +16,8 @@ import chirpflow
 from chirpflow import InputError, RunError, WorkflowError, open_signals, write_reconstruction
 from chirpflow.cli import app
 from chirpflow.core import records
+from chirpflow.io.formats import WRITERS
 from chirpflow.results.provenance import SignalGoneError
-from chirpflow.results.writers import WRITERS
 from tests.results.made import KINDS, line_samples, pulse, record, run, write_line
 from tests.results.test_view_records import recorded
 

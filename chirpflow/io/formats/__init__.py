@@ -1,21 +1,25 @@
-"""The formats, tried in order on a file's content."""
+"""The formats: their readers, tried in order on a file's content, and their writers."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 from chirpflow.io.contents import Contents, Request
-from chirpflow.io.formats.audio import is_flac, is_wav, read_audio
+from chirpflow.io.formats.audio import is_flac, is_wav, read_audio, write_wav
 from chirpflow.io.formats.csv.read import is_csv, read_csv
 from chirpflow.io.formats.das import is_das, read_das
 from chirpflow.io.formats.hdf5 import is_hdf5, read_hdf5, user_block
 from chirpflow.io.formats.mseed.read import is_mseed, read_mseed
-from chirpflow.io.formats.netcdf import is_netcdf, read_netcdf
+from chirpflow.io.formats.mseed.write import write_mseed
+from chirpflow.io.formats.netcdf import is_netcdf, read_netcdf, write_netcdf
 from chirpflow.io.formats.npy import is_npy, read_npy
 from chirpflow.io.formats.radar import beside, is_dt1, is_dzt, is_rd3, read_dt1, read_dzt, read_rd3
 from chirpflow.io.formats.sac import is_sac, read_sac
 from chirpflow.io.formats.segy.read import is_segy, read_segy
-from chirpflow.io.formats.zarr import is_zarr, read_zarr
+from chirpflow.io.formats.segy.write import write_segy
+from chirpflow.io.formats.zarr import is_zarr, read_zarr, write_zarr
 from chirpflow.io.location import Location
+from chirpflow.io.recording import Recording
 
 _HEAD_BYTES = 4096  # enough for every format's signature
 
@@ -43,6 +47,14 @@ FORMATS = {
     "SEG-Y": Format(is_segy, read_segy),
     "DT1": Format(is_dt1, read_dt1),
     "RD3": Format(is_rd3, read_rd3),
+}
+# By the ending of the output's name. Each refuses what its format cannot hold before it asks for a sample.
+WRITERS: dict[str, Callable[[Recording, Path], None]] = {
+    ".zarr": write_zarr,
+    ".nc": write_netcdf,
+    **dict.fromkeys((".mseed", ".miniseed"), write_mseed),
+    ".wav": write_wav,
+    **dict.fromkeys((".sgy", ".segy"), write_segy),
 }
 _FIRST_UNSIGNED = "CSV"
 # A quiet radar trace can pass for a format with no signature. The header beside it settles it.

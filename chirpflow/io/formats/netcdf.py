@@ -1,11 +1,14 @@
 """netCDF files, classic and HDF5-based. No handle outlives a read, so threads and processes can share one."""
 
+import json
 import math
 import os
+import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -14,8 +17,11 @@ import xarray as xr
 from chirpflow.core.internals import XARRAY_NETCDF_LOCK
 from chirpflow.core.lazy import Key, lazy_variable
 from chirpflow.io.contents import Contents, Request
+from chirpflow.io.encoding import stored_dtype
 from chirpflow.io.formats.hdf5 import is_hdf5, opened
+from chirpflow.io.labelled import Array, arrays, root_attributes
 from chirpflow.io.location import Location
+from chirpflow.io.recording import Recording
 
 # The netCDF and HDF5 libraries crash when two threads enter them, even for different files.
 # Hold this around every use of them. It is re-entrant, so its holder may read an input.
@@ -23,6 +29,8 @@ NETCDF_LOCK = threading.RLock()
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _CLASSIC_ITEM_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
+# The names that netCDF allows a variable.
+NETCDF_NAME = re.compile(r"(\w|[^\x00-\x7f])[^\x00-\x1f\x7f/]*(?<! )")
 
 
 def is_netcdf(location: Location, head: bytes) -> bool:
@@ -89,16 +97,20 @@ def as_complex(values: Any) -> Any:
 
 
 @contextmanager
-def _opened(location: Location) -> Iterator[Any]:
+def open_netcdf(path: str | Path, mode: Any = "r") -> Iterator[Any]:
+    """The root group, whose values come as they are stored."""
     import netCDF4
 
     # xarray's own lock as well: the caller may be saving a lazy result with `to_netcdf`.
-    with (
-        NETCDF_LOCK,
-        XARRAY_NETCDF_LOCK,
-        location.failing_as("cannot be read as netCDF; it may be damaged or truncated"),
-        netCDF4.Dataset(location.path) as root,
-    ):
+    with NETCDF_LOCK, XARRAY_NETCDF_LOCK, netCDF4.Dataset(path, mode) as root:
+        root.set_auto_maskandscale(False)
+        yield root
+
+
+@contextmanager
+def _opened(location: Location) -> Iterator[Any]:
+    failing = location.failing_as("cannot be read as netCDF; it may be damaged or truncated")
+    with failing, open_netcdf(location.path) as root:
         yield root
 
 
@@ -136,7 +148,6 @@ def _has_default_fill(integers: Any) -> bool:
 def _read(location: Location, name: str, key: Key) -> np.ndarray:
     with _opened(location) as root:
         stored = root[name]
-        stored.set_auto_maskandscale(False)
         stored.set_auto_chartostring(False)
         return as_complex(stored[key or ...])
 
@@ -198,3 +209,71 @@ def _classic_length(file: IO[bytes]) -> int:
 
 def _padded(length: int) -> int:
     return -(-length // 4) * 4
+
+
+def write_netcdf(recording: Recording, path: Path) -> None:
+    write_arrays(path, root_attributes(recording), arrays(recording, NETCDF_NAME.fullmatch))
+
+
+def write_arrays(path: Path, attributes: Mapping[str, Any], contents: Mapping[str, Array]) -> None:
+    """A new netCDF-4 file."""
+    with writing(path, "w") as root:
+        _set_attributes(root, attributes)
+        for dim, size in {
+            dim: size for array in contents.values() for dim, size in array.sizes.items()
+        }.items():
+            root.createDimension(dim, size)
+        for name, array in contents.items():
+            dtype, dims = stored_dtype(array.dtype), tuple(array.sizes)
+            # Padding is in chunks, so that it takes no room, and filled, so that it reads as NaN.
+            root.set_fill_on() if array.padded or dtype.kind == "O" else root.set_fill_off()
+            variable = root.createVariable(
+                name,
+                _pairs(root, dtype) if dtype.kind == "c" else str if dtype.kind == "O" else dtype,
+                dims,
+                fill_value=dtype.type(np.nan) if dtype.kind == "f" and dims != (name,) else None,
+                chunksizes=list(map(min, array.chunks, array.sizes.values())) if array.padded else None,
+            )
+            _set_attributes(variable, array.attributes)
+    for name, array in contents.items():
+        for placed in array.parts:
+            # The library's lock is let go in between: the values may come from netCDF too.
+            with writing(path, "a") as root:
+                for place, values in placed:
+                    root[name][place or ...] = (
+                        values.view(root[name].dtype) if values.dtype.kind == "c" else values
+                    )
+
+
+@contextmanager
+def writing(path: Path, mode: str) -> Iterator[Any]:
+    try:
+        with open_netcdf(path, mode) as root:
+            yield root
+    except RuntimeError as error:  # the library's only word for a failed write
+        raise OSError(f"{error}; the disk may be full") from None
+
+
+def _set_attributes(target: Any, attributes: Mapping[str, Any]) -> None:
+    """What netCDF has no type for is stored as JSON text, and a name that it rejects gets a prefix."""
+    for name, value in attributes.items():
+        items = value if isinstance(value, list) else [value]
+        kinds = {type(item) for item in items}
+        numbers = kinds <= {int, float} and np.asarray(items).dtype.kind != "O"
+        if not items or not (numbers or kinds == {str}):
+            value = json.dumps(value)
+        elif name == "flag_values" and numbers:  # CF wants the variable's own type
+            value = np.asarray(value, getattr(target, "dtype", None))
+        try:
+            target.setncattr(name, value)
+        except AttributeError:
+            target.setncattr("input_" + "".join(c if c.isalnum() else "_" for c in name)[:200], value)
+
+
+def _pairs(root: Any, dtype: np.dtype) -> Any:
+    """The type that netCDF4's `auto_complex` would write. See `complex_type` for why that is not used."""
+    name, part = (
+        f"_PFNC_{'DOUBLE' if dtype.itemsize == 16 else 'FLOAT'}_COMPLEX_TYPE",
+        f"f{dtype.itemsize // 2}",
+    )
+    return root.cmptypes.get(name) or root.createCompoundType(np.dtype([("r", part), ("i", part)]), name)

@@ -1,24 +1,35 @@
 """Zarr stores, formats 2 and 3, on disk or by URL."""
 
+import itertools
 import logging
+import re
 import warnings
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
 from http import HTTPStatus
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal
 
+import numcodecs
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.codecs import ZstdCodec
 
 from chirpflow.core.internals import decode_fill_value
 from chirpflow.core.lazy import Key, lazy_variable
 from chirpflow.io.contents import Contents, Request, bundle_dims, unnamed_dims
+from chirpflow.io.encoding import fill_value, stored_dtype
+from chirpflow.io.labelled import arrays, root_attributes
 from chirpflow.io.location import Location
+from chirpflow.io.recording import Recording
 
 log = logging.getLogger(__name__)
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
+# What an array may be called: a name becomes a path, which must not lead out of the store.
+ZARR_NAME = r"^\.*[^./\\][^/\\]*$"
 
 
 def is_zarr(location: Location, head: bytes) -> bool:
@@ -112,3 +123,54 @@ def _variable(array: Any, dims: list[str]) -> xr.Variable:
 
 def _read(array: Any, key: Key) -> np.ndarray:
     return array.oindex[key] if key else array[()]
+
+
+def write_zarr(recording: Recording, path: Path) -> None:
+    contents = arrays(recording, re.compile(ZARR_NAME).match)
+    root = zarr.create_group(
+        zarr.storage.LocalStore(path), attributes=root_attributes(recording), zarr_format=3
+    )
+    for name, array in contents.items():
+        stored = create_array(
+            root.store_path / name, 3, array.sizes, array.chunks, array.dtype, array.attributes
+        )
+        for place, values in itertools.chain.from_iterable(array.parts):
+            stored[place or ...] = values
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")  # is not yet in the specification
+        zarr.consolidate_metadata(root.store)
+
+
+def create_array(
+    store: Any,
+    zarr_format: Literal[2, 3],
+    sizes: Mapping[str, int],
+    chunks: Sequence[int],
+    dtype: str,
+    attributes: Mapping[str, Any],
+    inner: Sequence[int] | None = None,
+) -> Any:
+    """A file holds `chunks`. In format 3 it is a shard, if smaller `inner` chunks are to be read alone."""
+    chunks, inner = (tuple(max(size, 1) for size in each) for each in (chunks, inner or chunks))
+    stored, fill = stored_dtype(dtype), fill_value(dtype)
+    options: dict[str, Any]
+    if zarr_format == 3:
+        options = {"dimension_names": list(sizes), "compressors": ZstdCodec(level=1, checksum=True)}
+        if inner != chunks:
+            # With "/" in their names, each file would take a folder too, which counts against a quota.
+            options |= {"shards": chunks, "chunk_key_encoding": {"name": "default", "separator": "."}}
+            chunks = inner
+    else:
+        attributes = {**attributes, "_ARRAY_DIMENSIONS": list(sizes)}
+        options = {"compressors": numcodecs.Zstd(level=1)}
+        fill = fill or None  # xarray would read every 0 as missing
+    return zarr.create_array(
+        store,
+        shape=tuple(sizes.values()),
+        chunks=chunks,
+        dtype=str if stored.kind == "O" else stored,
+        fill_value=fill,
+        attributes=dict(attributes),
+        zarr_format=zarr_format,
+        **options,
+    )

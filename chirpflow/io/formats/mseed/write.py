@@ -13,6 +13,7 @@ import numpy as np
 
 from chirpflow.core.axis import JITTER
 from chirpflow.core.spacing import rounded
+from chirpflow.core.traces import Extent
 from chirpflow.io.formats.mseed.read import LIBMSEED_LOCK
 from chirpflow.io.recording import Recording
 from chirpflow.kernels.conditioning.stretches import stretches
@@ -93,7 +94,7 @@ def _rate(recording: Recording, samples: int, interval: float) -> float:
     return rate
 
 
-def _warn_of_drift(rates: dict[tuple[int, float], float]) -> None:
+def _warn_of_drift(rates: dict[Extent, float]) -> None:
     """A rate is held as a ratio of short integers, or as a 32-bit float."""
     longest = {rate: samples for (samples, _), rate in sorted(rates.items())}
     for rate, samples in longest.items():
@@ -137,7 +138,7 @@ def _given(recording: Recording) -> list[tuple[str | None, ...]]:
     """Each record's four codes as its labels or the root's attributes have them."""
     records, columns = recording.records, []
     for name, width in zip(_Codes._fields, _WIDTHS, strict=True):
-        values = np.full(records.count, records.fitted.ds.attrs.get(name), object)
+        values = np.full(records.count, recording.attrs.get(name), object)
         if name in records.labels:
             values = np.concatenate([records.read_labels(each, [name])[name] for each in recording.batches()])
         texts = [v if v is None else v.decode("latin-1") if isinstance(v, bytes) else str(v) for v in values]

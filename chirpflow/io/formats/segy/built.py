@@ -172,16 +172,16 @@ class BuiltHeaders:
         ]
 
     def _text(self, revision: int) -> bytes:
-        recording, fitted = self._recording, self._recording.records.fitted
+        recording, units = self._recording, self._recording.signal_attrs["units"]
         lines = [
             *textwrap.wrap(f"This is {recording.description}.", fields.LINE - 4, max_lines=_MOST_DESCRIBED),
             f"Samples are {self._interval.seconds:.15g} s apart.",
-            *[f"Their unit is {fitted.lineage.units}."] * (fitted.lineage.units != "1"),
+            *[f"Their unit is {units}."] * (units != "1"),
             f"The first trace begins at {recording.starts(np.zeros(1, np.int64))[0]}.",
             *[PICOSECONDS] * self._interval.in_picoseconds,
             "The trace headers were made from labels, each in its standard place.",
         ]
-        earlier = str(fitted.ds.attrs.get("segy_text_header", "")).splitlines()
+        earlier = str(recording.attrs.get("segy_text_header", "")).splitlines()
         if earlier := [text for line in earlier if (text := re.sub(r"^C[ \d]{0,2}\b|^C$", "", line).strip())]:
             lines += ["The text of the source, whose byte positions may not hold here:", *earlier]
         lines = [*lines, *[""] * _FREE_LINES][:_FREE_LINES]

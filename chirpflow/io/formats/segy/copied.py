@@ -1,26 +1,18 @@
 """The headers of the SEG-Y files that were fitted, changed only where they would otherwise be false."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import groupby, pairwise
 
 import numpy as np
 from segyio import TraceField
 
-from chirpflow.core.rows import in_pieces, read_rows
-from chirpflow.errors import InputError
-from chirpflow.io.formats import format_of
 from chirpflow.io.formats.segy import fields
 from chirpflow.io.formats.segy.built import PICOSECONDS, Interval, delays, lost_delay
 from chirpflow.io.formats.segy.fields import CODES, FORMAT, LINE, LONGEST, TEXT_BYTES, FileHeader
 from chirpflow.io.formats.segy.structure import Structure, find_interval, find_structure
-from chirpflow.io.listing import list_recordings
 from chirpflow.io.location import Location
-from chirpflow.io.recording import Block, Recording
-from chirpflow.results.provenance import SignalGoneError
-from chirpflow.results.signals import Signals
+from chirpflow.io.recording import Block, OriginalsError, Recording
 
 log = logging.getLogger(__name__)
 
@@ -28,21 +20,6 @@ _DELAY = 7  # among the times that share a scalar
 # The order of bytes that turns each field of a trace header round. The last eight are text, or free.
 _EDGES = [*sorted(int(byte) - 1 for byte in TraceField.enums() if int(byte) < 233), *range(232, 241)]
 _SWAPPED = np.concatenate([np.arange(low, high)[::-1] for low, high in pairwise(_EDGES)])
-
-
-class UnusableHeadersError(InputError):
-    """The input has gone or changed, or has no headers that one SEG-Y file could hold."""
-
-
-@contextmanager
-def _lending() -> Iterator[None]:
-    try:
-        yield
-    except SignalGoneError as error:
-        if not error.cause:
-            raise UnusableHeadersError("the traces cannot be followed back to their file.") from None
-        remedy = "If the recording is elsewhere now, give its path with --input."
-        raise UnusableHeadersError(f"{error.cause}. {remedy}") from None
 
 
 @dataclass(frozen=True)
@@ -53,8 +30,6 @@ class _File:
 
     @classmethod
     def at(cls, location: Location) -> "_File":
-        if (name := format_of(location)) != FORMAT:
-            raise UnusableHeadersError(f"the input {location} is {name}, and not SEG-Y.")
         with location.failing_as("cannot be read"):
             head = FileHeader.of(location.read(0, fields.FILE_HEADER_BYTES))
             return cls(location, head, find_structure(location, head))
@@ -70,57 +45,43 @@ class _File:
             return self.structure.rows(self.location).read(traces, lambda rows, _: rows[:, :width])
 
 
-class SourceHeaders:
+class CopiedHeaders:
     """The file headers of the first trace's file, and each trace's own header in that file's byte order.
 
-    Making it, and asking for headers, raise UnusableHeadersError unless its traces are the fitted ones.
+    Making it, and asking for headers, raise OriginalsError unless its traces are the fitted ones.
     """
 
-    @_lending()
     def __init__(self, recording: Recording) -> None:
-        self._recording, records = recording, recording.records
-        self._fitted = fitted = records.fitted
+        self._recording, self._originals = recording, recording.originals(FORMAT)
         self._samples, self._seconds = recording.extent(FORMAT)
-        self._signals = Signals(fitted, stored=False)
-        self._source, given = fitted.provenance.source, fitted.provenance.plan.input
-        if not given.path or self._source.encoding["source_dims"] != {"trace": "trace", "time": "time"}:
-            raise UnusableHeadersError(f"the traces that were fitted are not those of {self._source.name}.")
-        listing = list_recordings(given.path, given.storage_options)
-        self._is_archive = len(listing.recordings) > 1
-        names = listing.names
-        locations = {names[each.path] if self._is_archive else "": each for each in listing.recordings}
-        self._files = {} if self._is_archive else {"": _File.at(locations[""])}
-        for numbers in recording.batches():
-            for name in [name for name in dict.fromkeys(self._places(numbers)[0]) if name not in self._files]:
-                if name not in locations:
-                    raise UnusableHeadersError(f"{name} is not among the files of {self._source.name}.")
-                self._files[name] = _File.at(locations[name])
+        named = (self._originals.places(numbers)[0] for numbers in recording.batches())
+        locations = {location.path: location for each in named for location in each}
+        self._files = {path: _File.at(location) for path, location in locations.items()}
         first, *others = self._files.values()
         if any(file.structure.header_bytes != first.structure.header_bytes for file in others):
-            raise UnusableHeadersError("the input's files differ in their number of extra trace headers.")
+            raise OriginalsError("the input's files differ in their number of extra trace headers.")
 
-        for file in () if given.sample_interval else self._files.values():
+        for file in () if self._originals.retimed else self._files.values():
             own = find_interval(file.location, file.head, file.structure) / 1e6
             if not recording.is_interval(own, self._samples, self._seconds):
-                raise fitted.provenance.gone(f"{file.location} has another sample interval than was fitted")
-        self._interval = Interval(recording) if given.sample_interval else None
+                raise OriginalsError(f"{file.location} has another sample interval than was fitted.")
+        self._interval = Interval(recording) if self._originals.retimed else None
         self._lost_delay: str | None = None
         self.order = first.structure.order
         head = self._head(first)
         self.head, self._revision = bytes(head.data), head.revision
         self.tail = first.read(first.structure.end, first.location.info()["size"] - first.structure.end)
 
-    @_lending()
     def of(self, block: Block) -> np.ndarray:
         """The bytes before each of the block's traces, or none if it goes on with a long one."""
-        numbers, start, values = block
-        self._check_samples(numbers, start, start + values.shape[1])
+        numbers, start, _ = block
+        self._originals.check(block)
         if start:
             return np.empty((1, 0), np.uint8)
-        names, traces = self._places(numbers)
+        locations, traces = self._originals.places(numbers)
         parts = []
-        for name, places in groupby(range(numbers.size), names.__getitem__):
-            file, own = self._files[name], list(places)
+        for path, places in groupby(range(numbers.size), lambda at: locations[at].path):
+            file, own = self._files[path], list(places)
             headers = file.headers(traces[own])
             if file.structure.order != self.order:
                 headers[:, : fields.TRACE_HEADER_BYTES] = headers[:, _SWAPPED]
@@ -189,47 +150,6 @@ class SourceHeaders:
         headers["times"] = fields.unscaled(values, now)
         held = fields.scaled(headers["delay"], now[:, 0])
         self._lost_delay = self._lost_delay or lost_delay(wanted, held, self._seconds)
-
-    def _places(self, numbers: np.ndarray) -> tuple[list[str], np.ndarray]:
-        """The file of each record, and its number there. The labels there must be those that were stored."""
-        fitted, records, dataset = self._fitted, self._recording.records, self._source.dataset
-        ends = zip(numbers.tolist(), self._recording.lengths(numbers), strict=True)
-        rows = np.array([records.windows(number, 0, length)[0][0] for number, length in ends])
-        positions = fitted.positions(rows)
-        labels = {
-            str(name): v for name, v in dataset.coords.variables.items() if set(v.dims) <= set(positions)
-        }
-        try:
-            found = read_rows(labels, positions)
-        except InputError as error:
-            raise fitted.provenance.gone(f"its input cannot be read. {error}") from None
-        stored = fitted.read(rows, [name for name in found if name in fitted.labels and name != "file"])
-        for name, was in stored.items():
-            now = found[name]
-            if name == "time_origin" and was.dtype.kind == now.dtype.kind == "f":
-                same = np.abs(was - now - self._skipped()) <= 1e-6 * self._seconds
-            else:
-                same = (was == now) | ((was != was) & (now != now))
-            if not same.all():
-                where = fitted.describe(int(rows[~same][0]))
-                raise fitted.provenance.gone(f"{self._source.name} has another {name} in {where} than it had")
-        if not self._is_archive:
-            return [""] * numbers.size, positions["trace"] if "trace" in positions else found["record"]
-        return found["file"].tolist(), np.nan_to_num(found.get("trace_in_file", 0 * rows)).astype(np.int64)
-
-    def _skipped(self) -> float:
-        """The seconds that a span left out, if the source's `time_origin` does not count them yet."""
-        variables = self._source.dataset.variables
-        began = variables["time_origin"].attrs.get("axis_start")
-        return 0.0 if began is None or self._fitted.windowed else float(variables["time"][0]) - began
-
-    def _check_samples(self, numbers: np.ndarray, start: int, stop: int) -> None:
-        records = self._recording.records
-        if self._recording.residual and not records.signals.is_stored:  # they have been read for that
-            return
-        rows = np.concatenate([records.windows(number, start, stop)[0] for number in numbers.tolist()])
-        for piece in in_pieces(rows, self._fitted.lineage.samples or self._samples):
-            self._signals.read(piece)
 
 
 def _add_line(head: bytearray, text: str) -> None:
