@@ -1,9 +1,12 @@
 """Turn recorded signals into a short list of Gaussian chirps."""
 
+import ast
+import inspect
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:  # for editors, which do not run `__getattr__`
+if TYPE_CHECKING:  # the public names: editors read these lines, and so does `_PUBLIC`
     from chirpflow.engine.run import run as run
     from chirpflow.errors import ChirpflowError as ChirpflowError
     from chirpflow.errors import InputError as InputError
@@ -31,28 +34,11 @@ __version__ = "0.2.0"
 
 # Each public name and its module. They load on first use, so that `chirpflow --help` imports no numerics.
 _PUBLIC = {
-    "ChirpflowError": "errors",
-    "InputError": "errors",
-    "RunError": "errors",
-    "WorkflowError": "errors",
-    "open_signals": "io.opening",
-    "detrend": "steps.detrend",
-    "bandpass": "steps.bandpass",
-    "whiten": "steps.whiten",
-    "taper": "steps.taper",
-    "denoise": "steps.denoise",
-    "window": "steps.window",
-    "spectrum": "steps.spectrum",
-    "extrema": "steps.extrema",
-    "fit": "steps.fit",
-    "attributes": "steps.attributes",
-    "fit_amplitude": "steps.fit_amplitude",
-    "reconstruct": "steps.reconstruct",
-    "run": "engine.run",
-    "plot": "plotting.plot",
-    "report": "reporting.report",
-    "export": "results.export",
-    "write_reconstruction": "results.reconstruction",
+    alias.name: str(node.module)
+    for node in ast.walk(ast.parse(inspect.getsource(sys.modules[__name__])))
+    if isinstance(node, ast.ImportFrom)
+    for alias in node.names
+    if alias.asname
 }
 __all__ = list(_PUBLIC)
 
@@ -60,7 +46,7 @@ __all__ = list(_PUBLIC)
 def __getattr__(name: str) -> Any:
     if name not in _PUBLIC:
         raise AttributeError(f"module 'chirpflow' has no attribute {name!r}")
-    return getattr(import_module(f"chirpflow.{_PUBLIC[name]}"), name)
+    return getattr(import_module(_PUBLIC[name]), name)
 
 
 def __dir__() -> list[str]:
