@@ -1,21 +1,36 @@
 """The commands that make a result, and those that check one."""
 
 import json
+import os
+import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option, Typer
+from typer import Argument, Context, Option, Typer
 
-from chirpflow.cli.wording import as_flags, not_a_workflow
-from chirpflow.errors import WorkflowError
+from chirpflow.errors import ChirpflowError, WorkflowError
 from chirpflow.messages import counted
 
 app = Typer()
 
+_FIT_FLAGS = ("method", "max_chirps", "effort", "false_alarm", "levels", "tolerance", "target_snr")
+_INPUT_FLAGS = ("variable", "dim", "sample_interval", "start", "end", "samples")
+# The key of a workflow that each flag of `fit` and `ingest` sets.
+_KEYS = {
+    **{flag: f"fit.{flag}" for flag in _FIT_FLAGS},
+    "detrend": "detrend.degree",
+    "window": "window.length",
+    "overlap": "window.overlap",
+    **{flag: f"input.{flag}" for flag in _INPUT_FLAGS},
+    "workers": "execution.workers",
+}
+_INPUT_KEY = re.compile(rf"`({'|'.join(_INPUT_FLAGS)})(?:: (\w+))?`")
+
 Workflow = Annotated[str, Argument(metavar="WORKFLOW", help="A YAML workflow.")]
-Sources = Annotated[list[str], Argument(metavar="INPUT", help="Files, stores, folders, URLs or globs.")]
+Inputs = Annotated[list[str], Argument(metavar="INPUT", help="Files, stores, folders, URLs or globs.")]
 Result = Annotated[
     str, Argument(metavar="STORE", help="A result, a sweep's folder, or the workflow that makes it.")
 ]
@@ -64,7 +79,8 @@ def run(
 
 @app.command()
 def fit(
-    sources: Sources,
+    context: Context,
+    inputs: Inputs,
     output: Annotated[str, Argument(metavar="OUTPUT", help="A .zarr store or a .nc file.")],
     method: Annotated[str | None, Option(metavar="M", help="refined (the default), pointwise or l2.")] = None,
     max_chirps: Annotated[int | None, Option(metavar="N", help="Most chirps in a trace (32).")] = None,
@@ -103,24 +119,10 @@ def fit(
     """
     if overlap is not None and window is None:
         raise WorkflowError("--overlap goes with --window, which gives the windows' length.")
-    first = [step for step, flag in (("detrend", detrend), ("window", window)) if flag is not None]
-    workflow = {
-        "input": {"path": sources},
-        "steps": [*first, "fit", "attributes"],
-        "output": {"path": output, "keep": keep or []},
-    }
-    flags = [
-        *_flags("fit", method=method, max_chirps=max_chirps, effort=effort, false_alarm=false_alarm),
-        *_flags("fit", levels=levels, tolerance=tolerance),
-        *_flags("fit", target_snr="null" if target_snr in ("none", "None") else target_snr),
-        *_flags("detrend", degree=detrend),
-        *_flags("window", length=window, overlap=overlap),
-        *_flags("input", variable=variable, dim=dim, sample_interval=sample_interval),
-        *_flags("input", start=start, end=end, samples=samples),
-        *_flags("execution", workers=workers),
-    ]
-    with as_flags(output):
-        _run(_plan(workflow, config, overrides, flags), dry_run, overwrite)
+    first = [step for step in ("detrend", "window") if context.params[step] is not None]
+    flags = context.params | {"target_snr": "null" if target_snr in ("none", "None") else target_snr}
+    with _plan_of_flags(flags, [*first, "fit", "attributes"]) as plan:
+        _run(plan, dry_run, overwrite)
 
 
 @app.command()
@@ -160,8 +162,9 @@ def schema() -> None:
 
 @app.command()
 def ingest(
-    sources: Sources,
-    store: Annotated[str, Argument(metavar="STORE", help="The .zarr store to make.")],
+    context: Context,
+    inputs: Inputs,
+    output: Annotated[str, Argument(metavar="STORE", help="The .zarr store to make.")],
     variable: Variable = None,
     dim: Dim = None,
     sample_interval: Interval = None,
@@ -176,11 +179,7 @@ def ingest(
     """Copy recordings to one labelled zarr store."""
     from chirpflow.engine import run as engine
 
-    workflow = {"input": {"path": sources}, "steps": ["fit"], "output": {"path": store}}
-    flags = _flags("input", variable=variable, dim=dim, sample_interval=sample_interval)
-    flags += _flags("input", start=start, end=end, samples=samples)
-    with as_flags(store):
-        plan = _plan(workflow, config, overrides, [*flags, *_flags("execution", workers=workers)])
+    with _plan_of_flags(context.params, ["fit"]) as plan:
         print(engine.ingest(plan, overwrite=overwrite))
 
 
@@ -232,25 +231,36 @@ def print_workflow(store: Annotated[str, Argument(metavar="STORE", help="A resul
     print(audit.recorded_workflow(store), end="")
 
 
-def _flags(section: str, **values: Any) -> list[str]:
-    return [f"{section}.{key}={value}" for key, value in values.items() if value is not None]
-
-
-def _plan(
-    workflow: Any, config: str | None, overrides: Sequence[str] | None, flags: Sequence[str] = ()
-) -> Any:
-    """`flags` are applied as --set is, but a fault in one is told under the flag's own name."""
+def _plan(workflow: Any, config: str | None, overrides: Sequence[str] | None) -> Any:
     from chirpflow.config.plan import load_plan
 
     try:
-        return load_plan(workflow, config=config, overrides=[*flags, *(overrides or ())])
+        return load_plan(workflow, config=config, overrides=overrides or ())
     except WorkflowError as error:
-        message = str(error) + (not_a_workflow(workflow) if isinstance(workflow, str) else "")
-        for key in (flag.partition("=")[0] for flag in flags):
-            step, _, option = key.partition(".")
-            name = step if key in ("detrend.degree", "window.length") else option.replace("_", "-")
-            message = message.replace(f"--set {key}:", f"--{name}:")
-        raise WorkflowError(message) from None
+        if isinstance(workflow, str) and _is_other(workflow, (".yaml", ".yml", ".json")):
+            hint = "This command takes a YAML workflow. For a recording, use `chirpflow fit INPUT OUTPUT`."
+            raise WorkflowError(f"{error}\n{hint}") from None
+        raise
+
+
+@contextmanager
+def _plan_of_flags(flags: Mapping[str, Any], steps: list[str]) -> Iterator[Any]:
+    """The flags are applied as --set is. Errors in the block name them, as their user wrote no workflow."""
+    output = {"path": flags["output"], "keep": flags.get("keep") or []}
+    workflow = {"input": {"path": flags["inputs"]}, "steps": steps, "output": output}
+    given = {flag: key for flag, key in _KEYS.items() if flags.get(flag) is not None}
+    overrides = [f"{key}={flags[flag]}" for flag, key in given.items()]
+    try:
+        yield _plan(workflow, flags["config"], [*overrides, *(flags["overrides"] or ())])
+    except ChirpflowError as error:
+        message = re.sub(r"^workflow: (input: )?", "", str(error)).replace("output.keep:", "--keep:")
+        for flag, key in given.items():
+            message = message.replace(f"--set {key}:", f"--{flag.replace('_', '-')}:")
+        message = message.replace("the input's `dim", "`dim")
+        message = _INPUT_KEY.sub(lambda key: f"--{key[1].replace('_', '-')} {key[2] or ''}".strip(), message)
+        if _is_other(output["path"], (".zarr", ".nc")):
+            message += "\nThe last argument is the result to make: a .zarr store, or for `fit` a .nc file."
+        raise type(error)(message) from None
 
 
 def _run(plan: Any, dry_run: bool, overwrite: bool, task: tuple[int, int] | None = None) -> None:
@@ -262,3 +272,8 @@ def _run(plan: Any, dry_run: bool, overwrite: bool, task: tuple[int, int] | None
         print("\n\n".join(estimate.dry_run(each, overwrite) for each in runs))
     else:
         print(engine.execute(plan, runs, overwrite=overwrite, task=task))
+
+
+def _is_other(name: str, endings: tuple[str, ...]) -> bool:
+    """Whether it exists, and has an ending that is none of these."""
+    return Path(name).suffix.lower() not in ("", *endings) and os.path.exists(name)  # noqa: PTH110 (never raises)

@@ -1,8 +1,8 @@
 """The commands that show a result, or write it for other tools."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Argument, Option, Typer
+from typer import Argument, Context, Option, Typer
 
 import chirpflow
 from chirpflow.errors import WorkflowError
@@ -33,7 +33,8 @@ MaxEnergy = Annotated[float | None, Option(metavar="E", help="Only chirps up to 
 
 @app.command()
 def plot(
-    store: Result,
+    context: Context,
+    result: Result,
     picture: Annotated[str, Argument(metavar="PICTURE", help="A .png, .svg or .pdf file.")],
     select: Select = None,
     start: Annotated[
@@ -44,27 +45,27 @@ def plot(
     overwrite: Replace = False,
 ) -> None:
     """Draw a trace with its chirps, or a survey as sections."""
-    chirpflow.plot(
-        store, picture, select=_labels(select), start=start, end=end, input=input, overwrite=overwrite
-    )
+    chirpflow.plot(**_arguments(context))
     print(f"Wrote {redact(picture)}.")
 
 
 @app.command()
 def report(
-    store: Result,
+    context: Context,
+    result: Result,
     page: Annotated[str, Argument(metavar="PAGE.html", help="The page to write.")],
     input: Input = None,
     overwrite: Replace = False,
 ) -> None:
     """Write one HTML page on which to check a run."""
-    chirpflow.report(store, page, input=input, overwrite=overwrite)
+    chirpflow.report(**context.params)
     print(f"Wrote {redact(page)}.")
 
 
 @app.command()
 def export(
-    store: Result,
+    context: Context,
+    result: Result,
     table: Annotated[str, Argument(metavar="TABLE", help="A .csv or .parquet file.")],
     select: Select = None,
     start: Start = None,
@@ -76,24 +77,14 @@ def export(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a table with a row for each chirp."""
-    rows = chirpflow.export(
-        store,
-        table,
-        select=_labels(select),
-        start=start,
-        end=end,
-        min_frequency=min_frequency,
-        max_frequency=max_frequency,
-        min_energy=min_energy,
-        max_energy=max_energy,
-        overwrite=overwrite,
-    )
+    rows = chirpflow.export(**_arguments(context))
     print(f"Wrote {counted(rows, 'chirp')} to {redact(table)}.")
 
 
 @app.command()
 def reconstruct(
-    store: Result,
+    context: Context,
+    result: Result,
     output: Annotated[str, Argument(metavar="OUTPUT", help="A .zarr, .nc, .mseed, .wav or .sgy to make.")],
     residual: Annotated[bool, Option("--residual", help="Write the signal less the chirps.")] = False,
     trend: Annotated[bool, Option("--trend", help="Add back what detrend removed.")] = False,
@@ -108,31 +99,18 @@ def reconstruct(
     overwrite: Overwrite = False,
 ) -> None:
     """Write the sum of the chirps, or the residual, as a recording."""
-    chirpflow.write_reconstruction(
-        store,
-        output,
-        residual=residual,
-        trend=trend,
-        select=_labels(select),
-        start=start,
-        end=end,
-        min_frequency=min_frequency,
-        max_frequency=max_frequency,
-        min_energy=min_energy,
-        max_energy=max_energy,
-        input=input,
-        overwrite=overwrite,
-    )
+    chirpflow.write_reconstruction(**_arguments(context))
     print(f"Wrote {redact(output)}.")
 
 
-def _labels(select: list[str] | None) -> dict[str, str]:
+def _arguments(context: Context) -> dict[str, Any]:
+    """A command's parameters are named as those of its function. Only `select` differs in form."""
     labels: dict[str, str] = {}
-    for item in select or ():
+    for item in context.params["select"] or ():
         name, equals, value = item.partition("=")
         if not equals:
             raise WorkflowError(f"--select {item}: write LABEL=VALUE, such as --select trace=0.")
         if name in labels:
             raise WorkflowError(f"--select names {name} twice. Write {name}={labels[name]},{value} for both.")
         labels[name] = value
-    return labels
+    return context.params | {"select": labels}
