@@ -46,6 +46,11 @@ def _secrets(value: Any, is_secret: bool) -> Iterator[str]:
         yield str(value)
 
 
+def text_of(value: object) -> str:
+    """A label or an attribute as a plain str, though a file may hold it as bytes."""
+    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str.__str__(str(value))
+
+
 def listed(names: Iterable[str]) -> str:
     """Names for a message, as far as they fit."""
     every = list(names)
@@ -54,8 +59,20 @@ def listed(names: Iterable[str]) -> str:
 
 
 def nearest(name: str, names: Iterable[str]) -> str:
-    """A sentence that suggests the one of `names` that was meant, if any is close."""
-    return "".join(f" Did you mean {match!r}?" for match in get_close_matches(name, names, n=1))
+    """A sentence that suggests the one of `names` that was meant, if any is close or has `name` in it.
+
+    >>> nearest("CLOSE ", ["Open", "Close"]), nearest("snr", ["target_snr"]), nearest("x", ["max_chirps"])
+    (" Did you mean 'Close'?", " Did you mean 'target_snr'?", '')
+    """
+    name, known = name.strip().lower(), {each.lower(): each for each in names}
+    near = get_close_matches(name, known, n=1) or [each for each in known if len(name) > 2 and name in each]
+    return f" Did you mean {known[near[0]]!r}?" if near else ""
+
+
+def suggest(name: str, valid: Iterable[str]) -> str:
+    """The nearest valid name if one is near, then all of them."""
+    names = list(valid)
+    return f"{nearest(name, names)} Choose from: {', '.join(names)}.".lstrip()
 
 
 def install(extra: str) -> str:

@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -13,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from chirpflow.config.yamlfile import MAX_DEPTH, Keys, read_yaml
 from chirpflow.errors import WorkflowError
-from chirpflow.messages import redact
+from chirpflow.messages import nearest, redact, suggest
 
 _Model = TypeVar("_Model", bound=BaseModel)
 
@@ -152,12 +151,6 @@ class Document:
         raise self.error(at, f"should {wanted}, not {quote(value)}.{advice}")
 
 
-def suggest(name: str, valid: Iterable[str]) -> str:
-    """The nearest valid name if one is near, then all of them."""
-    names = list(valid)
-    return f"{_nearest(name, names)} Choose from: {', '.join(names)}.".lstrip()
-
-
 def quote(value: Any) -> str:
     """A value as a message shows it. Collections are not shown: they may hold secrets."""
     if isinstance(value, dict | list):
@@ -166,12 +159,6 @@ def quote(value: Any) -> str:
         return {None: "null", True: "true", False: "false"}[value]
     text = repr(redact(value)) if isinstance(value, str) else repr(value)
     return text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]}..."
-
-
-def _nearest(name: str, names: list[str]) -> str:
-    name = name.strip().lower()
-    near = get_close_matches(name, names, n=1) or [n for n in names if len(name) > 2 and name in n][:1]
-    return "".join(f" Did you mean {match!r}?" for match in near)
 
 
 def _wanted(fault: Mapping[str, Any]) -> str:
@@ -189,7 +176,7 @@ def _advice(value: Any, fault: Mapping[str, Any], description: str | None) -> st
     if value.lower() == "none":
         return " For no value, write null."
     if fault["type"] == "literal_error":
-        return _nearest(value, re.findall(r"'([^']*)'", fault["ctx"]["expected"]))
+        return nearest(value, re.findall(r"'([^']*)'", fault["ctx"]["expected"]))
     if fault["type"] in ("int_type", "float_type") and re.fullmatch(r"[-+\d.,eE ]+", value):
         return " Write a number without quotes or separators, with a point for decimals."
     if fault["type"] == "float_type" and re.fullmatch(r"[-+\d.eE]+ ?[^\W\d]+", value):

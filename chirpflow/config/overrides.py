@@ -5,10 +5,11 @@ import re
 from pathlib import Path
 from typing import Any
 
-from chirpflow.config.document import Document, Place, suggest
+from chirpflow.config.document import Document, Place
 from chirpflow.config.steplist import option_keys, owner_of, spell_out_steps
 from chirpflow.config.yamlfile import Keys, parse_yaml, plain_value
 from chirpflow.errors import WorkflowError
+from chirpflow.messages import suggest
 from chirpflow.steps import STEPS
 
 SECTIONS = ("input", "steps", "output", "execution", "sweep")

@@ -1,4 +1,4 @@
-"""A workflow's `input` and `output` sections."""
+"""A workflow's `input`, `output` and `execution` sections."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -6,15 +6,7 @@ from datetime import date
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import xarray as xr
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    field_validator,
-    model_validator,
-)
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from chirpflow.io.examples import EXAMPLES, open_example
 from chirpflow.io.formats.segy.read import check_header_bytes
@@ -45,6 +37,12 @@ def _header_bytes(places: dict[str, int] | None) -> dict[str, int] | None:
     return places
 
 
+def _scheduler(scheduler: str) -> str:
+    if scheduler not in _SCHEDULERS and not _ADDRESS.fullmatch(scheduler):
+        raise ValueError(f"should be {', '.join(_SCHEDULERS)} or an address such as tcp://host:8786")
+    return scheduler
+
+
 def _moment(value: Any) -> Any:
     return value.isoformat() if isinstance(value, date) else value
 
@@ -63,6 +61,8 @@ class _Section(BaseModel):
         extra="forbid", frozen=True, strict=True, allow_inf_nan=False, hide_input_in_errors=True
     )
 
+
+class _PathSection(_Section):
     def to_dict(self) -> dict[str, Any]:
         """Every key, less the secrets."""
         values = self.model_dump(exclude={"storage_options"})
@@ -74,7 +74,7 @@ class _Section(BaseModel):
         yield from self.to_dict().items()
 
 
-class InputSection(_Section):
+class InputSection(_PathSection):
     """The recordings to read: a path or an example."""
 
     path: _Text | Annotated[list[_Text], Field(min_length=1)] | None = Field(
@@ -108,21 +108,11 @@ class InputSection(_Section):
         """The signals, unread and without dask. A folder or glob passes over `exclude`."""
         if self.path is None:
             return open_example(str(self.example))
-        return open_source(
-            self.path,
-            variable=self.variable,
-            dim=self.dim,
-            sample_interval=self.sample_interval,
-            start=self.start,
-            end=self.end,
-            samples=self.samples,
-            header_bytes=self.header_bytes,
-            storage_options=self.storage_options,
-            exclude=exclude,
-        )
+        options = {key: value for key, value in self if key not in ("path", "example")}
+        return open_source(self.path, exclude=exclude, **options)
 
 
-class OutputSection(_Section):
+class OutputSection(_PathSection):
     """Where the result goes."""
 
     path: _Text = Field(description="A .zarr store or URL, a .nc file, or the input store itself.")
@@ -130,10 +120,8 @@ class OutputSection(_Section):
     storage_options: _StorageOptions = None
 
 
-class Jobqueue(BaseModel):
+class Jobqueue(_Section):
     """The batch jobs that dask-jobqueue submits. What is left out comes from dask's own configuration."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
     cores: int = Field(default=1, ge=1, description="Cores that each job asks for. Each core is one worker.")
     memory: Annotated[str, Field(pattern=r"^\d+(\.\d+)? ?[KkMGT]i?B$")] | None = Field(
@@ -153,12 +141,10 @@ class Jobqueue(BaseModel):
     )
 
 
-class Execution(BaseModel):
+class Execution(_Section):
     """Where and how a workflow runs. It never changes a result."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
-
-    scheduler: str = Field(
+    scheduler: Annotated[str, AfterValidator(_scheduler)] = Field(
         default="threads",
         description="threads, processes, slurm, pbs, or a running dask scheduler's address (tcp://host:8786).",
         examples=[*_SCHEDULERS, "tcp://host:8786"],
@@ -181,10 +167,3 @@ class Execution(BaseModel):
     def batch(self) -> bool:
         """Whether the workers run in batch jobs."""
         return self.scheduler in ("slurm", "pbs")
-
-    @field_validator("scheduler")
-    @classmethod
-    def _known(cls, scheduler: str) -> str:
-        if scheduler not in _SCHEDULERS and not _ADDRESS.fullmatch(scheduler):
-            raise ValueError(f"should be {', '.join(_SCHEDULERS)} or an address such as tcp://host:8786")
-        return scheduler

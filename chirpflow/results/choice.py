@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -38,50 +38,35 @@ class Choice:
     scale: float = 1.0  # the clock's unit in one of the axis's own numbers
 
     @classmethod
-    def of(
-        cls,
-        origin: xr.Variable,
-        *,
-        start: Moment | None = None,
-        end: Moment | None = None,
-        min_frequency: Quantity = None,
-        max_frequency: Quantity = None,
-        min_energy: Quantity = None,
-        max_energy: Quantity = None,
-    ) -> "Choice":
+    def of(cls, origin: xr.Variable, **limits: Moment | Quantity) -> "Choice":
         """The limits as a user gives them, for chirps whose `time_origin` is `origin`."""
         clock = Clock.of(origin)
-        seconds, hertz = (SECONDS, _HERTZ) if clock.unit == "s" else ({}, {})
-        choice = cls(
-            _time("start", start, origin, seconds),
-            _time("end", end, origin, seconds),
-            _number("min_frequency", min_frequency, hertz),
-            _number("max_frequency", max_frequency, hertz),
-            _number("min_energy", min_energy, {}),
-            _number("max_energy", max_energy, {}),
-            clock.scale,
-        )
+        units = {"chirp_time": SECONDS, "chirp_frequency": _HERTZ} if clock.unit == "s" else {}
+        found: dict[str, Any] = {}
+        for name, value in limits.items():
+            if value is not None:
+                variable = next(variable for variable, ends in _LIMITS.items() if name in ends)
+                dated = variable == "chirp_time" and origin.dtype.kind == "M"
+                found[name] = _date(name, value) if dated else in_unit(name, value, units.get(variable, {}))
         for low, high in _LIMITS.values():
-            if None not in (least := getattr(choice, low), most := getattr(choice, high)) and least > most:
+            if low in found and high in found and (least := found[low]) > (most := found[high]):
                 raise InputError(f"`{low}` ({least}) is above `{high}` ({most}), which leaves nothing.")
-        return choice
+        return cls(**found, scale=clock.scale)
 
     @property
     def names(self) -> list[str]:
         """The variables that `keeps` looks at."""
-        given = self.given()
-        return [name for name, limits in _LIMITS.items() if set(limits) & set(given)]
+        return [name for name, ends in _LIMITS.items() if self.given().keys() & ends]
 
     def given(self) -> dict[str, Any]:
         """The limits that are set."""
-        limits = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "scale"}
-        return {name: limit for name, limit in limits.items() if limit is not None}
+        return {name: limit for name, limit in vars(self).items() if name != "scale" and limit is not None}
 
-    def keeps(self, table: Mapping[str, np.ndarray]) -> np.ndarray:
-        """(row, chirp): the chirps within the limits, of a table with `chirp_alpha` and `names`."""
-        kept = np.isfinite(table["chirp_alpha"])
+    def keeps(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+        """(row, chirp): the chirps within the limits, from `chirp_alpha` and the variables in `names`."""
+        kept = np.isfinite(columns["chirp_alpha"])
         for name in self.names:
-            values = self.comparable(table[name]) if name == "chirp_time" else table[name]
+            values = self.comparable(columns[name]) if name == "chirp_time" else columns[name]
             least, most = (getattr(self, limit) for limit in _LIMITS[name])
             kept &= (True if least is None else values >= least) & (True if most is None else values <= most)
         return kept
@@ -91,10 +76,6 @@ class Choice:
         if times.dtype.kind == "M":
             return times
         return np.asarray(times / np.timedelta64(1, "s") if times.dtype.kind == "m" else times * self.scale)
-
-
-def _number(name: str, value: Any, units: Mapping[str, float]) -> float | None:
-    return None if value is None else in_unit(name, value, units)
 
 
 def in_unit(name: str, value: Any, units: Mapping[str, float]) -> float:
@@ -116,9 +97,7 @@ def in_unit(name: str, value: Any, units: Mapping[str, float]) -> float:
     raise InputError(f"`{name}` must be a number{hint}, not {value!r}.")
 
 
-def _time(name: str, value: Any, origin: xr.Variable, seconds: Mapping[str, float]) -> Any:
-    if value is None or origin.dtype.kind != "M":
-        return _number(name, value, seconds)
+def _date(name: str, value: Any) -> np.datetime64:
     with suppress(InputError):
         if isinstance(found := moment(name, value), np.datetime64):
             return found

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from chirpflow.config.document import suggest
 from chirpflow.core.clock import SECONDS
 from chirpflow.errors import InputError
 from chirpflow.io.span import moment
+from chirpflow.messages import suggest, text_of
 from chirpflow.results.choice import in_unit
 
 # A label that is typed as it was printed has at least this many true digits.
@@ -39,7 +39,7 @@ def choose_traces(
             raise InputError(f"{name!r} varies along {' and '.join(map(str, label.dims))}: select by those.")
         values = np.atleast_1d(label.values)
         if values.dtype.kind not in "iufmM":
-            values = np.array([_text(item) for item in values.tolist()])
+            values = np.array([text_of(item) for item in values.tolist()])
         mask = _matches(name, values, value)
         for dim in map(str, label.dims):
             masks[dim] = masks.get(dim, True) & mask
@@ -51,7 +51,7 @@ def choose_traces(
 
 def _matches(name: str, values: np.ndarray, wanted: Any) -> np.ndarray:
     if isinstance(wanted, bytes):
-        wanted = _text(wanted)
+        wanted = text_of(wanted)
     if isinstance(wanted, str) and not (values.dtype.kind == "U" and wanted in values):
         low, dots, high = wanted.partition("..")
         if "," in wanted:
@@ -104,8 +104,3 @@ def _like(values: np.ndarray, value: Any, end: str) -> Any:
         with suppress(ValueError):
             return int(str(value))
     return str(value) if kind == "U" else float(value)
-
-
-def _text(value: Any) -> str:
-    """As a table shows it."""
-    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
