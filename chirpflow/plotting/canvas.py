@@ -2,7 +2,7 @@
 
 import textwrap
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC
 from functools import cache
@@ -19,11 +19,12 @@ from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
 
 from chirpflow.messages import SIGNATURE, redact
-from chirpflow.plotting.scales import TimeScale, Unit, power_of_ten
+from chirpflow.plotting.scales import TimeScale, Unit
 
 # These three stay apart for readers who confuse red and green.
 SIGNAL, FIT, RESIDUAL = "#1a1a1a", "#1f78d1", "#d55e00"
 ABSENT = "#cfcfcf"
+GONE = "The signal is gone"
 
 # For each ending, the metadata that signs the file and leaves the date out of it.
 FORMATS: dict[str, dict[str, Any]] = {
@@ -132,14 +133,16 @@ def mark_values(axis: Axis, quantity: str, unit: Unit) -> None:
     """Ticks in `unit`, for data that are left as they are."""
     axis.set_label_text(Unit(plain(unit.name, 24)).label(quantity))
     axis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10]))
-    axis.set_major_formatter(lambda value, _: f"{value / unit.size:.6g}".replace("-", "\N{MINUS SIGN}"))
+    axis.set_major_formatter(lambda value, _: ticker.Formatter.fix_minus(f"{value / unit.size:.6g}"))
 
 
-def mark_powers(axis: Axis) -> None:
-    """Ticks for a log scale. matplotlib's own are mathtext, which is turned off."""
-    axis.set_major_locator(ticker.LogLocator(numticks=4))
-    axis.set_major_formatter(lambda value, _: power_of_ten(round(np.log10(value))))
-    axis.set_minor_locator(ticker.NullLocator())
+def column(figure: Figure, cells: Iterable[Any], names: Iterable[str]) -> list[Axes]:
+    """Panels that lie one over another, and share the x axis of the lowest."""
+    panels = [figure.add_subplot(cell, label=name) for cell, name in zip(cells, names, strict=True)]
+    for axes in panels[:-1]:
+        axes.sharex(panels[-1])
+        axes.tick_params(labelbottom=False)
+    return panels
 
 
 def legend_above(axes: Axes) -> None:
@@ -153,10 +156,10 @@ def say(axes: Axes, text: str) -> None:
     axes.tick_params(left=False, labelleft=False)
 
 
-def peak(*arrays: np.ndarray | None) -> float:
-    """The largest magnitude, or 1 if there is none, so that it can set an axis's limits."""
+def peak(*arrays: np.ndarray | None, flat: float = 1.0) -> float:
+    """The largest magnitude, or `flat` if there is none, so that it can divide or set an axis's limits."""
     ends = (end.reduce(a, None, initial=0) for a in arrays if a is not None for end in (np.fmin, np.fmax))
-    return float(max(map(abs, ends), default=0)) or 1.0
+    return float(max(map(abs, ends), default=0)) or flat
 
 
 def envelope(values: np.ndarray, cells: int = 1500) -> tuple[np.ndarray, np.ndarray]:

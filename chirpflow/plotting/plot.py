@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 from chirpflow.errors import RunError
 from chirpflow.io.span import Moment
-from chirpflow.plotting.canvas import FORMATS, plain
+from chirpflow.plotting.canvas import FORMATS, styled
 from chirpflow.plotting.excerpt import Excerpt
 from chirpflow.plotting.section_figure import section_figure
-from chirpflow.plotting.survey import Survey, example_of
+from chirpflow.plotting.survey import is_sought, select_flags, survey
 from chirpflow.plotting.sweep_figure import MOST_COMBINATIONS, sweep_figure
 from chirpflow.plotting.trace_figure import record_figure
 from chirpflow.results.choice import Choice
@@ -84,17 +84,16 @@ def plot(
         return figure
 
 
+@styled()
 def _figure(fits: list[Fitted], choice: Choice) -> Figure:
     if len(fits) > 1:
         return _sweep(fits, choice)
     records = _records(fits[0])
-    if records.count == 1:
-        return record_figure(Excerpt.of(records, np.arange(1), choice))
-    survey = Survey.of(records, choice)
-    if survey.excerpt.numbers.size == 1:
-        return record_figure(survey.excerpt)
-    log.info("To see one trace with its chirps, add %s or the like.", plain(survey.example, 200))
-    return section_figure(survey)
+    excerpt = survey(records, choice) if records.count > 1 else Excerpt.of(records, np.arange(1), choice)
+    if excerpt.numbers.size == 1:
+        return record_figure(excerpt)
+    log.info("To see one trace with its chirps, add %s or the like.", select_flags(excerpt))
+    return section_figure(excerpt)
 
 
 def _sweep(fits: list[Fitted], choice: Choice) -> Figure:
@@ -104,13 +103,11 @@ def _sweep(fits: list[Fitted], choice: Choice) -> Figure:
     if len(fits) > MOST_COMBINATIONS:
         notes.append(f"The first {MOST_COMBINATIONS} of {len(fits):,} combinations are drawn.")
     excerpts = []
-    for fitted in fits[:MOST_COMBINATIONS]:
-        records = _records(fitted)
-        sought = records.count if choice.given() and fitted.chirps.origin.dtype.kind == "M" else 1
-        excerpts.append(Excerpt.of(records, np.arange(sought), choice).only(slice(1)))
+    for records in map(_records, fits[:MOST_COMBINATIONS]):
+        numbers = np.arange(records.count if is_sought(records, choice) else 1)
+        excerpts.append(Excerpt.of(records, numbers, choice).only(slice(1)))
     if (count := excerpts[0].records.count) > 1:
-        how = plain(example_of(excerpts[0]), 200)
-        notes.append(f"One of {count:,} traces is drawn. Choose it as with {how}.")
+        notes.append(f"One of {count:,} traces is drawn. Choose it as with {select_flags(excerpts[0])}.")
         log.info("%s", notes[-1])
     return sweep_figure(excerpts, PurePath(fits[0].name).parent.name, notes)
 
@@ -122,7 +119,7 @@ def _in_order(value: Any) -> tuple[bool, float, str]:
 
 def _records(fitted: Fitted) -> Records:
     """An unfinished archive is drawn as far as it goes: the other rows have no length or time yet."""
-    if fitted.source.ragged and not fitted.finished and len(fitted.sizes) == 1:
+    if fitted.has("n_samples") and not fitted.finished and len(fitted.sizes) == 1:
         done = np.flatnonzero(fitted.read(np.arange(fitted.count), ["n_samples"])["n_samples"] > 0)
         if not done.size:
             raise RunError(

@@ -1,4 +1,4 @@
-"""The units in which people read times, frequencies and amplitudes. They follow from the values alone."""
+"""The units and words in which people read times, frequencies and amplitudes. They follow from the values."""
 
 import math
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from chirpflow.core.clock import Clock
 from chirpflow.messages import redact
 from chirpflow.results.fitted import Fitted
 
+UNSCALED = Clock("s", 1.0)  # for times that are dates, or already in the unit of the fit's clock
 _DAY = 86400.0
 _YEAR = 365.25 * _DAY
 # A unit's name and size, and the value below which it serves. The limits are habits: reflection seismic
@@ -55,8 +56,9 @@ class Unit:
     def label(self, quantity: str) -> str:
         return f"{quantity} ({self.name})" if self.name else quantity
 
-    def text(self, value: float) -> str:
-        return f"{value / self.size:.4g} {self.name}".strip()
+    def text(self, value: float, digits: int = 4) -> str:
+        times = "\N{MULTIPLICATION SIGN} " * self.name.startswith("10")
+        return f"{float(f'{value / self.size:.{digits}g}'):g} {times}{self.name}".strip()
 
 
 def display_unit(largest: float, units: str) -> Unit:
@@ -111,9 +113,9 @@ def dates_along(fitted: Fitted) -> np.ndarray | None:
     return None
 
 
-def frequency_unit(largest: float, sampled: str) -> Unit:
-    """For frequencies along an axis in the unit `sampled`."""
-    if sampled == "s":
+def frequency_unit(largest: float, fitted: Fitted) -> Unit:
+    """For frequencies up to `largest`, in cycles for each unit of the fit's clock."""
+    if (sampled := sampled_unit(fitted)) == "s":
         return display_unit(largest, "Hz")
     return Unit(f"cycles per {'unit' if sampled == '1' else sampled}")
 
@@ -131,28 +133,28 @@ class TimeScale:
     def of(cls, fitted: Fitted, origin: Any, low: float, high: float) -> "TimeScale":
         """For `low` to `high` after `origin`: a date, a number, or None for each trace's own start."""
         sampled = sampled_unit(fitted)
-        counted = plural(sampled)
+        units = plural(sampled)
         axis = fitted.ds.variables.get("time")
         named = str(axis.attrs.get("long_name", "")) if axis is not None and not fitted.windowed else ""
-        quantity = "Time" if sampled == "s" or counted != sampled else redact(named)[:40] or "Position"
+        quantity = "Time" if sampled == "s" or units != sampled else redact(named)[:40] or "Position"
         if origin is None:
-            unit = display_unit(high, counted)
+            unit = display_unit(high, units)
             return cls(unit.label(f"{quantity} from each trace's first sample"), unit, 0.0)
         if np.asarray(origin).dtype.kind == "M":
-            ends = Clock("s", 1.0).after(np.asarray(origin), np.array([low, high])).astype("M8[s]")
+            ends = UNSCALED.after(np.asarray(origin), np.array([low, high])).astype("M8[s]")
             if high - low >= _CLOCKED_SECONDS and _DRAWN_DATES[0] < ends[0] and ends[1] < _DRAWN_DATES[1]:
                 day = f" from {ends[0].astype('M8[D]')}" if high - low < 2 * _DAY else ""
                 return cls(f"Time (UTC){day}", Unit("days", _DAY), float(date2num(origin)), True)
-            offset = float(Clock("s", 1.0).between(ends[0], np.asarray(origin)))
+            offset = float(UNSCALED.between(ends[0], np.asarray(origin)))
             since = f" after {str(ends[0]).replace('T', ' ')} UTC"
         else:
             offset, since = float(origin), ""
             if abs(offset + low) > _FAR * (high - low):
                 whole = math.floor(offset + low)
-                offset, since = offset - whole, f" after {whole} {counted}".removesuffix(" 1") * bool(whole)
+                offset, since = offset - whole, f" after {whole} {units}".removesuffix(" 1") * bool(whole)
             if epoch := str(fitted.chirps.origin.attrs.get("units", "")).partition(" since ")[2]:
                 since += f" since {epoch}"
-        unit = display_unit(max(abs(offset + low), abs(offset + high)), counted)
+        unit = display_unit(max(abs(offset + low), abs(offset + high)), units)
         return cls(unit.label(quantity) + since, unit, offset / unit.size)
 
     def at(self, elapsed: Any) -> Any:
@@ -164,3 +166,18 @@ class TimeScale:
             date = num2date(self.at(elapsed), UTC)
             return f"{date:%Y-%m-%d}" if elapsed > 2 * _DAY else f"{date:%H:%M:%S.%f}"[:-4]
         return f"{self.at(elapsed):.6g} {self.unit.name}".strip()
+
+
+def label_text(value: Any) -> str:
+    """A label's value, without the digits that tell nothing."""
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value.astype("M8[ms]"), "auto")).replace("T", " ")
+    return f"{value:.8g}" if isinstance(value, float | np.floating) else redact(str(value))
+
+
+def decibels(values: Any, name: str = "SNR") -> str:
+    """An SNR, or the median of several."""
+    known = np.extract(~np.isnan(values), values)
+    if not known.size:
+        return f"no {name}"
+    return f"{'median ' * (np.size(values) > 1)}{name} {np.sort(known)[(known.size - 1) // 2]:.1f} dB"

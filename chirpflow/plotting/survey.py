@@ -2,13 +2,18 @@
 
 import math
 import shlex
+import textwrap
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from matplotlib.axis import Axis
+from matplotlib.ticker import MaxNLocator
 
 from chirpflow.plotting.canvas import plain
-from chirpflow.plotting.excerpt import MOST_SAMPLES, Excerpt, label_text
-from chirpflow.plotting.scales import Unit
+from chirpflow.plotting.excerpt import MOST_SAMPLES, Excerpt
+from chirpflow.plotting.scales import Unit, label_text
 from chirpflow.results.choice import Choice
 from chirpflow.results.fitted import Columns
 from chirpflow.results.records import Records
@@ -24,69 +29,121 @@ _CODES = ("network", "station", "location", "channel")
 _TIMING = ("time_origin", "n_samples", "sample_interval", "window")
 
 
+def survey(records: Records, choice: Choice) -> Excerpt:
+    """As many of the records as one picture can show, with notes on what is left out."""
+    fitted, notes = records.fitted, []
+    sizes = {dim: size for dim, size in records.sizes.items() if size > 1}
+    reach = max(_MOST_TRACES, _REACH_SLOTS // fitted.ds.sizes["chirp"])
+    numbers = range(records.count)
+    if len(sizes) > 1 and records.count > _HANDFUL:
+        numbers, note = _line_of_dims(records, sizes)
+        notes.append(note)
+    sought = is_sought(records, choice)
+    excerpt = Excerpt.of(records, np.array(numbers if sought else numbers[:reach]), choice)
+    total = excerpt.numbers.size if sought else len(numbers)
+    excerpt = excerpt.only(slice(reach))
+    if total > _HANDFUL and (line := _line_of_labels(records, excerpt.numbers)):
+        excerpt, total = excerpt.only(line[0]), line[0].size
+        notes.append(line[1])
+    # A trace, or a window, is read whole however little of it is drawn.
+    longest = max(1, fitted.source.samples if fitted.windowed else records.samples)
+    most = min(_MOST_TRACES, max(_HANDFUL, _MOST_SAMPLES // longest))
+    step, near = math.ceil(excerpt.numbers.size / most), excerpt.numbers.size
+    excerpt = excerpt.only(slice(None, None, step))
+    if step > 1 or total > reach:
+        among = f"the first {near:,} of {total:,}" if total > reach else f"{near:,}"
+        notes.append(f"Thinned: 1 in {step:,} of {among} traces. Choose a range with --select.")
+    return excerpt.at_most(min(MOST_SAMPLES, _MOST_SAMPLES // excerpt.numbers.size)).noting(*notes)
+
+
+def is_sought(records: Records, choice: Choice) -> bool:
+    """Whether to look through all the records: in an archive, those of a span of dates may lie anywhere."""
+    return bool(choice.given()) and records.fitted.chirps.origin.dtype.kind == "M"
+
+
+def select_flags(excerpt: Excerpt) -> str:
+    """The options that leave only the first record."""
+    labels = excerpt.fitted.read(excerpt.rows["row"][:1], _keys(excerpt.records))
+    return plain(" ".join("--select " + shlex.quote(f"{name}={v[0]!s}") for name, v in labels.items()), 200)
+
+
 @dataclass(frozen=True)
-class Survey:
-    excerpt: Excerpt
-    name: str  # of the label
+class TraceAxis:
+    """The label that a picture sets its records along."""
+
+    name: str
     values: np.ndarray  # numbers that rise or fall throughout, or else text
-    example: str  # a --select that leaves one trace
     named: bool  # whether the traces are separate recordings, whose gains may differ
 
     @classmethod
-    def of(cls, records: Records, choice: Choice) -> "Survey":
-        fitted, notes = records.fitted, []
-        sizes = {dim: size for dim, size in records.sizes.items() if size > 1}
-        reach = max(_MOST_TRACES, _REACH_SLOTS // fitted.ds.sizes["chirp"])
-        numbers = range(records.count)
-        if len(sizes) > 1 and records.count > _HANDFUL:
-            numbers, note = _line_of_dims(records, sizes)
-            notes.append(note)
-        # In an archive, the traces of a span of dates may lie anywhere.
-        sought = choice.given() and fitted.chirps.origin.dtype.kind == "M"
-        excerpt = Excerpt.of(records, np.array(numbers if sought else numbers[:reach]), choice)
-        total = excerpt.numbers.size if sought else len(numbers)
-        excerpt = excerpt.only(slice(reach))
-        if total > _HANDFUL and (line := _line_of_labels(records, excerpt.numbers)):
-            excerpt, total = excerpt.only(line[0]), line[0].size
-            notes.append(line[1])
-        # A trace, or a window, is read whole however little of it is drawn.
-        longest = max(1, records.samples if records.ragged and not fitted.windowed else fitted.source.samples)
-        most = min(_MOST_TRACES, max(_HANDFUL, _MOST_SAMPLES // longest))
-        step, near = math.ceil(excerpt.numbers.size / most), excerpt.numbers.size
-        excerpt = excerpt.only(slice(None, None, step))
-        if step > 1 or total > reach:
-            among = f"the first {near:,} of {total:,}" if total > reach else f"{near:,}"
-            notes.append(f"Thinned: 1 in {step:,} of {among} traces. Choose a range with --select.")
-        excerpt = excerpt.at_most(min(MOST_SAMPLES, _MOST_SAMPLES // excerpt.numbers.size))
-        for note in notes:
-            excerpt = excerpt.noting(note)
-        return cls(excerpt, *_telling(excerpt), example_of(excerpt), bool(_codes(_labels(excerpt))))
+    def of(cls, excerpt: Excerpt) -> "TraceAxis":
+        fitted, labels = excerpt.fitted, _labels(excerpt)
+        coordinates = [dim for dim in fitted.sizes if dim in fitted.ds.variables]
+        ordered = {name: values for name, values in labels.items() if _in_order(values)}
+        texts = {name: values for name, values in labels.items() if isinstance(values[0], str | bytes)}
+        codes = {name: texts[name] for name in _CODES if name in texts} or dict(list(texts.items())[:2])
+        # A 2-D line is numbered 0 or 1, if at all. A line of a cube is read by the cube's own numbers.
+        lines = excerpt.records.read_labels(excerpt.numbers[:1], {"inline", "crossline"} - set(labels))
+        if len(lines) == 1 and str(next(iter(lines.values()))[0]) not in ("0", "1"):
+            ordered = {name: ordered[name] for name in ("inline", "crossline") if name in ordered} or ordered
+        for name in (*_PLACES, *coordinates, *([] if codes else _keys(excerpt.records))):
+            if name in ordered:
+                units = str(fitted.attrs(name).get("units", "")).removeprefix("1")
+                return cls(Unit(plain(units, 20)).label(name), ordered[name], bool(codes))
+        parts = codes | {n: v for n, v in labels.items() if n in (coordinates if codes else fitted.sizes)}
+        if not parts:
+            return cls("trace", excerpt.numbers, False)
+        values = [".".join(map(label_text, own)) for own in zip(*parts.values(), strict=True)]
+        dated = any(own.dtype.kind == "M" for own in parts.values())
+        return cls(".".join(parts) + " (UTC)" * dated, np.array(values, object), bool(codes))
 
     @property
     def few(self) -> bool:
         return self.values.size <= (_NAMED_HANDFUL if self.named else _HANDFUL)
 
+    @cached_property
+    def even(self) -> tuple[float, float] | None:
+        """Where the section begins and ends, if the label is even enough to be the axis itself."""
+        if self.few or (values := self.values).dtype.kind == "O":
+            return None
+        even, step = np.linspace(float(values[0]), float(values[-1]), values.size, retstep=True)
+        return (
+            (even[0] - step / 2, even[-1] + step / 2) if abs(values - even).max() <= abs(step) / 2 else None
+        )
 
-def example_of(excerpt: Excerpt) -> str:
-    """The options that leave only the first record."""
-    fitted, rows = excerpt.fitted, excerpt.rows["row"][:1]
-    dims = [dim for dim, size in fitted.sizes.items() if dim != "window" and size > 1]
-    table = fitted.read(rows, ["record"] if fitted.windowed and excerpt.records.ragged else dims)
-    return " ".join("--select " + shlex.quote(f"{name}={values[0]!s}") for name, values in table.items())
+    def mark(self, axis: Axis) -> None:
+        values, name = self.values, plain(self.name, 50)
+        if self.even:
+            axis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=values.dtype.kind != "f"))
+        elif self.few:
+            # There is little room beside the lines, so dates break in two.
+            texts = [textwrap.fill(plain(label_text(value), 26), 10) for value in values]
+            axis.set_ticks(range(values.size), texts, size=7.5)
+            name = name if max(map(len, texts)) < 8 else ""
+        else:
+            ticks = np.linspace(0, values.size - 1, 11).round().astype(int)[1::2]
+            axis.set_ticks(
+                ticks, [textwrap.fill(plain(label_text(v), 26), 15) for v in values[ticks]], size=7
+            )
+        axis.set_label_text(name)
+
+
+def _keys(records: Records) -> list[str]:
+    """The labels that tell records apart: their dims, or `record` where the result has no dim for them."""
+    return [
+        dim if dim in records.fitted.sizes else "record" for dim, size in records.sizes.items() if size > 1
+    ]
 
 
 def _line_of_dims(records: Records, sizes: dict[str, int]) -> tuple[range, str]:
     """The middle line of a cube: along its last dim, or its longest if the last has only a handful."""
     along = list(sizes)[-1]
     along = along if sizes[along] > _HANDFUL else max(reversed(sizes), key=lambda dim: sizes[dim])
-    middle = {dim: 0 if dim == along else size // 2 for dim, size in sizes.items()}
-    first, second = (
-        int(np.ravel_multi_index(tuple((middle | {along: at}).values()), tuple(sizes.values())))
-        for at in (0, 1)
-    )
+    places: list[Any] = [[0, 1] if dim == along else size // 2 for dim, size in sizes.items()]
+    first, second = np.ravel_multi_index(places, tuple(sizes.values())).tolist()
     rows = records.windows(first, 0, records.samples)[0][:1]
-    table = records.fitted.read(rows, [dim for dim in sizes if dim != along])
-    return range(first, first + (second - first) * sizes[along], second - first), _of_line(table, 0)
+    labels = records.fitted.read(rows, [dim for dim in sizes if dim != along])
+    return range(first, first + (second - first) * sizes[along], second - first), _of_line(labels, 0)
 
 
 def _line_of_labels(records: Records, numbers: np.ndarray) -> tuple[np.ndarray, str] | None:
@@ -111,37 +168,8 @@ def _labels(excerpt: Excerpt) -> Columns:
     fitted, rows = excerpt.fitted, excerpt.rows
     heads = rows["row"][np.unique(rows["at"], return_index=True)[1]]
     names = [name for name in fitted.labels if name in excerpt.records.labels or name in fitted.sizes]
-    names += ["record"] * (fitted.windowed and excerpt.records.ragged)
-    table = fitted.read(heads, [name for name in names if name not in _TIMING])
-    return {name: values for name, values in table.items() if (values != values[:1]).any()}
-
-
-def _codes(labels: Columns) -> Columns:
-    """The text that names the records."""
-    texts = {name: values for name, values in labels.items() if isinstance(values[0], str | bytes)}
-    return {name: texts[name] for name in _CODES if name in texts} or dict(list(texts.items())[:2])
-
-
-def _telling(excerpt: Excerpt) -> tuple[str, np.ndarray]:
-    fitted, labels = excerpt.fitted, _labels(excerpt)
-    own = [dim for dim in fitted.sizes if dim in fitted.ds.variables]
-    ordered = {name: values for name, values in labels.items() if _in_order(values)}
-    codes = _codes(labels)
-    # A 2-D line is numbered 0 or 1, if at all. A line of a cube is read by the cube's own numbers.
-    lines = excerpt.records.read_labels(excerpt.numbers[:1], {"inline", "crossline"} - set(labels))
-    if len(lines) == 1 and str(next(iter(lines.values()))[0]) not in ("0", "1"):
-        ordered = {name: ordered[name] for name in ("inline", "crossline") if name in ordered} or ordered
-    for name in (*_PLACES, *own, *([] if codes else fitted.sizes), *([] if codes else ["record"])):
-        if name in ordered:
-            units = str(fitted.attrs(name).get("units", "")).removeprefix("1")
-            return Unit(plain(units, 20)).label(name), ordered[name]
-    dims = {name: values for name, values in labels.items() if name in fitted.sizes}
-    named = codes | {name: v for name, v in dims.items() if name in own} if codes else dims
-    if not named:
-        return "trace", excerpt.numbers
-    texts = [".".join(map(label_text, parts)) for parts in zip(*named.values(), strict=True)]
-    dated = any(values.dtype.kind == "M" for values in named.values())
-    return ".".join(named) + " (UTC)" * dated, np.array(texts, object)
+    labels = fitted.read(heads, [name for name in (*names, *_keys(excerpt.records)) if name not in _TIMING])
+    return {name: values for name, values in labels.items() if (values != values[:1]).any()}
 
 
 def _in_order(values: np.ndarray) -> bool:

@@ -1,7 +1,6 @@
 """A whole result in figures, from one pass in bounded memory."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,33 +12,22 @@ from chirpflow.results.fitted import Columns, Fitted
 _SNR_STEP = 0.001
 _LARGEST_SNR = 500.0
 # About one for every two pixels of a picture.
-_STRETCHES = 400
-# The distributions are of at most this many runs of neighbouring rows, each with this many slots for chirps.
-_RUNS = 64
-_RUN_SLOTS = 2**14
+_BINS = 400
+# The distributions are of at most this many batches of neighbouring rows, with this many chirp slots each.
+_BATCHES = 64
+_BATCH_SLOTS = 2**14
 
 
-@dataclass(frozen=True)
-class Profile:
-    """The SNR in each stretch of neighbouring positions along one dim, whatever the other dims' positions."""
+class SnrProfile:
+    """The SNR in each bin of neighbouring positions along one dim, whatever the other dims' positions."""
 
-    edges: np.ndarray  # each stretch's first position, and then the dim's size
-    least: np.ndarray
-    most: np.ndarray
-    total: np.ndarray
-    counts: np.ndarray  # of the SNRs in `total`
-    waiting: np.ndarray  # whether any row has not been computed
-    unfitted: np.ndarray  # whether any other has no SNR
-
-    @classmethod
-    def along(cls, size: int) -> "Profile":
-        count = min(size, _STRETCHES)
-        return cls(
-            np.arange(count + 1) * size // count,
-            *np.full((2, count), np.nan),
-            *np.zeros((2, count)),
-            *np.zeros((2, count), bool),
-        )
+    def __init__(self, size: int) -> None:
+        count = min(size, _BINS)
+        self.edges = np.arange(count + 1) * size // count  # each bin's first position, and then `size`
+        self.least, self.most = np.full((2, count), np.nan)
+        self.total, self.counts = np.zeros((2, count))
+        # Whether any row has not been computed, and whether any other has no SNR.
+        self.waiting, self.unfitted = np.zeros((2, count), bool)
 
     def add(self, positions: np.ndarray, snr: np.ndarray, waiting: np.ndarray) -> None:
         at, finite = np.searchsorted(self.edges, positions, "right") - 1, np.isfinite(snr)
@@ -59,18 +47,18 @@ class Census:
         slots, steps = fitted.ds.sizes["chirp"], 2 * round(_LARGEST_SNR / _SNR_STEP) + 1
         self.statuses = np.zeros(len(Status), np.int64)
         self.lengths = np.zeros(slots + 1, np.int64)  # the computed rows that have 0, 1, 2... chirps
-        self.once = 0  # the chirps, with those that two windows have fitted counted once
-        self.profiles = {dim: Profile.along(size) for dim, size in fitted.sizes.items() if size > 1}
+        self.distinct = 0  # the chirps, with those that two windows have fitted counted once
+        self.profiles = {dim: SnrProfile(size) for dim, size in fitted.sizes.items() if size > 1}
         self.best: tuple[int, float] | None = None  # the row and its SNR
         self.worst: tuple[int, float] | None = None
         self._tally, self._first = np.zeros(steps, np.int64), np.full(steps, fitted.count)
-        self._run = max(1, _RUN_SLOTS // slots)
-        self._held = np.zeros(math.ceil(fitted.count / self._run), bool)  # the runs with any chirp
-        self._owned = ["chirp_owned"] * (fitted.windowed and fitted.has("chirp_owned"))
+        self._batch = max(1, _BATCH_SLOTS // slots)
+        self._held = np.zeros(math.ceil(fitted.count / self._batch), bool)  # the batches with any chirp
+        self.owned = ["chirp_owned"] * (fitted.windowed and fitted.has("chirp_owned"))  # if windows overlap
         # In a Dataset, chirps may have been left out since they were counted.
-        counter = "n_chirps" if fitted.provenance.ledger and not self._owned else "chirp_alpha"
+        counter = "n_chirps" if fitted.provenance.ledger and not self.owned else "chirp_alpha"
         for rows in fitted.batches():
-            self._add(rows, fitted.read(rows, ["fit_status", "fit_snr", counter, *self._owned]))
+            self._add(rows, fitted.read(rows, ["fit_status", "fit_snr", counter, *self.owned]))
         self._steps = np.flatnonzero(self._tally)
         self._below = np.cumsum(self._tally[self._steps])
 
@@ -79,7 +67,7 @@ class Census:
         return int(self.lengths @ np.arange(self.lengths.size))
 
     @property
-    def rated(self) -> int:
+    def with_snr(self) -> int:
         """The number of rows that have an SNR."""
         return int(self._tally.sum())
 
@@ -92,40 +80,40 @@ class Census:
 
     def quantile(self, share: float) -> float:
         """As NumPy interpolates it."""
-        rank = share * (self.rated - 1)
+        rank = share * (self.with_snr - 1)
         low, high = self.snrs[0][np.searchsorted(self._below, [math.floor(rank), math.ceil(rank)], "right")]
         return float(high if math.isinf(high) else low + (high - low) * (rank % 1))
 
     @property
     def median(self) -> int:
         """A row whose SNR is the middle one, or the lower of the middle two."""
-        return int(self._first[self._steps[np.searchsorted(self._below, (self.rated - 1) // 2, "right")]])
+        return int(self._first[self._steps[np.searchsorted(self._below, (self.with_snr - 1) // 2, "right")]])
 
     def sample(self) -> Columns:
-        """The attributes of the chirps that `once` counts: of all, or of evenly spread runs of rows."""
-        fitted, names, runs = self._fitted, names_of("attributes"), np.flatnonzero(self._held)
-        if runs.size > _RUNS:
-            runs = runs[(2 * np.arange(_RUNS) + 1) * runs.size // (2 * _RUNS)]
+        """The attributes of the distinct chirps: of all, or of those in evenly spread batches of rows."""
+        fitted, names, batches = self._fitted, names_of("attributes"), np.flatnonzero(self._held)
+        if batches.size > _BATCHES:
+            batches = batches[(2 * np.arange(_BATCHES) + 1) * batches.size // (2 * _BATCHES)]
         found: dict[str, list[np.ndarray]] = {name: [np.empty(0, fitted.dtype(name))] for name in names}
-        for first in (runs * self._run).tolist():
-            rows = np.arange(first, min(first + self._run, fitted.count))
-            table = fitted.read(rows, ["fit_status", "chirp_alpha", *names, *self._owned])
-            kept = _used(table) & table.get("chirp_owned", True)
+        for first in (batches * self._batch).tolist():
+            rows = np.arange(first, min(first + self._batch, fitted.count))
+            columns = fitted.read(rows, ["fit_status", "chirp_alpha", *names, *self.owned])
+            kept = _used(columns) & columns.get("chirp_owned", True)
             for name in names:
-                found[name].append(table[name][kept])
+                found[name].append(columns[name][kept])
         return {name: np.concatenate(found.pop(name)) for name in names}
 
-    def _add(self, rows: np.ndarray, table: Columns) -> None:
-        table["fit_status"] = np.nan_to_num(table["fit_status"]).astype(np.int64)  # `where` leaves NaN
+    def _add(self, rows: np.ndarray, columns: Columns) -> None:
+        columns["fit_status"] = np.nan_to_num(columns["fit_status"]).astype(np.int64)  # `where` leaves NaN
         # The status is written last, so a killed run may have left the rest of a row that does not count.
-        waiting = table["fit_status"] == Status.NOT_COMPUTED
-        snr = np.where(waiting, np.nan, table["fit_snr"])
-        self.statuses += np.bincount(table["fit_status"], minlength=len(Status))
-        lengths = table["n_chirps"] * ~waiting if "n_chirps" in table else _used(table).sum(axis=1)
+        waiting = columns["fit_status"] == Status.NOT_COMPUTED
+        snr = np.where(waiting, np.nan, columns["fit_snr"])
+        self.statuses += np.bincount(columns["fit_status"], minlength=len(Status))
+        lengths = columns["n_chirps"] * ~waiting if "n_chirps" in columns else _used(columns).sum(axis=1)
         self.lengths += np.bincount(lengths[~waiting], minlength=self.lengths.size)
-        once = (_used(table) & table["chirp_owned"]).sum(axis=1) if self._owned else lengths
-        self.once += int(once.sum())
-        self._held[rows[once > 0] // self._run] = True
+        distinct = (_used(columns) & columns["chirp_owned"]).sum(axis=1) if self.owned else lengths
+        self.distinct += int(distinct.sum())
+        self._held[rows[distinct > 0] // self._batch] = True
         for dim, positions in self._fitted.unravel(rows).items():
             if dim in self.profiles:
                 self.profiles[dim].add(positions, snr, waiting)
@@ -141,7 +129,6 @@ class Census:
             self.worst = int(rows[snr.argmin()]), float(snr.min())
 
 
-def _used(table: Columns) -> np.ndarray:
-    return np.asarray(
-        np.isfinite(table["chirp_alpha"]) & (table["fit_status"] != Status.NOT_COMPUTED)[:, None]
-    )
+def _used(columns: Columns) -> np.ndarray:
+    computed = columns["fit_status"] != Status.NOT_COMPUTED
+    return np.asarray(np.isfinite(columns["chirp_alpha"]) & computed[:, None])

@@ -2,27 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import FigureBase
 
 from chirpflow.core.clock import widen
-from chirpflow.messages import counted, redact
-from chirpflow.plotting import canvas
-from chirpflow.plotting.excerpt import label_text
-from chirpflow.plotting.scales import (
-    TimeScale,
-    Unit,
-    amplitude_unit,
-    display_unit,
-    frequency_unit,
-    plural,
-    power_of_ten,
-    sampled_unit,
-)
-from chirpflow.reporting.census import Census, Profile
+from chirpflow.messages import counted
+from chirpflow.plotting import canvas, scales
+from chirpflow.plotting.scales import TimeScale, Unit, amplitude_unit, display_unit, label_text
+from chirpflow.reporting.census import Census, SnrProfile
 from chirpflow.results.fitted import WAVEFORM_NAMES, Columns, Fitted
 
 _BINS = 40
@@ -37,7 +28,7 @@ _NAMED_TICKS = 6
 
 @dataclass(frozen=True)
 class Chart:
-    figure: Figure
+    figure: FigureBase
     alt: str
     caption: str = ""
 
@@ -46,15 +37,14 @@ def snr_histogram(fitted: Fitted, census: Census) -> Chart | None:
     values, counts = census.snrs
     if not (finite := np.isfinite(values)).any():
         return None
-    axes = _axes(wide=True, ylabel=f"{fitted.unit.capitalize()}s")
-    _bars(axes, *np.histogram(values[finite], _edges(values[finite], 0.5), weights=counts[finite]))
-    axes.set_xlabel("SNR (dB)")
+    bins = np.histogram(values[finite], _edges(values[finite], 0.5), weights=counts[finite])
+    axes = _bars(*bins, "SNR (dB)", fitted.unit, wide=True)
     alt = f"Histogram of the SNR, from {values[finite][0]:.1f} to {values[finite][-1]:.1f} dB"
     exact = counts[~finite].sum()
-    return _chart(axes, alt, f"Not drawn: {exact:,} with an infinite SNR." if exact else "")
+    return Chart(axes.figure, alt, f"Not drawn: {exact:,} with an infinite SNR." if exact else "")
 
 
-def snr_profile(fitted: Fitted, dim: str, profile: Profile) -> Chart:
+def snr_profile(fitted: Fitted, dim: str, profile: SnrProfile) -> Chart:
     axes = _axes(wide=True, ylabel="SNR (dB)")
     edges, along = _places(axes, fitted, dim, profile.edges)
     with np.errstate(invalid="ignore"):
@@ -77,16 +67,13 @@ def snr_profile(fitted: Fitted, dim: str, profile: Profile) -> Chart:
     alt = f"The SNR along {along}"
     if profile.counts.any():
         at = int(profile.edges[np.nanargmin(mean)])
-        alt += f". It is lowest about {dim} {_label(fitted, dim, at, dim)}."
-    return _chart(axes, alt)
+        alt += f". It is lowest about {dim} {label_text(_labels(fitted, dim, at, dim)[0])}."
+    return Chart(axes.figure, alt)
 
 
 def distributions(fitted: Fitted, census: Census, chirps: Columns) -> Iterator[Chart]:
     """A histogram of each attribute, and one of the chirps in a row."""
-    sampled = sampled_unit(fitted)
-
-    def frequency(largest: float) -> Unit:
-        return frequency_unit(largest, sampled)
+    sampled, frequency = scales.sampled_unit(fitted), partial(scales.frequency_unit, fitted=fitted)
 
     def rate(_: float) -> Unit:
         unit = frequency(float(np.abs(_core(chirps["chirp_frequency"])).max()))
@@ -98,30 +85,26 @@ def distributions(fitted: Fitted, census: Census, chirps: Columns) -> Iterator[C
         units = fitted.attrs(name).get("units", "1")
         if name == "chirp_energy" and fitted.source.units == "1":
             units = f"amplitude² {units}".removesuffix(" 1")
-        units = canvas.plain(units, 24)
-        return lambda largest: amplitude_unit(largest, units)
+        return partial(amplitude_unit, units=canvas.plain(units, 24))
 
     yield from _times(fitted, chirps["chirp_time"])
     for name, unit_of, may_log in (
         ("frequency", frequency, False),
         ("bandwidth", frequency, True),
-        ("duration", lambda largest: display_unit(largest, plural(sampled)), True),
+        ("duration", lambda largest: display_unit(largest, scales.plural(sampled)), True),
         ("rate", rate, False),
         ("amplitude", stored("chirp_amplitude"), True),
         ("energy", stored("chirp_energy"), True),
         ("phase", lambda _: Unit("rad"), False),
     ):
         yield from _histogram(name.capitalize(), chirps[f"chirp_{name}"], unit_of, may_log)
-    axes = _axes(wide=False, ylabel=f"{fitted.unit.capitalize()}s")
     lengths = np.arange(census.lengths.size)
     width = -(-lengths.size // 100)
-    _bars(
-        axes, *np.histogram(lengths, np.arange(0, lengths.size + width, width) - 0.5, weights=census.lengths)
-    )
-    axes.set_xlabel(f"Chirps in a {fitted.unit}")
+    bins = np.histogram(lengths, np.arange(0, lengths.size + width, width) - 0.5, weights=census.lengths)
+    axes = _bars(*bins, f"Chirps in a {fitted.unit}", fitted.unit)
     axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
     mean = census.chirps / census.lengths.sum()
-    yield _chart(axes, f"Histogram of the number of chirps in a {fitted.unit}", f"Mean {mean:.1f}.")
+    yield Chart(axes.figure, f"Histogram of the number of chirps in a {fitted.unit}", f"Mean {mean:.1f}.")
 
 
 def _histogram(
@@ -135,16 +118,13 @@ def _histogram(
     shown = _core(np.log10(positive) if logged else values)
     unit = unit_of(10 ** float(np.quantile(shown, 0.9)) if logged else float(np.abs(shown).max()))
     shown = shown - np.log10(unit.size) if logged else shown / unit.size
-    axes = _axes(wide=False, ylabel="Chirps")
-    _bars(axes, *np.histogram(shown, _edges(shown)))
-    axes.set_xlabel(canvas.plain(unit.label(quantity), 45))
+    axes = _bars(*np.histogram(shown, _edges(shown)), canvas.plain(unit.label(quantity), 45))
     axes.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=logged, min_n_ticks=1 if logged else 2))
-    axes.xaxis.set_major_formatter(_power if logged else _number)
+    axes.xaxis.set_major_formatter(_power if logged else "{x:.5g}")
     if logged:
         axes.set_xlim(np.floor(shown.min()), np.ceil(shown.max()))
-    middle = unit.text(median).replace(" 10", " \N{MULTIPLICATION SIGN} 10", unit.name.startswith("10"))
     alt = f"Histogram of the chirps' {quantity.lower()}{', on a log scale' * logged}"
-    yield _chart(axes, alt, f"Median {middle}. {_left_off(count - shown.size)}")
+    yield Chart(axes.figure, alt, f"Median {unit.text(median)}. {_left_off(count - shown.size)}".strip())
 
 
 def _times(fitted: Fitted, times: np.ndarray) -> Iterator[Chart]:
@@ -155,11 +135,14 @@ def _times(fitted: Fitted, times: np.ndarray) -> Iterator[Chart]:
     elapsed = _core(elapsed)
     edges = _edges(elapsed, fitted.source.interval or 0.5)
     scale = TimeScale.of(fitted, origin, edges[0], edges[-1])
-    axes = _axes(wide=False, ylabel="Chirps")
-    _bars(axes, np.histogram(elapsed, edges)[0], scale.at(edges))
+    axes = _bars(np.histogram(elapsed, edges)[0], scale.at(edges), "")
     canvas.mark_times(axes.xaxis, scale)
-    _thin(axes, scale)
-    yield _chart(axes, "Histogram of the chirps' times", _left_off(count - elapsed.size))
+    # The chart is small, so it gets fewer ticks and smaller letters.
+    low, high = axes.get_xlim()
+    ticks = [tick for tick in axes.get_xticks() if low <= tick <= high]
+    axes.set_xticks(ticks[:: 1 + (len(ticks) > (4 if scale.dated else 6))])
+    axes.xaxis.label.set_fontsize(8.5 if len(scale.label) < 36 else 7)
+    yield Chart(axes.figure, "Histogram of the chirps' times", _left_off(count - elapsed.size))
 
 
 def _elapsed(fitted: Fitted, times: np.ndarray, origin: np.generic) -> tuple[object, np.ndarray]:
@@ -170,11 +153,11 @@ def _elapsed(fitted: Fitted, times: np.ndarray, origin: np.generic) -> tuple[obj
 
 
 def _places(axes: Axes, fitted: Fitted, dim: str, edges: np.ndarray) -> tuple[np.ndarray, str]:
-    """Where the stretches' edges are drawn, and a name for that axis, which is given its ticks."""
+    """Where the bins' edges are drawn, and a name for that axis, which is given its ticks."""
     firsts = edges[:-1]
     if dim == "window" and fitted.windowed and (starts := _shared_starts(fitted, firsts)) is not None:
         origin, elapsed = _elapsed(fitted, starts, starts[0])
-        # A window is drawn about its middle, and a stretch that a gap follows reaches to the next.
+        # A window is drawn about its middle, and a bin that a gap follows reaches to the next.
         hop = float(np.median(np.diff(elapsed) / np.diff(firsts)))
         samples, interval = fitted.extents(fitted.read(firsts[:1], WAVEFORM_NAMES))
         elapsed = np.append(elapsed, elapsed[-1] + hop * (edges[-1] - edges[-2]))
@@ -196,11 +179,11 @@ def _places(axes: Axes, fitted: Fitted, dim: str, edges: np.ndarray) -> tuple[np
             return places, dim
 
     def text(place: int) -> str:
-        lines = [_label(fitted, dim, place, name) for name in names]
+        lines = [label_text(_labels(fitted, dim, place, name)[0]) for name in names]
         return canvas.plain(lines[0], 19) + "\n" * (len(lines) > 1) + canvas.plain(" ".join(lines[1:]), 14)
 
-    telling = (name for name in ("station", "channel") if name in fitted.labels and name != dim)
-    names = [dim, *(name for name in telling if fitted.ds.variables[name].dims == (dim,))]
+    naming = (name for name in ("station", "channel") if name in fitted.labels and name != dim)
+    names = [dim, *(name for name in naming if fitted.ds.variables[name].dims == (dim,))]
     ticks = ticker.MaxNLocator(_NAMED_TICKS, integer=True).tick_values(0, edges[-1] - 1)
     ticks = [int(tick) for tick in ticks if 0 <= tick < edges[-1]]
     texts = [text(tick) for tick in ticks]
@@ -224,13 +207,9 @@ def _shared_starts(fitted: Fitted, windows: np.ndarray) -> np.ndarray | None:
     return starts
 
 
-def _labels(fitted: Fitted, dim: str, positions: np.ndarray, name: str) -> np.ndarray:
-    places = [positions * (own == dim) for own in fitted.sizes]
+def _labels(fitted: Fitted, dim: str, positions: np.ndarray | int, name: str) -> np.ndarray:
+    places = [np.atleast_1d(positions) * (own == dim) for own in fitted.sizes]
     return fitted.read(np.ravel_multi_index(places, [*fitted.sizes.values()]), [name])[name]
-
-
-def _label(fitted: Fitted, dim: str, position: int, name: str) -> str:
-    return redact(label_text(_labels(fitted, dim, np.array([position]), name)[0]))
 
 
 def _core(values: np.ndarray) -> np.ndarray:
@@ -250,20 +229,8 @@ def _left_off(count: int) -> str:
     return f"Off the scale: {counted(count, 'chirp')}." if count else ""
 
 
-def _number(value: float, _: float) -> str:
-    return f"{value:.5g}".replace("-", "\N{MINUS SIGN}")
-
-
 def _power(value: float, _: float) -> str:
-    return f"{10**value:g}" if abs(value) < 4 else power_of_ten(round(value))
-
-
-def _thin(axes: Axes, scale: TimeScale) -> None:
-    """Fewer ticks and a shorter line, for a small chart."""
-    low, high = axes.get_xlim()
-    ticks = [tick for tick in axes.get_xticks() if low <= tick <= high]
-    axes.set_xticks(ticks[:: 1 + (len(ticks) > (4 if scale.dated else 6))])
-    axes.xaxis.label.set_fontsize(8.5 if len(scale.label) < 36 else 7)
+    return f"{10**value:g}" if abs(value) < 4 else scales.power_of_ten(round(value))
 
 
 def _axes(*, wide: bool, ylabel: str) -> Axes:
@@ -275,12 +242,12 @@ def _axes(*, wide: bool, ylabel: str) -> Axes:
     return axes
 
 
-def _bars(axes: Axes, counts: np.ndarray, edges: np.ndarray) -> None:
+def _bars(
+    counts: np.ndarray, edges: np.ndarray, xlabel: str, noun: str = "chirp", wide: bool = False
+) -> Axes:
+    axes = _axes(wide=wide, ylabel=f"{noun.capitalize()}s")
+    axes.set_xlabel(xlabel)
     axes.stairs(counts, edges, fill=True, color=canvas.FIT)
     axes.yaxis.set_major_locator(ticker.MaxNLocator(4, integer=True))
     axes.yaxis.set_major_formatter(ticker.EngFormatter(sep="", usetex=False, useMathText=False))
-
-
-def _chart(axes: Axes, alt: str, caption: str = "") -> Chart:
-    assert isinstance(axes.figure, Figure)
-    return Chart(axes.figure, alt, caption.strip())
+    return axes

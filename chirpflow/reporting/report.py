@@ -1,25 +1,33 @@
 """`report`: one page on which to check a run."""
 
+import base64
 import json
 import logging
-from contextlib import nullcontext
+import re
+import shlex
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext, suppress
+from importlib.resources import files
+from io import BytesIO
 from itertools import islice
 from pathlib import PurePath
 from typing import Any
 
+import jinja2
 import numpy as np
+from matplotlib.figure import Figure
 
+import chirpflow
 from chirpflow.core.lineage import conditioning_of
+from chirpflow.errors import InputError
 from chirpflow.kernels.result import Status
-from chirpflow.messages import counted, duration
+from chirpflow.messages import SIGNATURE, counted, duration, redact, text_of
 from chirpflow.plotting import canvas, excerpt
 from chirpflow.plotting.scales import display_unit
 from chirpflow.plotting.trace_figure import trace_figure
 from chirpflow.progress import muted
 from chirpflow.reporting import charts
 from chirpflow.reporting.census import Census
-from chirpflow.reporting.naming import plot_command
-from chirpflow.reporting.page import LONGEST_BLOCK, render, shortened
 from chirpflow.results.drafts import drafting, suffix_of
 from chirpflow.results.fitted import Fitted
 from chirpflow.results.opening import AnyPath, AnyResult, open_fit
@@ -39,6 +47,14 @@ _MEANINGS = {
 }
 _QUANTILES = {"5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95}
 _MOST_ATTRIBUTES = 200
+# To see that labels single a trace out they are all read, which is done for dims up to this size.
+_CHECKED_LABELS = 2**22
+_LONGEST_LABEL = 300
+# In characters. A SEG-Y text header, with 3,200 and its line ends, is shown whole.
+_LONGEST_TEXT = 4000
+_LONGEST_BLOCK = 20_000
+# Controls, marks that turn the text's direction, and halves of a character.
+_UNPRINTABLE = re.compile(r"[\0-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def report(
@@ -76,7 +92,7 @@ def report(
             parts |= _chirps(fitted, census) | _origin(fitted)
             given = fitted.provenance.given
             options = [given.input.storage_options, given.output.storage_options] if given else []
-            draft.write_text(render(parts, options), encoding="utf-8")
+            draft.write_text(_render(parts, options), encoding="utf-8")
 
 
 def _counts(fitted: Fitted, census: Census) -> dict[str, Any]:
@@ -87,6 +103,7 @@ def _counts(fitted: Fitted, census: Census) -> dict[str, Any]:
         "path": fitted.name if fitted.provenance.output else None,
         "unit": fitted.unit,
         "count": fitted.count,
+        "census": census,
         "waiting": int(census.statuses[Status.NOT_COMPUTED]),
         "unfinalized": bool(ledger and not fitted.finished),
         "created": ledger and ledger.manifest.created,
@@ -105,19 +122,14 @@ def _share(part: int, whole: int) -> str:
 
 
 def _snr(fitted: Fitted, census: Census) -> dict[str, Any]:
-    figures: dict[str, float] = {}
-    drawn = []
-    if census.best and census.worst:
-        between = {name: census.quantile(share) for name, share in _QUANTILES.items()}
-        figures = {"worst": census.worst[1], **between, "best": census.best[1]}
-        if census.profiles:
-            drawn = [charts.snr_histogram(fitted, census)]
-            drawn += [charts.snr_profile(fitted, dim, profile) for dim, profile in census.profiles.items()]
-    return {
-        "rated": census.rated,
-        "snr": {name: f"{value:z.1f}" for name, value in figures.items()},
-        "snr_charts": list(filter(None, drawn)),
-    }
+    if not (census.best and census.worst):
+        return {"snr": {}}
+    between = {name: census.quantile(share) for name, share in _QUANTILES.items()}
+    figures = {"worst": census.worst[1], **between, "best": census.best[1]}
+    drawn = [charts.snr_profile(fitted, dim, profile) for dim, profile in census.profiles.items()]
+    if drawn and (histogram := charts.snr_histogram(fitted, census)):
+        drawn.insert(0, histogram)
+    return {"snr": {name: f"{value:z.1f}" for name, value in figures.items()}, "snr_charts": drawn}
 
 
 def _examples(fitted: Fitted, census: Census) -> dict[str, Any]:
@@ -138,27 +150,22 @@ def _examples(fitted: Fitted, census: Census) -> dict[str, Any]:
 
 
 def _example(fitted: Fitted, row: int, roles: list[str]) -> dict[str, Any]:
-    table = fitted.read(np.array([row]), ["fit_snr", "fit_status"])
+    columns = fitted.read(np.array([row]), ["fit_snr", "fit_status"])
     named = f"{', '.join(roles[:-1])} and {roles[-1]}".removeprefix(" and ")
     return {
         "role": f"the only {fitted.unit}" if fitted.count == 1 else named,
-        "labels": shortened(fitted.describe(row), 300),
-        "snr": f"{table['fit_snr'][0]:z.1f}",
-        "status": Status(int(table["fit_status"][0])).name.lower(),
+        "labels": _shortened(fitted.describe(row), 300),
+        "snr": f"{columns['fit_snr'][0]:z.1f}",
+        "status": Status(int(columns["fit_status"][0])).name.lower(),
         "figure": trace_figure(fitted, row),
         "command": plot_command(fitted, row, f"{roles[0]}.png"),
     }
 
 
 def _chirps(fitted: Fitted, census: Census) -> dict[str, Any]:
-    chirps = census.sample() if census.once else {}
-    return {
-        "chirps": census.chirps,
-        "once": census.once,
-        "owned": fitted.windowed and fitted.has("chirp_owned"),
-        "sampled": len(chirps.get("chirp_time", ())),
-        "distributions": list(charts.distributions(fitted, census, chirps)) if chirps else [],
-    }
+    chirps = census.sample() if census.distinct else {}
+    drawn = list(charts.distributions(fitted, census, chirps)) if chirps else []
+    return {"sampled": len(chirps.get("chirp_time", ())), "distributions": drawn}
 
 
 def _origin(fitted: Fitted) -> dict[str, Any]:
@@ -168,8 +175,8 @@ def _origin(fitted: Fitted) -> dict[str, Any]:
     if isinstance(sizes := recorded.get("sizes"), dict):
         recorded["sizes"] = ", ".join(f"{dim}: {size}" for dim, size in sizes.items())
     source, steps = fitted.source, conditioning_of(fitted.attrs("chirp_alpha"))
-    extent = "its own length and interval" if source.ragged else counted(int(source.samples), "sample")
-    if not source.ragged and source.unit != "sample":
+    extent = counted(int(source.samples), "sample") if source.samples else "its own length and interval"
+    if source.samples and source.unit != "sample":
         extent += f", {display_unit(source.interval, source.unit).text(source.interval)} apart"
     described = recorded | {
         f"each {fitted.unit}": extent,
@@ -179,11 +186,90 @@ def _origin(fitted: Fitted) -> dict[str, Any]:
     notes = attrs.pop("input_notes", "")
     own = {k: v for k, v in attrs.items() if k == "chirpflow_history" or not str(k).startswith("chirpflow_")}
     return {
-        "input": {name: shortened(value) for name, value in described.items() if value is not None},
-        "notes": shortened(notes, LONGEST_BLOCK),
-        "attributes": [(shortened(k, 200), shortened(v)) for k, v in islice(own.items(), _MOST_ATTRIBUTES)],
+        "input": {name: _shortened(value) for name, value in described.items() if value is not None},
+        "notes": _shortened(notes, _LONGEST_BLOCK),
+        "attributes": [(_shortened(k, 200), _shortened(v)) for k, v in islice(own.items(), _MOST_ATTRIBUTES)],
         "more_attributes": max(0, len(own) - _MOST_ATTRIBUTES),
-        "workflow": shortened(attrs.get("chirpflow_workflow", ""), LONGEST_BLOCK),
+        "workflow": _shortened(attrs.get("chirpflow_workflow", ""), _LONGEST_BLOCK),
         "swept": fitted.provenance.swept,
         "versions": fitted.provenance.recorded("versions"),
     }
+
+
+def plot_command(fitted: Fitted, row: int, picture: str) -> str | None:
+    """What draws the row, if its labels tell it from all others."""
+    if (wanted := _selection(fitted, row)) is None:
+        return None
+    provenance = fitted.provenance
+    if not provenance.output:
+        options = {"select": wanted, "input": provenance.input and str(provenance.input)}
+        given = "".join(f", {name}={value!r}" for name, value in options.items() if value)
+        return f"chirpflow.plot(result, {picture!r}{given})"
+    words = ["chirpflow", "plot", redact(fitted.name), picture]
+    for name, value in wanted.items():
+        words += ["--select", f"{name}={value}"]
+    if provenance.input is not None and provenance.workflow:
+        words += ["--input", redact(provenance.workflow["input"]["path"])]
+    return shlex.join(words)
+
+
+def _selection(fitted: Fitted, row: int) -> dict[str, str] | None:
+    """For each dim, its own label if no other position has that, and otherwise what else it takes."""
+    columns = fitted.read(np.array([row]), fitted.labels)
+    wanted: dict[str, str] = {}
+    for dim, size in fitted.sizes.items():
+        if size == 1:
+            continue
+        others = [n for n in fitted.labels if n not in fitted.sizes and fitted.ds.variables[n].dims == (dim,)]
+        own: dict[str, str] = {}
+        left = size
+        for name in (dim, *others):
+            value = columns[name][0]
+            text = str(value / np.timedelta64(1, "s") if isinstance(value, np.timedelta64) else value)
+            typeable = "=" not in name and (name + text).isprintable() and len(text) <= _LONGEST_LABEL
+            if not typeable or redact(text) != text:
+                continue
+            if name == dim and (dim not in fitted.ds.variables or size > _CHECKED_LABELS):
+                own, left = {name: text}, 1
+            else:
+                with suppress(InputError):
+                    places = fitted.select(own | {name: text}).places[dim]
+                    if places.size < left and fitted.positions(np.array([row]))[dim][0] in places:
+                        own[name], left = text, places.size
+            if left == 1:
+                break
+        else:
+            return None
+        wanted |= own
+    return wanted
+
+
+def _render(parts: Mapping[str, Any], storage_options: Sequence[Mapping[str, Any] | None]) -> str:
+    """A Figure among the parts becomes a URL that holds its picture."""
+
+    def text(value: Any) -> str:
+        """Every value passes through this, and is then escaped."""
+        if hasattr(value, "__html__"):  # what a macro made of such values
+            return value
+        if isinstance(value, Figure):
+            value.savefig(png := BytesIO(), format="png")
+            return f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
+        shown = redact(_shortened(value, 2 * _LONGEST_BLOCK), *storage_options)
+        return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], shown)
+
+    pages = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, finalize=text, trim_blocks=True, lstrip_blocks=True
+    )
+    pages.filters |= {"counted": counted, "number": "{:,}".format}
+    template = pages.from_string((files("chirpflow.reporting") / "report.html").read_text(encoding="utf-8"))
+    return template.render(parts, signature=SIGNATURE, version=chirpflow.__version__)
+
+
+def _shortened(value: Any, most: int = _LONGEST_TEXT) -> str:
+    """As a plain str, so that nothing of a user's passes for markup."""
+    text = text_of(value)
+    if len(text) <= most:
+        return text
+    # A URL that has lost its end no longer shows which part of it is a password.
+    kept = re.sub(r"://\S*\Z", "://", text[:most])
+    return f"{kept}… ({len(text) - len(kept):,} more characters)"

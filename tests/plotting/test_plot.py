@@ -13,7 +13,7 @@ from chirpflow import InputError, WorkflowError, plot
 from chirpflow.cli import main
 from chirpflow.config.plan import load_plan
 from chirpflow.engine.run import execute, prepare, runs_of
-from tests.plotting.drawn import image, line, panels, signals, words
+from tests.plotting.drawn import fitted, image, line, panels, signals, words
 from tests.results.made import WINDOW, line_samples, run, write_line
 
 HOSTILE = "$\\frac{$ \x00\n\x1b[31m \N{CJK UNIFIED IDEOGRAPH-9707}<&" + "long " * 500
@@ -111,6 +111,19 @@ def test_an_unfinished_run_is_drawn_as_far_as_it_goes(results, tmp_path, name, s
         assert done.sum() == 6
         np.testing.assert_allclose(image(figure, "fit")[:, done], line_samples()[done].T, atol=0.01)
         assert "not computed" in words(plot(store, select={"trace": done.argmin()}))
+
+
+@pytest.mark.parametrize("size", [1e160, 1e-170])
+@pytest.mark.parametrize(("count", "panel"), [(1, "chirps"), (2, "frequency"), (12, "frequency")])
+def test_amplitudes_whose_squares_no_float_holds_are_drawn_as_any_others(size, count, panel):
+    samples = line_samples()[:count].astype(float)
+    usual, extreme = plot(fitted(samples)), plot(fitted(size * samples))
+    extreme.draw_without_rendering()
+    np.testing.assert_allclose(image(extreme, panel), image(usual, panel), atol=0.02)
+    assert extreme.texts[1].get_text() == usual.texts[1].get_text()  # the chirps and the SNR
+    if count == 1:
+        strengths = (panels(each)["chirps"].collections[1].get_array() for each in (extreme, usual))
+        np.testing.assert_allclose(*strengths, atol=0.1)
 
 
 @pytest.mark.parametrize("count", [1, 3, 30])

@@ -12,7 +12,7 @@ import chirpflow
 from chirpflow import plot
 from chirpflow.plotting import survey
 from chirpflow.plotting.excerpt import Excerpt
-from chirpflow.plotting.sections import Grid
+from chirpflow.plotting.section_figure import Raster
 from chirpflow.results.choice import Choice
 from chirpflow.results.opening import open_fit
 from chirpflow.results.records import Records
@@ -59,9 +59,8 @@ def test_the_frequency_follows_a_sweep_and_is_weighted_by_power():
     u = N - 50
     sweep = np.exp(-(u**2) / 200) * np.cos(2 * np.pi * (0.2 * u + 0.001 * u**2))
     with open_fit(fitted(np.array([sweep, 2 * pulse(N, 50, 0.1, 10) + pulse(N, 50, 0.3, 10)]), 1)) as result:
-        power, frequency, counts = Grid.of(
-            Excerpt.of(Records(result), np.arange(2), Choice()), 1
-        ).frequencies()
+        raster = Raster(Excerpt.of(Records(result), np.arange(2), Choice()), 1)
+        power, frequency, counts = raster.frequencies(np.ones(2))
     near = abs(u) < 20
     np.testing.assert_allclose(frequency[0, near], 0.2 + 0.002 * u[near], atol=1e-3)
     np.testing.assert_allclose(frequency[1, near], (4 * 0.1 + 0.3) / 5, atol=1e-3)

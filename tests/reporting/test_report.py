@@ -22,7 +22,7 @@ from chirpflow.cli import app
 from chirpflow.errors import WorkflowError
 from chirpflow.plotting import canvas
 from chirpflow.reporting import census, charts
-from chirpflow.reporting.naming import plot_command
+from chirpflow.reporting.report import plot_command
 from chirpflow.results.opening import open_fit
 from tests.results.made import line_samples, record, run
 
@@ -155,8 +155,8 @@ def test_no_chirps_no_snr_and_one_trace(reported):
 
 
 def test_a_masked_dataset_and_a_sample_are_counted_as_such(results, reported, monkeypatch):
-    monkeypatch.setattr(census, "_RUN_SLOTS", 6)
-    monkeypatch.setattr(census, "_RUNS", 2)
+    monkeypatch.setattr(census, "_BATCH_SLOTS", 6)
+    monkeypatch.setattr(census, "_BATCHES", 2)
     ds = xr.open_zarr(results("windows")).load()
     page = reported(ds.where(ds.window > 0))
     assert f"of the {int(ds.chirp_owned[:, 1:].sum())} chirps, from evenly spread batches" in page["chirps"]

@@ -29,7 +29,7 @@ def test_figures_are_exact_in_any_batches(survey, monkeypatch):
         found = Census(opened)
     snr = survey.fit_snr.values[:900]
     assert found.statuses.tolist() == [101, 0, 897, 0, 0, 3, 0]
-    assert found.chirps == found.once == survey.n_chirps[:900].sum()
+    assert found.chirps == found.distinct == survey.n_chirps[:900].sum()
     assert found.best == (np.nanargmax(snr), np.nanmax(snr))
     assert found.worst == (np.nanargmin(snr), np.nanmin(snr))
     assert snr[found.median] == pytest.approx(np.nanmedian(snr), abs=1e-3)
@@ -50,8 +50,8 @@ def test_an_exact_fit_is_the_best(survey):
 
 
 def test_a_large_result_is_sampled_evenly_where_it_has_chirps(survey, monkeypatch):
-    monkeypatch.setattr(census, "_RUN_SLOTS", 60)
-    monkeypatch.setattr(census, "_RUNS", 3)
+    monkeypatch.setattr(census, "_BATCH_SLOTS", 60)
+    monkeypatch.setattr(census, "_BATCHES", 3)
     with open_fit(survey.assign(chirp_rate=survey.chirp_rate * 0 + np.arange(1001)[:, None])) as opened:
         traces = np.unique(Census(opened).sample()["chirp_rate"])
     assert traces.tolist() == [*range(150, 160), *range(450, 460), *range(750, 760)]
@@ -64,7 +64,7 @@ def test_windows_count_a_chirp_once(results, kind):
     with open_fit(results(kind)) as opened:
         found = Census(opened)
         frequencies = found.sample()["chirp_frequency"]
-    assert found.once == owned.sum() < found.chirps == ds.n_chirps.sum()
+    assert found.distinct == owned.sum() < found.chirps == ds.n_chirps.sum()
     np.testing.assert_allclose(np.sort(frequencies), np.sort(ds.chirp_omega.values[owned]) / (2 * np.pi))
 
 
