@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from chirpflow.config.document import Document, quote, suggest
+from chirpflow.config.document import Document, quote
 from chirpflow.config.overrides import SECTIONS, apply_config, apply_override
 from chirpflow.config.sections import Execution, InputSection, OutputSection
 from chirpflow.config.steplist import (
@@ -25,6 +25,7 @@ from chirpflow.core.variables import VARIABLES
 from chirpflow.errors import InputError
 from chirpflow.io.encoding import plain
 from chirpflow.io.location import absolute, is_url, locate
+from chirpflow.messages import suggest
 from chirpflow.steps import STEPS
 
 

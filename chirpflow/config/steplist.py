@@ -5,10 +5,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from chirpflow.config.document import Document, Place, quote, suggest
+from chirpflow.config.document import Document, Place, quote
 from chirpflow.config.yamlfile import Keys
 from chirpflow.core.step import Stage
 from chirpflow.errors import WorkflowError
+from chirpflow.messages import suggest
 from chirpflow.steps import STEPS
 
 MAX_COMBINATIONS = 1000  # each is a whole run, so more is surely a mistake
