@@ -5,9 +5,11 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from chirpflow.core.origin import stamp
+from chirpflow.core.rows import Columns
 from chirpflow.core.traces import Signal, Traces
 from chirpflow.core.variables import VARIABLES, names_of
 from chirpflow.errors import InputError
@@ -51,6 +53,21 @@ class Lineage:
     def ragged(self) -> bool:
         """Whether each trace has its own length and interval."""
         return bool(self.samples == 0 and self.start != "")
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """Those that give each trace's length and interval, if it has its own."""
+        return ("n_samples", "sample_interval") if self.ragged else ()
+
+    def extents(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+        """The length and interval of each row, of columns that have the parameters and `labels`."""
+        own = [columns[name] for name in self.labels] or (self.samples, self.interval)
+        samples, interval = (np.broadcast_to(values, len(columns["chirp_alpha"])) for values in own)
+        return samples.astype(np.int64), interval.astype(np.float64)
+
+    def suits(self, samples: int) -> bool:
+        """Whether a signal of that many samples could be the one."""
+        return self.ragged or samples == self.samples
 
     def traces(self, ds: xr.Dataset, sizes: dict[str, int]) -> Traces:
         """The traces along `sizes`, with the extents that they had. `ds` need not hold their samples."""

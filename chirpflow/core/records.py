@@ -16,7 +16,7 @@ from chirpflow.core.lineage import Lineage
 from chirpflow.core.origin import axis_start
 from chirpflow.core.rows import Columns, in_pieces, read_rows, unravel
 from chirpflow.core.spacing import Spacing
-from chirpflow.core.traces import Extent, is_windowed, per_trace
+from chirpflow.core.traces import LONGEST_WHOLE, Extent, is_windowed, per_trace
 from chirpflow.core.variables import VARIABLES
 from chirpflow.core.windows import starts
 from chirpflow.errors import InputError
@@ -53,6 +53,7 @@ class Records:
     def __init__(self, ds: xr.Dataset, lineage: Lineage, sizes: dict[str, int]) -> None:
         """`sizes` are those of the fitted traces, with `window` last."""
         self.ragged, self.windowed, self.falling = lineage.ragged, is_windowed(ds), False
+        self._along_time: dict[str, xr.Variable] = {}
         read = self._read_ragged if self.ragged else self._read_windows if self.windowed else self._read_even
         self._windows = read(ds, lineage, sizes)
         self.count, self.samples = math.prod(self.sizes.values()), self.time.size
@@ -60,6 +61,12 @@ class Records:
     def read_labels(self, records: np.ndarray, names: Collection[str] | None = None) -> Columns:
         wanted = {name: label for name, label in self.labels.items() if names is None or name in names}
         return read_rows(wanted, unravel(records, self.sizes))
+
+    def time_coords(self) -> dict[str, xr.Variable]:
+        """The coordinates along time, in the input's own direction."""
+        if self.ragged and self.samples > LONGEST_WHOLE:  # such an axis only counts
+            return {}
+        return {str(self.time.dims[0]): self.time[::-1] if self.falling else self.time} | self._along_time
 
     def extent(self, record: int) -> Extent:
         own = self._of(record)
@@ -74,10 +81,13 @@ class Records:
             return np.full(records.size, self.samples)
         return np.array([self._of(record).samples for record in records.tolist()])
 
-    def held(self, record: int) -> tuple[int, int]:
-        """The sample at which its first window begins, and the one after its last window."""
-        own = self._of(record)
-        return int(own.starts[0]), int(own.starts[-1]) + own.length
+    def held(self, records: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Of each: the sample at which its first window begins, the one after its last, and its interval."""
+        each = map(self._of, records.tolist()) if self.ragged else self._windows
+        found = zip(
+            *((own.starts[0], own.starts[-1] + own.length, own.interval) for own in each), strict=True
+        )
+        return tuple(np.broadcast_to(values, records.shape) for values in found)
 
     def windows(self, record: int, start: float, stop: float) -> tuple[np.ndarray, np.ndarray]:
         """The fitted traces that hold any of these samples, and the sample at which each begins."""
@@ -150,6 +160,10 @@ class Records:
         else:
             self.falling = falls(ds.variables[dim])
             self.time = ds.variables[dim].to_base_variable()[:: -1 if self.falling else 1]
+        coords = ds.coords.variables.items()
+        self._along_time = {
+            str(name): v for name, v in coords if dim in v.dims and set(v.dims) <= {*sizes, dim}
+        }
         return [_Windows(zero, zero, samples, lineage.interval, samples)]
 
     def _read_windows(self, ds: xr.Dataset, lineage: Lineage, sizes: dict[str, int]) -> list[_Windows]:

@@ -138,9 +138,10 @@ class Recording:
     @cached_property
     def _resolution(self) -> float:
         """Of the times from which the interval was worked out, in seconds."""
-        records, origin = self.records, self.origin
-        if origin.dtype.kind in "mM":
+        if self.origin.dtype.kind in "mM":
             return 1e-9
-        ends = origin.values if records.ragged else [records.time[at].values for at in (0, -1)]
-        largest = np.abs(ends).max()
-        return float(np.spacing(largest)) * Clock.of(origin).scale
+        (samples, interval), scale = self.records.extent(0), Clock.of(self.origin).scale
+        first = self.origin.values
+        largest = np.abs([first, first + (samples - 1) * interval / scale]).max()
+        coarsest = self.records.time.dtype if self.records.time.dtype.kind == "f" else np.dtype(float)
+        return float(np.spacing(coarsest.type(largest))) * scale

@@ -67,10 +67,7 @@ class Excerpt:
     @classmethod
     def of(cls, records: FittedRecords, numbers: np.ndarray, choice: Choice) -> "Excerpt":
         """Those of the records that have samples from `choice.start` to `choice.end`."""
-        # They may be millions, so one stands for all unless they are labelled with lengths of their own.
-        asked = numbers.tolist() if "n_samples" in records.labels else [0]
-        extents = zip(*((*records.held(n), records.extent(n)[1]) for n in asked), strict=True)
-        low, high, interval = (np.broadcast_to(values, numbers.shape) for values in extents)
+        low, high, interval = records.held(numbers)
         read = records.read_labels if "time_origin" in records.labels else records.fitted.read
         origin = choice.comparable(widen(read(numbers, ["time_origin"])["time_origin"]))
         start, stop = low, high
@@ -180,7 +177,7 @@ class Excerpt:
             at, first = rows["at"][batch][own], rows["begin"][batch][own]
             time = first + chirps["delay"] / self.interval[at]
             shown = (time >= self.start[at] - 0.5) & (time <= self.stop[at] - 0.5) | (not self.cut)
-            last = first + fitted.extents(columns)[0][own]
+            last = first + fitted.lineage.extents(columns)[0][own]
             energy, amplitude = chirps["energy"], chirps["amplitude"]
             lost = np.isinf(energy) | (energy == 0) & (amplitude < _LEAST_SQUARED)
             norm = np.where(lost, amplitude * np.sqrt(chirps["duration"]), np.sqrt(energy))

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from chirpflow.errors import RunError
 from chirpflow.io.span import Moment
 from chirpflow.plotting.canvas import FORMATS, styled
 from chirpflow.plotting.excerpt import Excerpt
@@ -88,7 +87,7 @@ def plot(
 def _figure(fits: list[Fitted], choice: Choice) -> Figure:
     if len(fits) > 1:
         return _sweep(fits, choice)
-    records = _records(fits[0])
+    records = FittedRecords(fits[0].placed())
     excerpt = survey(records, choice) if records.count > 1 else Excerpt.of(records, np.arange(1), choice)
     if excerpt.numbers.size == 1:
         return record_figure(excerpt)
@@ -103,7 +102,7 @@ def _sweep(fits: list[Fitted], choice: Choice) -> Figure:
     if len(fits) > MOST_COMBINATIONS:
         notes.append(f"The first {MOST_COMBINATIONS} of {len(fits):,} combinations are drawn.")
     excerpts = []
-    for records in map(_records, fits[:MOST_COMBINATIONS]):
+    for records in (FittedRecords(each.placed()) for each in fits[:MOST_COMBINATIONS]):
         numbers = np.arange(records.count if is_sought(records, choice) else 1)
         excerpts.append(Excerpt.of(records, numbers, choice).only(slice(1)))
     if (count := excerpts[0].records.count) > 1:
@@ -115,15 +114,3 @@ def _sweep(fits: list[Fitted], choice: Choice) -> Figure:
 def _in_order(value: Any) -> tuple[bool, float, str]:
     number = isinstance(value, int | float)
     return not number, value if number else 0, str(value)
-
-
-def _records(fitted: Fitted) -> FittedRecords:
-    """An unfinished archive is drawn as far as it goes: the other rows have no length or time yet."""
-    if fitted.has("n_samples") and not fitted.finished and len(fitted.sizes) == 1:
-        done = np.flatnonzero(fitted.read(np.arange(fitted.count), ["n_samples"])["n_samples"] > 0)
-        if not done.size:
-            raise RunError(
-                f"{fitted.name} has none of these traces yet. Run its workflow again to finish it."
-            )
-        fitted = fitted.take(dict.fromkeys(fitted.sizes, done))
-    return FittedRecords(fitted)

@@ -161,7 +161,7 @@ def _places(axes: Axes, fitted: Fitted, dim: str, edges: np.ndarray) -> tuple[np
         origin, elapsed = _elapsed(fitted, starts, starts[0])
         # A window is drawn about its middle, and a bin that a gap follows reaches to the next.
         hop = float(np.median(np.diff(elapsed) / np.diff(firsts)))
-        samples, interval = fitted.extents(fitted.read(firsts[:1], WAVEFORM_NAMES))
+        samples, interval = fitted.lineage.extents(fitted.read(firsts[:1], WAVEFORM_NAMES))
         elapsed = np.append(elapsed, elapsed[-1] + hop * (edges[-1] - edges[-2]))
         elapsed += max(0, samples[0] * interval[0] - hop) / 2
         scale = TimeScale.of(fitted, origin, elapsed[0], elapsed[-1])

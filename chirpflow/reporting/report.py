@@ -174,13 +174,13 @@ def _origin(fitted: Fitted) -> dict[str, Any]:
     recorded = fitted.provenance.recorded("input")
     if isinstance(sizes := recorded.get("sizes"), dict):
         recorded["sizes"] = ", ".join(f"{dim}: {size}" for dim, size in sizes.items())
-    source, steps = fitted.lineage, conditioning_of(fitted.attrs("chirp_alpha"))
-    extent = counted(int(source.samples), "sample") if source.samples else "its own length and interval"
-    if source.samples and source.unit != "sample":
-        extent += f", {display_unit(source.interval, source.unit).text(source.interval)} apart"
+    lineage, steps = fitted.lineage, conditioning_of(fitted.attrs("chirp_alpha"))
+    extent = counted(int(lineage.samples), "sample") if lineage.samples else "its own length and interval"
+    if lineage.samples and lineage.unit != "sample":
+        extent += f", {display_unit(lineage.interval, lineage.unit).text(lineage.interval)} apart"
     described = recorded | {
         f"each {fitted.unit}": extent,
-        "units": None if source.units == "1" else source.units,
+        "units": None if lineage.units == "1" else lineage.units,
         "conditioning": json.dumps(steps) if steps else None,
     }
     notes = attrs.pop("input_notes", "")

@@ -14,7 +14,7 @@ from chirpflow.core.chirps import PARAMETER_NAMES, Chirps, read_chirps
 from chirpflow.core.layout import Layout
 from chirpflow.core.lineage import Lineage
 from chirpflow.core.rows import Columns, read_rows, tight, unravel
-from chirpflow.core.traces import is_ragged, is_windowed
+from chirpflow.core.traces import is_windowed
 from chirpflow.core.variables import VARIABLES
 from chirpflow.errors import RunError, reported
 from chirpflow.kernels.result import Status
@@ -124,11 +124,11 @@ class Fitted:
         """Variables and labels of some rows. Attributes that the run did not store are worked out."""
         names = list(names)
         # These labels are needed to tell a ragged trace's samples from its padding.
-        wanted = [*names, *(self._timing if set(PARAMETER_NAMES) <= set(names) else ())]
+        wanted = [*names, *(self.lineage.labels if set(PARAMETER_NAMES) <= set(names) else ())]
         checked = self.provenance.ledger and (_OF_CHIRPS | _OF_TRACES).intersection(names)
         needed = {*wanted, *(("n_chirps", "fit_status") if checked else ())}
         if derived := _ATTRIBUTES & needed - set(self.ds.variables):
-            needed = needed - _ATTRIBUTES | {*PARAMETER_NAMES, *self._timing, *_PLACING}
+            needed = needed - _ATTRIBUTES | {*PARAMETER_NAMES, *self.lineage.labels, *_PLACING}
         stored = {str(name): v for name, v in self.ds.variables.items() if name in needed}
         with self._reading():
             found = read_rows(stored, self.unravel(rows), self._with_attributes if derived else None)
@@ -139,12 +139,14 @@ class Fitted:
             self._check_whole(columns | {name: found[name] for name in ("n_chirps", "fit_status")}, rows)
         return columns
 
-    def extents(self, table: Columns) -> tuple[np.ndarray, np.ndarray]:
-        """The number of samples of each row, and their interval, in a table that has the parameters."""
-        count = len(table["chirp_alpha"])
-        if not self._timing:
-            return np.full(count, self.lineage.samples), np.full(count, self.lineage.interval)
-        return table["n_samples"].astype(np.int64), table["sample_interval"].astype(np.float64)
+    def placed(self) -> "Fitted":
+        """Without the rows that an unfinished run has not yet given a length or a time."""
+        if self.finished or not self.lineage.labels or len(self.sizes) != 1:
+            return self
+        lengths = self.read(np.arange(self.count), self.lineage.labels)[self.lineage.labels[0]]
+        if not lengths.any():
+            raise RunError(f"{self.name} has none of these traces yet. Run its workflow again to finish it.")
+        return self.take(dict.fromkeys(self.sizes, np.flatnonzero(lengths)))
 
     def describe(self, row: int) -> str:
         """A row as a message or a title names it. Empty if it is the only one and has no labels."""
@@ -181,10 +183,6 @@ class Fitted:
                 "Run its workflow again to finish it."
             )
 
-    @property
-    def _timing(self) -> tuple[str, ...]:
-        return ("n_samples", "sample_interval") if self.lineage.ragged and is_ragged(self.ds) else ()
-
     @cached_property
     def _blank(self) -> xr.Dataset:
         """The first row without its chirps, so that none is read before it is asked for."""
@@ -196,12 +194,12 @@ class Fitted:
     def _described(self) -> xr.Dataset:
         if self.ds.variables.keys() >= _ATTRIBUTES - (set() if self.windowed else {"chirp_owned"}):
             return self.ds
-        needed = {*PARAMETER_NAMES, *self._timing, *_PLACING}
+        needed = {*PARAMETER_NAMES, *self.lineage.labels, *_PLACING}
         return self._with_attributes(self._blank.drop_vars(set(self.ds.variables) - needed).compute())
 
     def _with_attributes(self, block: xr.Dataset) -> xr.Dataset:
         # A row that has not been computed has no length yet.
-        timing = {name: block[name].where(block[name] > 0, 1).variable for name in self._timing}
+        timing = {name: block[name].where(block[name] > 0, 1).variable for name in self.lineage.labels}
         return attributes(block.assign_coords(timing))
 
     def _label(self, name: str) -> xr.Variable:

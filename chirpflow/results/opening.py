@@ -96,9 +96,11 @@ def _fitted(ds: xr.Dataset, provenance: Provenance) -> Fitted:
     for needed in (*WAVEFORM_NAMES, "n_chirps", "fit_snr"):
         if needed not in ds.variables:
             raise InputError(f"{name} has lost the variable {needed!r}, which `fit` made.")
-    if not (source := Lineage.recorded(ds, "fit")):
+    if not (lineage := Lineage.recorded(ds, "fit")):
         raise InputError(f"{name}: 'chirp_alpha' has lost its attributes `source_*`, which describe the fit.")
-    ds = _beside_input(ds, provenance) if _in_place(ds, provenance) else _standard(as_fitted(ds), source)
+    for label in (label for label in lineage.labels if label not in ds.variables):
+        raise InputError(f"{name} has lost the coordinate {label!r}, which its traces need.")
+    ds = _beside_input(ds, provenance) if _in_place(ds, provenance) else _standard(as_fitted(ds), lineage)
     if "chirp" not in ds.dims or "chirp" in ds.variables["fit_status"].dims:
         raise InputError(
             f"{name} is no longer as `fit` made it: `chirp` must be a dim of the chirps alone. "
@@ -163,10 +165,10 @@ def _beside_input(ds: xr.Dataset, provenance: Provenance) -> xr.Dataset:
         ) from None
 
 
-def _standard(ds: xr.Dataset, source: Lineage) -> xr.Dataset:
+def _standard(ds: xr.Dataset, lineage: Lineage) -> xr.Dataset:
     """With the samples in `signal` along `time`, whatever they were called in Python."""
     renamed = {
-        own: usual for own, usual in ((source.variable, "signal"), (source.dim, "time")) if own != usual
+        own: usual for own, usual in ((lineage.variable, "signal"), (lineage.dim, "time")) if own != usual
     }
     if not renamed:
         return ds

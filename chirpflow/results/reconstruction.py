@@ -11,7 +11,6 @@ import xarray as xr
 from chirpflow.core.conditioning import RANGE_ATTRS
 from chirpflow.core.internals import core_count
 from chirpflow.core.origin import axis_start
-from chirpflow.core.traces import LONGEST_WHOLE
 from chirpflow.engine.workers import in_order
 from chirpflow.errors import WorkflowError
 from chirpflow.io.encoding import encode_attributes
@@ -163,10 +162,4 @@ def _coordinates(records: FittedRecords) -> dict[str, xr.Variable]:
     origin.attrs = dict(fitted.chirps.origin.attrs)
     if origin.ndim or origin.values != axis_start(origin):  # or else it only repeats the axis
         found["time_origin"] = origin
-    if not (records.ragged or fitted.windowed):
-        dims = {*records.sizes, "time"}
-        coords = fitted.ds.coords.variables.items()
-        found |= {str(name): v for name, v in coords if "time" in v.dims and set(v.dims) <= dims}
-    if not (records.ragged and records.samples > LONGEST_WHOLE):  # such an axis only counts
-        found.setdefault("time", records.time[::-1] if records.falling else records.time)
-    return found
+    return found | records.time_coords()

@@ -42,4 +42,4 @@ class FittedRecords(Records):
     def _fit(self, asked: Columns) -> np.ndarray:
         columns = self.fitted.read(asked["row"], self._names)
         columns["chirp_alpha"] = np.where(self._choice.keeps(columns), columns["chirp_alpha"], np.nan)
-        return waveforms(columns | asked, *self.fitted.extents(columns))
+        return waveforms(columns | asked, *self.fitted.lineage.extents(columns))

@@ -49,7 +49,7 @@ class Signals:
                 "Give the whole result, and choose traces with `select`."
             )
         was, now = dict(fitted.whole), dict(source.sizes)
-        if not fitted.lineage.ragged:
+        if not fitted.lineage.suits(source.samples):
             was["time"], now["time"] = fitted.lineage.samples, source.samples
         if was != now:
             raise provenance.gone(f"{source.name} has changed its shape from {was} to {now}")
@@ -58,7 +58,7 @@ class Signals:
         """(row, sample), in rising order of time, with NaN past the end of a short row."""
         fitted = self._fitted
         table = fitted.read(rows, [*WAVEFORM_NAMES, "fit_snr"])
-        samples = fitted.extents(table)[0]
+        samples = fitted.lineage.extents(table)[0]
         if self._source is None:
             values = _samples(fitted.ds, fitted.unravel(rows), samples.max())
         else:
@@ -77,7 +77,7 @@ class Signals:
         return (
             signal is not None
             and set(signal.dims) == {*fitted.sizes, "time"}
-            and (fitted.lineage.ragged or signal.sizes["time"] == fitted.lineage.samples)
+            and fitted.lineage.suits(signal.sizes["time"])
             and conditioning_of(signal.attrs) == conditioning_of(alpha.attrs)
         )
 
@@ -88,7 +88,7 @@ class Signals:
         same = np.where(status == Status.MISSING_SAMPLES, ~whole, whole | ~np.isin(status, FITTED))
         judged = same & np.isfinite(table["fit_snr"]) & np.isin(status, FITTED)
         signal = np.where(held, values, 0)[judged]
-        residual = signal - np.nan_to_num(waveforms(table, *fitted.extents(table))[judged])
+        residual = signal - np.nan_to_num(waveforms(table, *fitted.lineage.extents(table))[judged])
         peak = np.abs(signal).max(axis=1, keepdims=True, initial=0)
         with np.errstate(invalid="ignore", divide="ignore"):
             share = np.linalg.norm(residual / peak, axis=1) / np.linalg.norm(signal / peak, axis=1)

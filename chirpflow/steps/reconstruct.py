@@ -61,9 +61,7 @@ def reconstruct(ds: xr.Dataset, time: Any = None, *, trend: bool = False) -> xr.
     }
     if time is None:
         return result
-    result = result.drop_vars(
-        ["n_samples", "sample_interval"] if chirps.lineage.ragged else [], errors="ignore"
-    )
+    result = result.drop_vars(chirps.lineage.labels, errors="ignore")
     result = result.assign_coords({chirps.lineage.dim: times})
     return result.squeeze(chirps.lineage.dim) if np.ndim(time) == 0 else result
 
