@@ -7,9 +7,9 @@ import xarray as xr
 
 from chirpflow.core.axis import read_axis
 from chirpflow.core.clock import Clock
+from chirpflow.core.lazy import Columns
 from chirpflow.core.lineage import Lineage, steps_of
 from chirpflow.core.origin import with_origin
-from chirpflow.core.rows import Columns
 from chirpflow.core.traces import is_windowed, require_dataset, sizes_without
 from chirpflow.errors import InputError
 from chirpflow.kernels.result import PARAMETERS, Status

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.core.internals import in_memory
-from chirpflow.core.lazy import chunked, chunks_of, held_like, lazy_rows
+from chirpflow.core.lazy import Cache, Reader, chunked, chunks_of, held_like, lazy_rows
 from chirpflow.core.lineage import (
     Lineage,
     has_current,
@@ -23,7 +23,6 @@ from chirpflow.core.lineage import (
     without_stale_trend,
 )
 from chirpflow.core.mapping import contiguous, map_rows
-from chirpflow.core.rows import Cache, Reader
 from chirpflow.core.traces import LONGEST_WHOLE, Signal, Traces, read_signal
 
 _Read = Callable[[int, int], np.ndarray]
@@ -87,14 +86,10 @@ def condition(
     unread = samples.chunks is None and not in_memory(samples)
     if signal.traces.ragged or axis.size > LONGEST_WHOLE or unread:
         work = _Conditioned(operation, Reader(samples, dim), signal.traces, trend)
-        chunks = chunks_of({**signal.traces.sizes, dim: samples.sizes[dim]})
         rest = lazy_rows(work.samples, {**signal.traces.sizes, dim: samples.sizes[dim]}, np.float64)
         # xarray transposes a lazily indexed array by listing the index of every sample.
-        rest = (
-            chunked(rest, chunks)
-            if unread and rest.dims != samples.dims
-            else held_like(samples, rest, chunks)
-        )
+        chunks, turned = chunks_of(rest.sizes), unread and rest.dims != samples.dims
+        rest = chunked(rest, chunks) if turned else held_like(samples, rest, chunks)
         terms = lazy_rows(work.terms, {**signal.traces.sizes, "degree": trend}, np.float64)
         terms = held_like(samples, terms, chunks) if trend else terms
     else:
@@ -124,16 +119,9 @@ def _with_trend(ds: xr.Dataset, trend: xr.Variable, signal: Signal) -> xr.Datase
     if has_current(ds, "detrend", lineage):
         parts = (trend, ds.variables["trend"].transpose(*trend.dims))
         size = max(part.sizes["degree"] for part in parts)
-        if trend.chunks is None and not in_memory(trend):
-            readers = [(Reader(part, "degree"), part.sizes["degree"]) for part in parts]
-            trend = lazy_rows(
-                partial(_sum, readers, size), {**signal.traces.sizes, "degree": size}, np.float64
-            )
-        else:
-            new, old = (
-                part.pad(degree=(0, size - part.sizes["degree"]), constant_values=0) for part in parts
-            )
-            trend = new + old
+        readers = [(Reader(part, "degree"), part.sizes["degree"]) for part in parts]
+        total = lazy_rows(partial(_sum, readers, size), {**trend.sizes, "degree": size}, np.float64)
+        trend = held_like(trend, total, {**trend.chunksizes, "degree": -1})
     return make_room(ds, "detrend").assign(labelled({"trend": trend}, lineage))
 
 

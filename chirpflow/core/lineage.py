@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from chirpflow.core.lazy import Columns
 from chirpflow.core.origin import stamp
-from chirpflow.core.rows import Columns
 from chirpflow.core.traces import Signal, Traces
 from chirpflow.core.variables import VARIABLES, names_of
 from chirpflow.errors import InputError

@@ -10,8 +10,7 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.core.layout import Region
-from chirpflow.core.lazy import lazy_rows
-from chirpflow.core.rows import Reader
+from chirpflow.core.lazy import Reader, lazy_rows
 from chirpflow.core.traces import LONGEST_WHOLE, alike, sizes_without
 
 

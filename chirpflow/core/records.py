@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from chirpflow.core.axis import falls
+from chirpflow.core.axis import Spacing, falls
 from chirpflow.core.clock import sample_times, units_of, widen
-from chirpflow.core.lazy import PIECE, lazy_label
+from chirpflow.core.lazy import PIECE, Columns, in_pieces, lazy_label, read_rows, unravel
 from chirpflow.core.lineage import Lineage
 from chirpflow.core.origin import axis_start
-from chirpflow.core.rows import Columns, in_pieces, read_rows, unravel
-from chirpflow.core.spacing import Spacing
 from chirpflow.core.traces import LONGEST_WHOLE, Extent, is_windowed, per_trace
 from chirpflow.core.variables import VARIABLES
 from chirpflow.core.windows import starts

@@ -16,9 +16,8 @@ import xarray as xr
 
 from chirpflow.core.axis import Axis, read_axis, times_along
 from chirpflow.core.clock import Clock, sample_times, widen
-from chirpflow.core.lazy import PIECE, chunks_of
+from chirpflow.core.lazy import PIECE, Reader, chunks_of, computed, in_pieces
 from chirpflow.core.mapping import Input, contiguous, map_rows
-from chirpflow.core.rows import Reader, computed, in_pieces
 from chirpflow.errors import InputError
 
 # The most samples that are fitted, or conditioned, as one piece.

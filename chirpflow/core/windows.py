@@ -12,12 +12,21 @@ import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
+from chirpflow.core.axis import Spacing, find_spacing, rounded
 from chirpflow.core.clock import sample_times, widen
-from chirpflow.core.lazy import PIECE, chunked, chunks_of, held_like, lazy_label, lazy_rows, with_coords
+from chirpflow.core.lazy import (
+    PIECE,
+    Cache,
+    Reader,
+    chunked,
+    chunks_of,
+    held_like,
+    lazy_label,
+    lazy_rows,
+    with_coords,
+)
 from chirpflow.core.lineage import Lineage, labelled, noted
 from chirpflow.core.origin import with_origin
-from chirpflow.core.rows import Cache, Reader
-from chirpflow.core.spacing import Spacing, find_spacing, rounded
 from chirpflow.core.traces import Signal, per_trace
 from chirpflow.core.variables import VARIABLES
 from chirpflow.errors import InputError

@@ -17,8 +17,8 @@ from typing import Any
 import xarray as xr
 
 from chirpflow.config.plan import Plan, load_plan
+from chirpflow.core.axis import LONGEST_INDEX
 from chirpflow.core.layout import Layout
-from chirpflow.core.spacing import LONGEST_INDEX
 from chirpflow.engine import sweep
 from chirpflow.engine.clusters import check_installed
 from chirpflow.engine.source import Source, open_input

@@ -10,11 +10,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from chirpflow.core.axis import unevenness
+from chirpflow.core.axis import regular_axis, unevenness
 from chirpflow.core.clock import in_seconds, seconds_in
-from chirpflow.core.lazy import ReadRows, lazy_label, lazy_rows
-from chirpflow.core.rows import Reader
-from chirpflow.core.spacing import regular_axis
+from chirpflow.core.lazy import Reader, ReadRows, lazy_label, lazy_rows
 from chirpflow.core.traces import is_ragged, per_trace
 from chirpflow.io.contents import Block
 from chirpflow.io.decoding import units_and_calendar

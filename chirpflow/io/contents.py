@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
+from chirpflow.core.axis import regular_axis
 from chirpflow.core.lazy import ReadRows, lazy_rows
-from chirpflow.core.spacing import regular_axis
 from chirpflow.core.variables import VARIABLES
 from chirpflow.errors import InputError
 from chirpflow.io.location import Location

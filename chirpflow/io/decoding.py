@@ -11,10 +11,9 @@ import numpy as np
 import xarray as xr
 from xarray.coders import CFDatetimeCoder, CFTimedeltaCoder
 
-from chirpflow.core.axis import JITTER, unevenness
+from chirpflow.core.axis import JITTER, regular_axis, unevenness
 from chirpflow.core.clock import seconds_per, unit_name
 from chirpflow.core.lazy import Key, lazy_variable, values_at
-from chirpflow.core.spacing import regular_axis
 from chirpflow.core.traces import is_ragged
 from chirpflow.io.contents import (
     INGESTED,

@@ -8,7 +8,7 @@ from uuid import uuid4
 
 import xarray as xr
 
-from chirpflow.core.spacing import LONGEST_INDEX
+from chirpflow.core.axis import LONGEST_INDEX
 from chirpflow.core.traces import is_ragged
 from chirpflow.io import archive
 from chirpflow.io.contents import Block, Contents, Request, source_encoding

@@ -13,8 +13,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from chirpflow.core.axis import regular_axis
 from chirpflow.core.clock import in_seconds
-from chirpflow.core.spacing import regular_axis
 from chirpflow.errors import InputError
 from chirpflow.io.location import Location
 

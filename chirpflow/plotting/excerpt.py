@@ -13,8 +13,7 @@ import numpy as np
 
 from chirpflow.core.chirps import PARAMETER_NAMES
 from chirpflow.core.clock import widen
-from chirpflow.core.lazy import PIECE
-from chirpflow.core.rows import Columns, in_pieces
+from chirpflow.core.lazy import PIECE, Columns, in_pieces
 from chirpflow.errors import InputError
 from chirpflow.kernels.result import Status
 from chirpflow.messages import counted

@@ -12,7 +12,7 @@ from matplotlib.colors import to_rgba
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from chirpflow.core.rows import Columns
+from chirpflow.core.lazy import Columns
 from chirpflow.plotting import canvas
 from chirpflow.plotting.canvas import FIT, RESIDUAL, SIGNAL, envelope, peak, plain
 from chirpflow.plotting.scales import Unit, amplitude_unit, frequency_unit, sampled_unit

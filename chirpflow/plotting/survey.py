@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 
-from chirpflow.core.rows import Columns
+from chirpflow.core.lazy import Columns
 from chirpflow.plotting.canvas import plain
 from chirpflow.plotting.excerpt import MOST_SAMPLES, Excerpt
 from chirpflow.plotting.scales import Unit, label_text

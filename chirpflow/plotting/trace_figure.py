@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
-from chirpflow.core.rows import Columns
+from chirpflow.core.lazy import Columns
 from chirpflow.messages import counted
 from chirpflow.plotting import canvas, spectra
 from chirpflow.plotting.canvas import FIT, GONE, RESIDUAL, SIGNAL, envelope, peak, plain

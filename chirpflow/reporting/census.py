@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from chirpflow.core.rows import Columns
+from chirpflow.core.lazy import Columns
 from chirpflow.core.variables import names_of
 from chirpflow.kernels.result import Status
 from chirpflow.results.fitted import Fitted

@@ -11,7 +11,7 @@ from matplotlib.figure import FigureBase
 
 from chirpflow.core.chirps import WAVEFORM_NAMES
 from chirpflow.core.clock import widen
-from chirpflow.core.rows import Columns
+from chirpflow.core.lazy import Columns
 from chirpflow.messages import counted
 from chirpflow.plotting import canvas, scales
 from chirpflow.plotting.scales import TimeScale, Unit, amplitude_unit, display_unit, label_text

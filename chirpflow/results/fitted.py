@@ -12,8 +12,8 @@ import xarray as xr
 
 from chirpflow.core.chirps import PARAMETER_NAMES, Chirps, read_chirps
 from chirpflow.core.layout import Layout
+from chirpflow.core.lazy import Columns, read_rows, tight, unravel
 from chirpflow.core.lineage import Lineage
-from chirpflow.core.rows import Columns, read_rows, tight, unravel
 from chirpflow.core.traces import is_windowed
 from chirpflow.core.variables import VARIABLES
 from chirpflow.errors import RunError, reported

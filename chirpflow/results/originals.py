@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from chirpflow.core.rows import in_pieces, read_rows
+from chirpflow.core.lazy import in_pieces, read_rows
 from chirpflow.errors import InputError
 from chirpflow.io.formats import format_of
 from chirpflow.io.listing import list_recordings

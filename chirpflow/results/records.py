@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from chirpflow.core.chirps import WAVEFORM_NAMES, trends_of, waveforms
+from chirpflow.core.lazy import Columns
 from chirpflow.core.records import Records
-from chirpflow.core.rows import Columns
 from chirpflow.results.choice import Choice
 from chirpflow.results.fitted import Fitted
 from chirpflow.results.signals import Signals
@@ -30,8 +30,9 @@ class FittedRecords(Records):
         return self.join(self._fit, records, start, stop)
 
     def signal(self, records: np.ndarray, start: int, stop: int) -> np.ndarray:
-        """The samples as they were fitted. Raises SignalGoneError."""
-        return self.join(lambda asked: self.signals.read(asked["row"]), records, start, stop)
+        """The samples as they were fitted, with NaN for any that is missing. Raises SignalGoneError."""
+        values = self.join(lambda asked: self.signals.read(asked["row"]), records, start, stop)
+        return np.where(np.isinf(values), np.nan, values)
 
     def residual(self, records: np.ndarray, start: int, stop: int) -> np.ndarray:
         """Those samples less the chosen chirps. Raises SignalGoneError."""

@@ -8,9 +8,8 @@ import xarray as xr
 
 from chirpflow.core.axis import falls
 from chirpflow.core.chirps import FITTED, WAVEFORM_NAMES, waveforms
-from chirpflow.core.lazy import PIECE
+from chirpflow.core.lazy import PIECE, Columns, Reader, outer
 from chirpflow.core.lineage import conditioning_of
-from chirpflow.core.rows import Columns, Reader, outer
 from chirpflow.core.step import Stage
 from chirpflow.core.traces import sizes_without
 from chirpflow.engine.source import Source

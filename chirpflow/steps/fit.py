@@ -8,10 +8,10 @@ import xarray as xr
 from pydantic import AfterValidator, Field, ValidationInfo
 from pydantic_core import PydanticCustomError
 
+from chirpflow.core.lazy import in_pieces
 from chirpflow.core.lineage import Lineage, has_current, labelled, make_room, without
 from chirpflow.core.mapping import Input
 from chirpflow.core.origin import with_origin
-from chirpflow.core.rows import in_pieces
 from chirpflow.core.spectra import Spectra, read_spectra
 from chirpflow.core.step import Dim, Variable, checked
 from chirpflow.core.traces import Extent, read_signal

@@ -8,15 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from chirpflow.core.axis import times_along
+from chirpflow.core.axis import LONGEST_INDEX, times_along
 from chirpflow.core.chirps import WAVEFORM_NAMES, Chirps, as_fitted, read_chirps, trends_of, waveforms
 from chirpflow.core.clock import Clock, same_kind, units_of, widen
 from chirpflow.core.internals import in_memory
-from chirpflow.core.lazy import chunked, chunks_of, lazy_rows, with_coords
+from chirpflow.core.lazy import Columns, Reader, chunked, chunks_of, lazy_rows, with_coords
 from chirpflow.core.origin import axis_start
 from chirpflow.core.records import OfRows, Records
-from chirpflow.core.rows import Columns, Reader
-from chirpflow.core.spacing import LONGEST_INDEX
 from chirpflow.core.traces import Extent, Traces, is_windowed, per_trace
 from chirpflow.core.variables import VARIABLES, forms_of
 from chirpflow.errors import InputError

@@ -1,6 +1,5 @@
 """A folder on disk or in object storage, whose files appear whole or not at all."""
 
-import asyncio
 import errno
 import json
 import os
@@ -35,14 +34,13 @@ class Folder:
         self.local = local_path(location)
         self.location = str(self.local or location).rstrip("/")
         self.options = dict(options or {})
-        if not self.local:
-            try:
-                self._fs, self._root = Location(self.location, self.options).filesystem()
-            except (ImportError, ValueError) as error:
-                raise WorkflowError(
-                    f"{self.location.partition('://')[0]}:// cannot be written: {error}. "
-                    f"For S3, {install('cloud')}"
-                ) from None
+        try:
+            self._fs, self._root = Location(self.location, self.options).filesystem()
+        except (ImportError, ValueError) as error:
+            protocol = self.location.partition("://")[0]
+            raise WorkflowError(
+                f"{protocol}:// cannot be written: {error}. For S3, {install('cloud')}"
+            ) from None
 
     def zarr_store(self) -> Any:
         if self.local:
@@ -51,7 +49,7 @@ class Folder:
 
     def read(self, key: str) -> bytes | None:
         try:
-            return (self.local / key).read_bytes() if self.local else self._fs.cat_file(f"{self._root}/{key}")
+            return self._fs.cat_file(f"{self._root}/{key}")
         except (FileNotFoundError, NotADirectoryError):
             return None
 
@@ -65,7 +63,7 @@ class Folder:
     def write(self, key: str, data: bytes, *, sync: bool = False) -> None:
         """With `sync`, a power cut leaves the old file or the new, never an empty one."""
         if not self.local:
-            _retried(self._fs.pipe_file, f"{self._root}/{key}", data)
+            retried(self._fs.pipe_file, f"{self._root}/{key}", data)
             return
         path = self.local / key
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -90,7 +88,7 @@ class Folder:
         if not self.local:
             with suppress(FileExistsError):
                 data = json.dumps(value, indent=1).encode()
-                _retried(self._fs.pipe_file, f"{self._root}/{key}", data, mode="create")
+                retried(self._fs.pipe_file, f"{self._root}/{key}", data, mode="create")
         elif self.read(key) is None:
             self.write_json(key, value, sync=True)
 
@@ -124,7 +122,7 @@ class Folder:
 
     def _remove_file(self, path: str) -> None:
         with suppress(FileNotFoundError):
-            _retried(self._fs.rm_file, path)
+            retried(self._fs.rm_file, path)
 
     def remove_drafts(self, key: str) -> None:
         """Remove the half-written files that killed writers left below `key`."""
@@ -159,17 +157,7 @@ class Folder:
 
 
 class _RemoteStore(zarr.storage.FsspecStore):
-    """zarr's store for URLs, with writes that are tried again and a removal that takes no pattern."""
-
-    async def set(self, key: str, value: Any, byte_range: Any = None) -> None:
-        for pause in _PAUSES:
-            try:
-                return await super().set(key, value)
-            except OSError as error:
-                if not _is_conflict(error):
-                    raise
-            await asyncio.sleep(pause)
-        await super().set(key, value)
+    """zarr's store for URLs, with a removal that takes no pattern."""
 
     async def delete(self, key: str) -> None:
         """zarr calls this for each chunk that holds only the fill value."""
@@ -177,21 +165,20 @@ class _RemoteStore(zarr.storage.FsspecStore):
             await self.fs._rm_file(f"{self.path}/{key}")
 
 
-def _retried(request: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def retried(request: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Send a request again while S3 answers 409, which says that another on that key was under way."""
     for pause in _PAUSES:
         try:
             return request(*arguments, **options)
         except OSError as error:
-            if not _is_conflict(error):
+            answer = getattr(error.__cause__, "response", None)
+            if (
+                not isinstance(answer, dict)
+                or answer.get("ResponseMetadata", {}).get("HTTPStatusCode") != 409
+            ):
                 raise
         time.sleep(pause * random.uniform(0.5, 1.5))  # or two runs would meet again
     return request(*arguments, **options)
-
-
-def _is_conflict(error: OSError) -> bool:
-    """Whether S3 answered 409: another request on that key was under way, and ours may be sent again."""
-    response = getattr(error.__cause__, "response", None)
-    return isinstance(response, dict) and response.get("ResponseMetadata", {}).get("HTTPStatusCode") == 409
 
 
 def _is_at(path: Path, descriptor: int) -> bool:

@@ -71,6 +71,7 @@ class Manifest(_Stored):
         return [*self.whole, *self.parts]
 
     def pieces(self, index: int) -> list[Region]:
+        """The parts of a partition that are worked, and saved, one at a time."""
         return split(self.layout.region(index), self.piece or self.layout.chunks)
 
 

@@ -22,7 +22,7 @@ from chirpflow.errors import InputError, RunError
 from chirpflow.io.encoding import checksum, encoded
 from chirpflow.messages import redact
 from chirpflow.store import metadata
-from chirpflow.store.folder import Folder
+from chirpflow.store.folder import Folder, retried
 from chirpflow.store.manifest import FORMAT, LEDGER, Kind, Manifest, Receipt, Summary
 from chirpflow.store.template import Template
 
@@ -137,7 +137,7 @@ class Store:
         for name, documents in arrays.items():
             metadata.add_array(folder, name, documents)
             if name in manifest.whole:
-                self.array(name)[...] = encoded(template.whole[name])
+                retried(self.array(name).__setitem__, ..., encoded(template.whole[name]))
         if manifest.in_place:
             metadata.edit_root(folder, manifest.zarr_format, attributes, add=arrays)
         else:
@@ -184,7 +184,7 @@ class Store:
             if not self.receipt(index):
                 found: dict[str, Any] = {"output": {}, "statuses": {}, "chirps": 0}
                 for name, values in arrays:
-                    self._write_variable(index, name, values)
+                    retried(self._write_variable, index, name, values)
                     found["output"][name] = checksum(values)
                     if isinstance(values, list):
                         found["lengths"] = list(map(len, values))

@@ -189,3 +189,14 @@ def test_the_manuals_examples_do_what_it_says(results, capsys):
         assert CliRunner().invoke(app, words, catch_exceptions=False).stdout == f"Wrote {words[2]}.\n"
     np.testing.assert_allclose(open_signals("high.sgy").signal, FLAT, atol=0.01)
     np.testing.assert_allclose(open_signals("noise.sgy").signal.std(), 1e-3, rtol=0.1)
+
+
+@pytest.mark.parametrize("kind", ["line", "windows", "ragged_windows"])
+def test_any_number_of_workers_and_any_blocks_give_the_same_bits(kind, results, tmp_path, monkeypatch):
+    write_reconstruction(results(kind), tmp_path / "one.nc", residual=True, workers=1)
+    monkeypatch.setattr(records, "PIECE", 333)
+    write_reconstruction(results(kind), tmp_path / "three.nc", residual=True, workers=3)
+    one, three = (xr.load_dataset(tmp_path / name).signal.values for name in ("one.nc", "three.nc"))
+    assert one.tobytes() == three.tobytes()
+    with pytest.raises(WorkflowError, match="`workers` must be a whole number above 0, not 0"):
+        write_reconstruction(results(kind), tmp_path / "none.nc", workers=0)

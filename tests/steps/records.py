@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from chirpflow.core.axis import regular_axis
 from chirpflow.core.lazy import lazy_variable
-from chirpflow.core.spacing import regular_axis
 
 START = np.datetime64("2021-03-04T05:06:07.25", "ns")
 FAST = {"max_chirps": 2, "effort": "fast"}

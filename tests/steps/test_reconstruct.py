@@ -3,6 +3,7 @@ import pytest
 import xarray as xr
 
 from chirpflow import InputError, attributes, detrend, fit, reconstruct
+from chirpflow.kernels.paper.waveform import synthesize
 from tests.steps.signals import CHIRPS, TIME, formula, nothing_computed, parameters, record, survey
 
 START = np.datetime64("2020-03-01T12:00:00", "ns")
@@ -116,3 +117,18 @@ def test_the_trend_of_other_samples_is_not_added_back():
     ds = xr.Dataset({"signal": ("time", pulse), "other": ("time", 5.0 + t)})
     with pytest.raises(InputError, match="not removed from the samples that were fitted"):
         reconstruct(fit(detrend(ds, variable="other")), trend=True)
+
+
+@pytest.mark.parametrize("duration", [0.05, 0.4, 3, 70, 1e7])
+def test_the_sum_at_the_samples_is_the_formula_for_chirps_of_any_length(duration):
+    rng = np.random.default_rng(0)
+    chirps = rng.uniform([-2, 0, 0.5, -3, -50, -2], [2, 3.1, 2, 3, 1050, 2], (3, 20, 6))
+    chirps[..., 2] /= duration**2
+    chirps[..., 5] *= min(duration**2, 300)
+    chirps[0, 3, 1] = np.nan
+    samples, interval = np.array([1000, 300, 0]), np.array([1, 0.7, 0])
+    found = synthesize(chirps, samples, interval)
+    for own, line, size, step in zip(chirps, found, samples, interval, strict=True):
+        expected = formula(own[np.isfinite(own).all(axis=1)], np.arange(size) * step)
+        np.testing.assert_allclose(line[:size], expected, rtol=0, atol=1e-11 / duration)
+        assert np.isnan(line[size:]).all()

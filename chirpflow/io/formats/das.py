@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from chirpflow.core.axis import regular_axis
 from chirpflow.core.lazy import Key, lazy_variable, positions
-from chirpflow.core.spacing import regular_axis
 from chirpflow.io.contents import Contents, Request
 from chirpflow.io.formats.hdf5 import NO_DASCORE, is_hdf5, opened
 from chirpflow.io.formats.netcdf import NETCDF_LOCK

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from chirpflow.core.axis import regular_axis
 from chirpflow.core.clock import seconds_per
 from chirpflow.core.lazy import Key, lazy_variable
-from chirpflow.core.spacing import regular_axis
 from chirpflow.io.contents import CLOCK_NAMES, Contents, Request, unnamed_dims
 from chirpflow.io.location import Location
 from chirpflow.messages import install, listed, nearest

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from chirpflow.core.axis import Spacing
 from chirpflow.core.lazy import lazy_label
-from chirpflow.core.spacing import Spacing
 from chirpflow.io.contents import Contents, Request, sampled
 from chirpflow.io.formats.binary import Rows, text_of, unpack, view
 from chirpflow.io.location import Location

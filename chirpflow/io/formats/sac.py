@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from chirpflow.core.spacing import rounded
+from chirpflow.core.axis import rounded
 from chirpflow.io.contents import Block, Contents, Request
 from chirpflow.io.formats.binary import text_of, unpack
 from chirpflow.io.location import Location

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from chirpflow.core.axis import JITTER
-from chirpflow.core.spacing import rounded
+from chirpflow.core.axis import JITTER, rounded
 from chirpflow.core.traces import Extent
 from chirpflow.io.formats.mseed.read import LIBMSEED_LOCK
 from chirpflow.io.recording import Recording
