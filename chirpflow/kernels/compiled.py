@@ -1,22 +1,24 @@
 """numba's options, and a cache of compiled code that is never stale and never stops a run.
 
-`@entry` marks a function that Python calls; the other decorators mark the functions below it.
-Call an entry with one set of argument types: each further set is compiled anew.
+`@entry` marks a function that Python calls, and compiled code cannot. The other decorators mark the functions
+below it. Call an entry with one set of argument types: each further set is compiled anew.
 """
 
 import hashlib
 import logging
 import os
+import shutil
 import sys
+import threading
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
+from traceback import walk_tb
 from typing import Any, TypeVar, cast
 
 import llvmlite.binding
 import numba
-from numba.core.caching import FunctionCache
+from numba.core import event  # the "Event API" of numba's manual
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -29,6 +31,13 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _REORDER = {"reassoc", "contract", "nsz", "arcp"}
 # Counting references to arrays takes a locked instruction each time one is passed.
 _INNER = {**_OPTIONS, "_nrt": False, "fastmath": {"contract"}}
+# A call may meet a damaged entry and then a full disk, and succeed the third time.
+_ATTEMPTS = 3
+# A function that cannot be compiled, or cannot be cached.
+_OUR_MISTAKES = (numba.TypingError, numba.NumbaWarning)
+# numba's CACHE_DIR is global, and two threads may import kernels at once.
+_CACHE_DIR_LOCK = threading.Lock()
+_cached_dispatchers: set[Any] = set()
 
 
 def kernel(function: Function) -> Function:
@@ -53,16 +62,52 @@ def inlined(function: Function) -> Function:
 
 def entry(function: Function) -> Function:
     """As `kernel`, and keep the machine code on disk if there is a folder to keep it in."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
-    usual = numba.config.CACHE_DIR
     try:
-        numba.config.CACHE_DIR = str(_cache_folder(Path(function.__code__.co_filename).parent, usual))
-        dispatcher._cache = _TolerantCache(function)
+        dispatcher, folder = _cached(function)
     except (OSError, RuntimeError):
         log.debug("no folder for compiled code can be written; %s is compiled in each run", function.__name__)
-    finally:
-        numba.config.CACHE_DIR = usual
-    return cast(Function, dispatcher)
+        return kernel(function)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        nonlocal dispatcher
+        for _ in range(_ATTEMPTS):
+            try:
+                return dispatcher(*arguments)
+            except Exception as error:  # unpickling damaged bytes can raise anything
+                if not _is_from_cache(error):
+                    raise
+                shutil.rmtree(folder, ignore_errors=True)
+        dispatcher = kernel(function)
+        return dispatcher(*arguments)
+
+    return cast(Function, call)
+
+
+def _is_from_cache(error: Exception) -> bool:
+    """Whether numba raised it before the kernel ran. A kernel that has run may have changed its arguments."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__))
+    return any(name.startswith("numba.") for name in modules) and not isinstance(error, _OUR_MISTAKES)
+
+
+def _cached(function: Callable[..., Any]) -> tuple[Any, Path]:
+    """A dispatcher that caches in a folder of its own, and that folder."""
+    with _CACHE_DIR_LOCK:
+        usual = numba.config.CACHE_DIR
+        folder = _cache_folder(Path(function.__code__.co_filename).parent, usual)
+        folder /= f"{function.__module__}.{function.__name__}"
+        folder.mkdir(parents=True, exist_ok=True)
+        numba.config.CACHE_DIR = str(folder)
+        try:
+            dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
+        finally:
+            numba.config.CACHE_DIR = usual
+    # NUMBA_DISABLE_JIT leaves the function as it is. A folder that cannot be written makes numba turn to
+    # __pycache__, which would go stale.
+    if dispatcher is function or not Path(dispatcher.stats.cache_path).is_relative_to(folder):
+        raise PermissionError(folder)
+    _cached_dispatchers.add(dispatcher)
+    return dispatcher, folder
 
 
 @cache
@@ -74,37 +119,27 @@ def _cache_folder(package: Path, chosen: str) -> Path:
     """
     processor = llvmlite.binding.get_host_cpu_name(), llvmlite.binding.get_host_cpu_features().flatten()
     digest = hashlib.sha256(repr((numba.__version__, sys.version, processor)).encode())
-    for source in sorted({*package.glob("*.py"), *Path(__file__).parent.glob("*.py")}):
+    for source in sorted({*package.glob("*.py"), *Path(__file__).parent.rglob("*.py")}):
         digest.update(source.read_bytes())
     root = Path(chosen or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = root / "chirpflow" / digest.hexdigest()[:16]
-    folder.mkdir(parents=True, exist_ok=True)
-    if not os.access(folder, os.W_OK):
-        raise PermissionError(folder)
-    return folder
+    return root / "chirpflow" / digest.hexdigest()[:16]
 
 
-@cache
-def _announce() -> None:
-    log.info(
-        "Compiling the kernels that this needs. They are kept, so each is compiled once on this machine."
-    )
+class _Announcer(event.Listener):
+    """Says why nothing happens for a while, the first time that an entry is not found in the cache."""
+
+    announced = False
+
+    def on_start(self, compiling: event.Event) -> None:
+        if not self.announced and compiling.data["dispatcher"] in _cached_dispatchers:
+            self.announced = True
+            log.info(
+                "Compiling the kernels that this needs. "
+                "They are kept, so each is compiled once on this machine."
+            )
+
+    def on_end(self, compiling: event.Event) -> None:
+        pass
 
 
-class _TolerantCache(FunctionCache):
-    """A damaged entry is compiled again, and a full disk only costs the next run its head start."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            compiled = super().load_overload(sig, target_context)
-        except Exception:  # unpickling damaged bytes can raise anything
-            compiled = None
-            with suppress(OSError):
-                self.flush()
-        if compiled is None:
-            _announce()
-        return compiled
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):
-            super().save_overload(sig, data)
+event.register("numba:compile", _Announcer())

@@ -11,6 +11,11 @@ from callee import value
 @entry
 def answer():
     return value()
+
+@entry
+def count_and_fail(counter):
+    counter[0] += 1
+    raise ValueError
 """
 CALLEE = """
 from chirpflow.kernels.compiled import kernel
@@ -20,6 +25,21 @@ def value():
     return {}
 """
 PROGRAM = "import logging, caller; logging.basicConfig(level='INFO'); print(caller.answer())"
+FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0)); "
+THREADS = """
+import logging, caller
+from concurrent.futures import ThreadPoolExecutor
+logging.basicConfig(level='INFO')
+print(sum(ThreadPoolExecutor(4).map(lambda _: caller.answer(), range(8))))
+"""
+FAILING = """
+import numpy, caller
+counter = numpy.zeros(1, int)
+try:
+    caller.count_and_fail(counter)
+except ValueError:
+    print(counter[0])
+"""
 
 
 @pytest.fixture
@@ -27,11 +47,11 @@ def start(tmp_path):
     (tmp_path / "caller.py").write_text(CALLER)
     (tmp_path / "callee.py").write_text(CALLEE.format(1))
 
-    def start(cache="cache"):
+    def start(cache="cache", program=PROGRAM):
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / cache), "PYTHONDONTWRITEBYTECODE": "1"}
         pipe = subprocess.PIPE
         return subprocess.Popen(
-            [sys.executable, "-c", PROGRAM],
+            [sys.executable, "-c", program],
             cwd=tmp_path,
             env=environment,
             stdout=pipe,
@@ -46,7 +66,15 @@ def outcome(process):
     """The answer, and whether it was compiled."""
     output, messages = process.communicate()
     assert process.returncode == 0, messages
+    assert messages.count("Compiling") <= 1
     return int(output), "Compiling" in messages
+
+
+def damage(cache, pattern="*.nb[ic]"):
+    files = list(cache.rglob(pattern))
+    assert files
+    for file in files:
+        file.write_bytes(file.read_bytes()[:40])
 
 
 def test_workers_share_a_cold_cache_and_an_edit_to_a_callee_is_noticed(start, tmp_path):
@@ -56,12 +84,35 @@ def test_workers_share_a_cold_cache_and_an_edit_to_a_callee_is_noticed(start, tm
     assert outcome(start()) == (2, True)
 
 
-def test_a_damaged_cache_is_mended(start, tmp_path):
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+def test_a_damaged_cache_is_mended(start, tmp_path, pattern):
     outcome(start())
-    for file in (tmp_path / "cache").rglob("*.nb[ic]"):
-        file.write_bytes(file.read_bytes()[:40])
+    damage(tmp_path / "cache", pattern)
     assert outcome(start()) == (1, True)
     assert outcome(start()) == (1, False)
+
+
+def test_threads_share_a_cold_cache_and_a_damaged_one(start, tmp_path):
+    assert outcome(start(program=THREADS)) == (8, True)
+    damage(tmp_path / "cache")
+    assert outcome(start(program=THREADS)) == (8, True)
+
+
+def test_a_full_disk_only_costs_the_next_run_its_head_start(start, tmp_path):
+    assert outcome(start(program=FULL_DISK + PROGRAM)) == (1, True)
+    assert outcome(start()) == (1, True)
+    damage(tmp_path / "cache")
+    assert outcome(start(program=FULL_DISK + PROGRAM)) == (1, True)
+
+
+def test_a_damaged_cache_that_cannot_be_removed_is_passed_over(start, tmp_path):
+    outcome(start())
+    damage(tmp_path / "cache")
+    assert outcome(start(program="import shutil; shutil.rmtree = lambda *a, **k: None; " + PROGRAM))[0] == 1
+
+
+def test_a_kernel_that_raises_is_not_run_again(start):
+    assert outcome(start(program=FAILING))[0] == 1
 
 
 def test_kernels_run_with_nowhere_to_cache_them(start):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from chirpflow.kernels.compiled import entry, kernel
+from chirpflow.kernels.compiled import kernel
 from chirpflow.kernels.paper.extrema import CURVATURE, POSITION, VALUE, locate
 from chirpflow.kernels.paper.gaussians import Span, confine, copy_row, squared_norm, subtract
 from chirpflow.kernels.paper.l2 import select_l2
@@ -18,7 +18,7 @@ _ROUNDING = 1e-12
 _MOST_NARROWING = 1e20
 
 
-@entry
+@kernel
 def size_of(amplitude: np.ndarray, span: Span, l2: bool) -> float:
     """What the stopping rule measures: the norm for the L2 procedure, the peak for the pointwise one."""
     return np.sqrt(squared_norm(amplitude, span)) if l2 else _peak(amplitude)
@@ -32,7 +32,7 @@ def _peak(amplitude: np.ndarray) -> float:
     return peak
 
 
-@entry
+@kernel
 def residual_extrema(residual: np.ndarray, span: Span, most: int) -> np.ndarray:
     """The `most` strongest positive maxima and negative minima."""
     least = _PROMINENCE * _peak(residual) + _ROUNDING
@@ -40,7 +40,7 @@ def residual_extrema(residual: np.ndarray, span: Span, most: int) -> np.ndarray:
     return table[: locate(residual, Grid(span.first, 1.0), least, table)]
 
 
-@entry
+@kernel
 def add_level(residual: np.ndarray, span: Span, extrema: np.ndarray, l2: bool) -> tuple[np.ndarray, bool]:
     """Fit Gaussians at the extrema, which come strongest first, and take them from `residual`.
 

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 Lanes = Any  # exists only in compiled code
@@ -75,7 +74,7 @@ _declare_operator((operator.mul, operator.imul), "fmul")
 
 def _call(builder: Any, name: str, result: Any, *values: Any, fastmath: tuple[str, ...] = ()) -> Any:
     kind = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values, fastmath=fastmath)
+    return builder.call(builder.module.declare_intrinsic(name, fnty=kind), values, fastmath=fastmath)
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
