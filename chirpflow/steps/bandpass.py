@@ -51,7 +51,7 @@ def bandpass(
     >>> bool(abs(out.signal - fast).max() < 0.01)
     True
     """
-    from chirpflow.kernels.conditioning.bandpass import Bandpass
+    from chirpflow.kernels.conditioning.filters import Bandpass
 
     options = {"low": low, "high": high}
     return condition(ds, "bandpass", Bandpass(low, high), options, variable=variable, dim=dim)

@@ -205,7 +205,7 @@ class _Fitter:
     def _refined(
         self, traces: np.ndarray, band: tuple[float, float] | None, starts: np.ndarray | None
     ) -> Fit:
-        from chirpflow.kernels.refined import fit_refined
+        from chirpflow.kernels.refined.fit import fit_refined
 
         return fit_refined(
             traces,

@@ -33,7 +33,7 @@ def fit_amplitude(
     >>> [round(out[name].item(), 4) for name in ("chirp_alpha", "chirp_omega", "chirp_sigma")]
     [13.4515, 1.0074, 0.3595]
     """
-    from chirpflow.kernels.paper.amplitude import fit_gaussians
+    from chirpflow.kernels.paper.fit import fit_gaussians
 
     grid, values = _numbers("omega", omega), _numbers("amplitude", amplitude)
     if grid.size != values.size:

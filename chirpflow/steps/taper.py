@@ -27,6 +27,6 @@ def taper(
     >>> taper(xr.Dataset({"signal": ("time", [1, 2, 3, 4, 5])}), fraction=0.5).signal.values.round(12)
     array([0., 1., 3., 2., 0.])
     """
-    from chirpflow.kernels.conditioning.taper import Taper
+    from chirpflow.kernels.conditioning.filters import Taper
 
     return condition(ds, "taper", Taper(fraction), {"fraction": fraction}, variable=variable, dim=dim)

@@ -32,7 +32,7 @@ def whiten(
     >>> print(f"{whiten(xr.Dataset({'signal': ('time', walk)})).signal.std():.1f}")
     1.0
     """
-    from chirpflow.kernels.conditioning.whiten import Whiten
+    from chirpflow.kernels.conditioning.noise import Whiten
 
     return condition(
         ds, "whiten", Whiten(segment), {"segment": segment}, variable=variable, dim=dim, units="1"

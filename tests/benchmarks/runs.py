@@ -21,7 +21,7 @@ ROUNDS = 7
 CLOCKED = """
 import atexit, time
 from chirpflow.cli import main
-from chirpflow.kernels import refined
+from chirpflow.kernels.refined import fit as refined
 
 kernel, spent = refined.fit_traces, []
 

@@ -9,12 +9,11 @@ import scipy.signal
 import xarray as xr
 
 import chirpflow
-from chirpflow.kernels.conditioning.bandpass import Bandpass
 from chirpflow.kernels.conditioning.denoise import Denoise
+from chirpflow.kernels.conditioning.filters import Bandpass, Taper
+from chirpflow.kernels.conditioning.noise import Whiten
 from chirpflow.kernels.conditioning.stretches import SURVEYED, excerpts
-from chirpflow.kernels.conditioning.taper import Taper
 from chirpflow.kernels.conditioning.trend import Detrend
-from chirpflow.kernels.conditioning.whiten import Whiten
 from chirpflow.kernels.result import Status
 from tests.steps.signals import DT, TIME, nothing_computed, record, survey
 

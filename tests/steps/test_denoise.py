@@ -3,7 +3,7 @@ import pytest
 
 from chirpflow import denoise
 from chirpflow.kernels.conditioning import denoise as kernel
-from chirpflow.kernels.conditioning.power import white_power
+from chirpflow.kernels.conditioning.noise import white_power
 from tests.steps.signals import record, snr
 
 N = np.arange(2048)

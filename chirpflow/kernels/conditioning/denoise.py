@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from chirpflow.kernels.compiled import entry
-from chirpflow.kernels.conditioning.power import white_power
+from chirpflow.kernels.conditioning.noise import white_power
 from chirpflow.kernels.conditioning.stretches import Read, excerpts
 
 # The hop of each orthonormal basis, in samples. Its atoms are twice as long.

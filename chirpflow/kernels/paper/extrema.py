@@ -7,7 +7,6 @@ import numpy as np
 
 from chirpflow.kernels.compiled import entry, kernel
 from chirpflow.kernels.paper.spectrum import Grid
-from chirpflow.kernels.paper.stencil import quartic
 
 POSITION, VALUE, CURVATURE = range(3)
 
@@ -114,3 +113,18 @@ def _vertex(amplitude: np.ndarray, i: int, even: bool) -> tuple[float, float, fl
         if abs(offset - rough) < 0.5 and curvature * bend > 0 and abs(value) >= abs(here):
             return offset, value, curvature
     return rough, here - bend * rough * rough / 2, bend
+
+
+@kernel
+def quartic(samples: tuple[float, ...], x: float) -> tuple[float, float, float]:
+    """Value, slope and curvature at `x` of the quartic through `samples`, which lie at -2, -1, 0, 1 and 2."""
+    a, b, c, d, e = samples
+    first = (8 * (d - b) - (e - a)) / 12
+    second = (16 * (d + b) - (e + a) - 30 * c) / 12
+    third = (e - a) / 2 - (d - b)
+    fourth = (e + a) - 4 * (d + b) + 6 * c
+    return (
+        c + x * (first + x * (second / 2 + x * (third / 6 + x * fourth / 24))),
+        first + x * (second + x * (third / 2 + x * fourth / 6)),
+        second + x * (third + x * fourth / 2),
+    )

@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from chirpflow.kernels.compiled import entry, kernel
-from chirpflow.kernels.paper.extrema import CURVATURE, POSITION, VALUE
+from chirpflow.kernels.paper.extrema import CURVATURE, POSITION, VALUE, quartic
 from chirpflow.kernels.paper.spectrum import FEWEST_BINS, Grid
-from chirpflow.kernels.paper.stencil import quartic
 from chirpflow.kernels.result import ALPHA, DELAY, GAMMA, KAPPA, OMEGA, PARAMETERS, SIGMA
 
 # Below this fraction of the next bin, H(0) is what rounding left of a removed mean. Its phase then means

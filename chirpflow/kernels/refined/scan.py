@@ -2,6 +2,7 @@
 
 A window carries a sweep, so that the positive frequencies of its transform show rising chirps and the
 negative ones falling chirps. The sixteen lanes of a transform hold neighbouring frames, at one or more rates.
+The FFT is our own because compiled code cannot call SciPy's.
 """
 
 import math
@@ -12,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from chirpflow.kernels.compiled import inlined, inner
-from chirpflow.kernels.refined import fft
 from chirpflow.kernels.refined.chirp import Chirp, folded
 from chirpflow.kernels.refined.effort import Effort
-from chirpflow.kernels.refined.lanes import WIDTH, aligned, filled, if_greater, largest, load, store
+from chirpflow.kernels.refined.lanes import WIDTH, Lanes, aligned, filled, if_greater, largest, load, store
+from chirpflow.kernels.refined.wave import times
 
 DURATIONS = 5.5  # in a window: it is cut where it has fallen to 2%
 LONGEST_WINDOW = 2**14  # a longer chirp is started from a part of it
@@ -23,6 +24,8 @@ SAMPLES_A_RATE = 64  # a short window has room for few distinct sweeps, and only
 BAND = 32  # bins that offer one peak between them
 AT_ENDS = 0.75  # at zero frequency and Nyquist a chirp and its mirror add up, and a peak promises too much
 SIZE, HOP, RATES, GROUPS, CENTRE, WINDOW = range(6)
+
+Pair = tuple[Lanes, Lanes]
 
 
 class Ladder(NamedTuple):
@@ -88,7 +91,7 @@ def build_ladder(samples: int, effort: Effort) -> Ladder:
         cells.append(np.stack([np.full_like(group, number), group], axis=1))
     packed = aligned(2 * WIDTH * offset)
     np.concatenate(windows, out=packed)
-    roots, order = fft.tables(size)
+    roots, order = tables(size)
     return Ladder(
         np.array(rows), np.array(rates), packed, np.concatenate(weights), np.concatenate(cells), roots, order
     )
@@ -122,9 +125,9 @@ def _deal(signal: np.ndarray, samples: int, rung: np.ndarray, frames: np.ndarray
 
 
 @inlined
-def _windowed(frames: np.ndarray, at: int, windows: np.ndarray, point: int) -> fft.Pair:
+def _windowed(frames: np.ndarray, at: int, windows: np.ndarray, point: int) -> Pair:
     x = load(frames, at)
-    re, im = fft.get(windows, point)
+    re, im = get(windows, point)
     return x * re, x * im
 
 
@@ -142,12 +145,12 @@ def _transform(ladder: Ladder, rung: np.ndarray, group: int, width: int, peaks: 
         b = _windowed(frames, at + on, windows, point + n + quarter)
         c = _windowed(frames, at + half, windows, point + n + 2 * quarter)
         d = _windowed(frames, at + half + on, windows, point + n + 3 * quarter)
-        fft.butterfly(peaks.buffer, ladder.order[n * skip], 1, a, b, c, d)
+        butterfly(peaks.buffer, ladder.order[n * skip], 1, a, b, c, d)
         row, column = (row + 1, column) if row + 1 < hop else (0, column + rates)
-    fft.finish(peaks.buffer, size, ladder.roots)
+    finish(peaks.buffer, size, ladder.roots)
     for end in (0, size // 2):
-        re, im = fft.get(peaks.buffer, end)
-        fft.put(peaks.buffer, end, AT_ENDS * re, AT_ENDS * im)
+        re, im = get(peaks.buffer, end)
+        put(peaks.buffer, end, AT_ENDS * re, AT_ENDS * im)
 
 
 @inner
@@ -164,7 +167,7 @@ def scan(signal: np.ndarray, samples: int, ladder: Ladder, peaks: Peaks, share: 
                 best = where = filled(0.0)
                 here = filled(first)
                 for k in range(first, first + band):
-                    re, im = fft.get(peaks.buffer, k)
+                    re, im = get(peaks.buffer, k)
                     power = re * re + im * im
                     best, where = if_greater(power, best, power, best), if_greater(power, best, here, where)
                     here += 1
@@ -205,3 +208,62 @@ def pop(ladder: Ladder, peaks: Peaks, count: int) -> Chirp:
     time = float(rung[CENTRE] + rung[HOP] * ((WIDTH * group + lane) // rung[RATES]))
     omega = 2 * math.pi * peaks.bin[entry] / rung[SIZE]
     return folded(Chirp(1.0, 0.0, time, rung[SIZE] / DURATIONS, omega, ladder.rates[number, lane]))
+
+
+def tables(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The roots of unity and the bit-reversed order, for transforms of up to `size` points."""
+    order = np.zeros(1, np.int64)
+    while len(order) < size:
+        order = np.concatenate([2 * order, 2 * order + 1])
+    return np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64), order
+
+
+@inlined
+def get(buffer: np.ndarray, point: int) -> Pair:
+    return load(buffer, 2 * WIDTH * point), load(buffer, 2 * WIDTH * point + WIDTH)
+
+
+@inlined
+def put(buffer: np.ndarray, point: int, re: Lanes, im: Lanes) -> None:
+    store(buffer, 2 * WIDTH * point, re)
+    store(buffer, 2 * WIDTH * point + WIDTH, im)
+
+
+@inlined
+def butterfly(buffer: np.ndarray, point: int, stride: int, a: Pair, b: Pair, c: Pair, d: Pair) -> None:
+    """Write the 4-point transform of a, b, c, d."""
+    even_re, even_im, odd_re, odd_im = a[0] + c[0], a[1] + c[1], b[0] + d[0], b[1] + d[1]
+    low_re, low_im, turned_re, turned_im = a[0] - c[0], a[1] - c[1], b[1] - d[1], d[0] - b[0]
+    put(buffer, point, even_re + odd_re, even_im + odd_im)
+    put(buffer, point + stride, low_re + turned_re, low_im + turned_im)
+    put(buffer, point + 2 * stride, even_re - odd_re, even_im - odd_im)
+    put(buffer, point + 3 * stride, low_re - turned_re, low_im - turned_im)
+
+
+@inlined
+def _turned(buffer: np.ndarray, point: int, root: complex) -> Pair:
+    re, im = get(buffer, point)
+    return times(re, im, root.real, root.imag)
+
+
+@inner
+def finish(buffer: np.ndarray, size: int, roots: np.ndarray) -> None:
+    """Combine 4-point transforms, which lie in bit-reversed order, into one of `size` points."""
+    done = 4
+    while 4 * done <= size:
+        skip = len(roots) // (4 * done)
+        for first in range(0, size, 4 * done):
+            for k in range(done):
+                at = first + k
+                b = _turned(buffer, at + 2 * done, roots[k * skip])
+                c = _turned(buffer, at + done, roots[2 * k * skip])
+                d = _turned(buffer, at + 3 * done, roots[3 * k * skip])
+                butterfly(buffer, at, done, get(buffer, at), b, c, d)
+        done *= 4
+    if done < size:
+        skip = len(roots) // size
+        for k in range(done):
+            re, im = get(buffer, k)
+            other_re, other_im = _turned(buffer, k + done, roots[k * skip])
+            put(buffer, k, re + other_re, im + other_im)
+            put(buffer, k + done, re - other_re, im - other_im)

@@ -3,8 +3,8 @@ import pytest
 from scipy.signal import find_peaks
 
 from chirpflow.kernels.paper.extrema import find_extrema
+from chirpflow.kernels.paper.fit import residual_extrema
 from chirpflow.kernels.paper.gaussians import Span
-from chirpflow.kernels.paper.hierarchy import residual_extrema
 from chirpflow.kernels.paper.phase import first_guesses
 from chirpflow.kernels.paper.spectrum import Grid
 

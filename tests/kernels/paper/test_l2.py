@@ -1,8 +1,7 @@
 import numpy as np
 
 from chirpflow.kernels.paper.gaussians import Span
-from chirpflow.kernels.paper.gram import gram, solve
-from chirpflow.kernels.paper.l2 import least_squares, residual_products
+from chirpflow.kernels.paper.l2 import gram, least_squares, residual_products, solve
 
 W = np.arange(600.0)
 WEIGHTS = np.where(W == 0, 0.5, 1.0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from chirpflow.kernels.refined import fit_refined
+from chirpflow.kernels.refined.fit import fit_refined
 
 
 def fit(traces, **options):
