@@ -30,11 +30,11 @@ class Fit(NamedTuple):
     status: np.ndarray  # (trace,) int8
 
     @classmethod
-    def blank(cls, traces: int, max_chirps: int) -> "Fit":
-        """A result with no chirps, for a kernel to fill."""
-        return cls(
-            np.full((traces, max_chirps, len(PARAMETERS)), np.nan),
-            np.zeros((traces, max_chirps), np.int32),
-            np.full(traces, np.nan),
-            np.full(traces, Status.NOT_COMPUTED, np.int8),
-        )
+    def screened(cls, traces: np.ndarray, max_chirps: int) -> "Fit":
+        """A result with no chirps, for a kernel to fill. A trace that cannot be fitted has its status."""
+        status = np.full(len(traces), Status.NOT_COMPUTED, np.int8)
+        status[(traces == traces[:, :1]).all(axis=1)] = Status.EMPTY_TRACE
+        status[~np.isfinite(traces).all(axis=1)] = Status.MISSING_SAMPLES
+        slots = len(traces), max_chirps
+        parameters = np.full((*slots, len(PARAMETERS)), np.nan)
+        return cls(parameters, np.zeros(slots, np.int32), np.full(len(traces), np.nan), status)

@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft
 
 from chirpflow.kernels.compiled import entry
 from chirpflow.kernels.conditioning.noise import white_power
@@ -113,8 +114,6 @@ def _duality_gap(x: np.ndarray, mask: np.ndarray, sparse: np.ndarray) -> float:
 
 def analyse(x: np.ndarray) -> np.ndarray:
     """The inner products of `x` with the atoms, a row for each basis: its MDCT with the Vorbis window."""
-    from scipy import fft
-
     rows = np.tile(x, (len(HOPS), 1))
     for row, hop in zip(rows, HOPS, strict=True):
         _fold(row, hop, 1.0)
@@ -124,8 +123,6 @@ def analyse(x: np.ndarray) -> np.ndarray:
 
 def synthesise(coefficients: np.ndarray) -> np.ndarray:
     """The sum of the atoms."""
-    from scipy import fft
-
     x = np.zeros(coefficients.shape[1])
     for row, hop in zip(coefficients, HOPS, strict=True):
         part = fft.dct(row.reshape(-1, hop), 4, norm="ortho").ravel()

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 
 import numpy as np
+from scipy import fft
 
 from chirpflow.errors import InputError
 from chirpflow.kernels.compiled import entry, vector_kernel
-from chirpflow.kernels.conditioning.stretches import ROUNDING, Read, centred, line, stretches
+from chirpflow.kernels.conditioning.stretches import ROUNDING, Read, stretches, without_line
 
 _POLES = 4
 # In cycles a sample, less the rounding of an interval.
@@ -135,8 +136,6 @@ def filter_stretches(
     `gain(length)` is the response at the frequencies of a real FFT of that length. `cuts` tells whether the
     trace goes on before and after the piece. `order` is the most coefficients that a predictor may have.
     """
-    from scipy import fft
-
     # A slow filter needs a line that holds over its own time scale, and not the slope of the last swing.
     span = max(SAMPLES_PER_TERM * order, decay // 2)
     result = np.full(piece.size, np.nan)
@@ -169,8 +168,7 @@ def _continued(recent: np.ndarray, count: int, order: int) -> np.ndarray:
     future = np.zeros(count)
     if not count:
         return future
-    middle, slope = line(recent)
-    rest = recent - middle - slope * centred(recent.size)
+    rest, middle, slope = without_line(recent)
     if np.abs(rest).max() > ROUNDING:
         _predict(rest, min(order, recent.size // _FEWEST), future)
         fading = future[(count + 1) // 2 :]

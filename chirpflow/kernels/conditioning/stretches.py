@@ -40,14 +40,9 @@ def excerpts(read: Read, samples: int, piece: int = PIECE, wanted: int = SURVEYE
     return found
 
 
-def line(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least-squares line along the last axis: its value in the middle, and its slope."""
+def without_line(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`values` less the least-squares line along the last axis, its value in the middle, and its slope."""
     size = values.shape[-1]
-    middle = values.mean(axis=-1, keepdims=True)
-    moment = ((values - middle) * centred(size)).sum(axis=-1, keepdims=True)
-    return middle, moment / max(size * (size**2 - 1) / 12, 0.5)
-
-
-def centred(size: int) -> np.ndarray:
-    """The numbers of `size` samples, counted from their middle."""
-    return np.arange(size) - (size - 1) / 2
+    x, middle = np.arange(size) - (size - 1) / 2, values.mean(axis=-1, keepdims=True)
+    slope = ((values - middle) * x).sum(axis=-1, keepdims=True) / max(size * (size**2 - 1) / 12, 0.5)
+    return values - middle - slope * x, middle, slope

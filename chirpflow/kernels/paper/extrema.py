@@ -7,6 +7,7 @@ import numpy as np
 
 from chirpflow.kernels.compiled import entry, kernel
 from chirpflow.kernels.paper.spectrum import Grid
+from chirpflow.kernels.result import ALPHA, OMEGA, SIGMA
 
 POSITION, VALUE, CURVATURE = range(3)
 
@@ -128,3 +129,18 @@ def quartic(samples: tuple[float, ...], x: float) -> tuple[float, float, float]:
         first + x * (second + x * (third / 2 + x * fourth / 6)),
         second + x * (third + x * fourth / 2),
     )
+
+
+@kernel
+def is_usable(extremum: np.ndarray, grid: Grid, bins: int) -> bool:
+    """Whether a row of a table holds an extremum that lies on the grid and has a width."""
+    place = extremum[POSITION] / grid.step - grid.first
+    return 0 <= place <= bins - 1 and 0 < -extremum[VALUE] / extremum[CURVATURE] < np.inf
+
+
+@kernel
+def match_extremum(extremum: np.ndarray, gaussian: np.ndarray) -> None:
+    """Give `gaussian` the extremum's position, value and curvature. At zero, its mirror image has half."""
+    gaussian[ALPHA] = extremum[VALUE] / 2 if extremum[POSITION] == 0 else extremum[VALUE]
+    gaussian[OMEGA] = extremum[POSITION]
+    gaussian[SIGMA] = -extremum[VALUE] / extremum[CURVATURE]

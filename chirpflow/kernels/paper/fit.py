@@ -5,20 +5,23 @@ import math
 import numpy as np
 
 from chirpflow.kernels.compiled import entry, kernel
-from chirpflow.kernels.paper.extrema import CURVATURE, POSITION, VALUE, locate, unit_amplitude
+from chirpflow.kernels.paper.extrema import (
+    CURVATURE,
+    POSITION,
+    VALUE,
+    is_usable,
+    locate,
+    match_extremum,
+    unit_amplitude,
+)
 from chirpflow.kernels.paper.gaussians import Span, confine, copy_row, squared_norm, subtract
 from chirpflow.kernels.paper.l2 import select_l2
-from chirpflow.kernels.paper.phase import is_usable, read_phase
+from chirpflow.kernels.paper.phase import read_phase
 from chirpflow.kernels.paper.pointwise import select_pointwise
 from chirpflow.kernels.paper.spectrum import FEWEST_BINS, Grid
 from chirpflow.kernels.paper.waveform import add_chirp
 from chirpflow.kernels.result import ALPHA, OMEGA, SIGMA, Fit, Status
-from chirpflow.kernels.screen import screen
 
-_TARGET_REACHED = Status.TARGET_REACHED.value
-_LIMIT_REACHED = Status.LIMIT_REACHED.value
-_NOTHING_LEFT = Status.NOTHING_ABOVE_NOISE.value
-_DID_NOT_CONVERGE = Status.DID_NOT_CONVERGE.value
 # The least residual that float64 can show, as a fraction of the energy. It keeps the SNR finite.
 _LEAST_RESIDUAL = 1e-32
 # Far above the rounding of an amplitude whose peak is 1, and far below anything that a fit can use.
@@ -52,13 +55,13 @@ def fit_paper(
 
     `spectra` and the heights of `extrema` are `scale` times those of `traces`.
     """
-    fit = Fit.blank(len(traces), max_chirps)
+    fit = Fit.screened(traces, max_chirps)
     target = np.inf if target_snr is None else float(target_snr)
     _fit_each(traces, spectra, grid, extrema, (scale, method == "l2", target, levels, float(tolerance)), fit)
     return fit
 
 
-_Settings = tuple[float, bool, float, int, float]
+_Settings = tuple[float, bool, float, int, float]  # scale, l2, target, levels, tolerance
 
 
 @entry
@@ -66,7 +69,6 @@ def _fit_each(
     traces: np.ndarray, spectra: np.ndarray, grid: Grid, extrema: np.ndarray, settings: _Settings, fit: Fit
 ) -> None:
     for row in range(traces.shape[0]):
-        fit.status[row] = screen(traces[row])
         if not fit.status[row]:
             fit.snr[row], fit.status[row] = _fit_trace(
                 traces[row], spectra[row], grid, extrema[row], settings, fit.parameters[row], fit.level[row]
@@ -82,26 +84,26 @@ def _fit_trace(
     settings: _Settings,
     chirps: np.ndarray,
     chirp_levels: np.ndarray,
-) -> tuple[float, int]:
+) -> tuple[float, Status]:
     """Fill `chirps` and `chirp_levels`, and return the SNR and the status."""
     scale, l2, target, levels, tolerance = settings
     residual = np.empty(spectrum.size)
     peak = unit_amplitude(spectrum, residual)
     if peak == 0 or spectrum.size < FEWEST_BINS:
-        return 0.0, _NOTHING_LEFT
+        return 0.0, Status.NOTHING_ABOVE_NOISE
     span = Span(grid.first, grid.first + spectrum.size - 1)
-    enough = tolerance * size_of(residual, span, l2)
+    enough = tolerance * _size_of(residual, span, l2)
     time, model = np.empty(trace.size), np.empty(trace.size)
     for i in range(trace.size):
         time[i], model[i] = i, 0.0
     extrema = _in_bins(given, grid, spectrum.size, peak)[: chirps.shape[0]]
     if l2:
         _round(residual, extrema)
-    used, snr, converged, status = 0, 0.0, True, _NOTHING_LEFT
+    used, snr, converged, status = 0, 0.0, True, Status.NOTHING_ABOVE_NOISE
     for level in range(1, levels + 1):
         if extrema.shape[0] == 0:
             break
-        gaussians, settled = add_level(residual, span, extrema, l2)
+        gaussians, settled = _add_level(residual, span, extrema, l2)
         converged &= settled
         for k in range(gaussians.shape[0]):
             chirp = chirps[used]
@@ -114,14 +116,14 @@ def _fit_trace(
             used += 1
         snr = _snr(trace, model)
         if snr >= target:
-            return snr, _TARGET_REACHED
-        if gaussians.shape[0] == 0 or size_of(residual, span, l2) <= enough:
+            return snr, Status.TARGET_REACHED
+        if gaussians.shape[0] == 0 or _size_of(residual, span, l2) <= enough:
             break
         if used == chirps.shape[0] or level == levels:
-            status = _LIMIT_REACHED
+            status = Status.LIMIT_REACHED
             break
         extrema = residual_extrema(residual, span, chirps.shape[0] - used)
-    return snr, status if converged else _DID_NOT_CONVERGE
+    return snr, status if converged else Status.DID_NOT_CONVERGE
 
 
 @kernel
@@ -150,10 +152,7 @@ def _round(amplitude: np.ndarray, extrema: np.ndarray) -> None:
 
 @kernel
 def _snr(trace: np.ndarray, model: np.ndarray) -> float:
-    peak = 0.0
-    for i in range(trace.size):
-        peak = abs(trace[i]) if abs(trace[i]) > peak else peak
-    energy, error = 0.0, 0.0
+    peak, energy, error = _peak(trace), 0.0, 0.0
     for i in range(trace.size):
         sample, miss = trace[i] / peak, (trace[i] - model[i]) / peak
         energy += sample * sample
@@ -172,29 +171,28 @@ def fit_gaussians(
         # The Gaussians' tails go on past the band, and later levels must be able to cancel them there.
         residual = np.concatenate([residual, np.zeros(residual.size)])
     span = Span(0.0, residual.size - 1.0)
-    enough = tolerance * _size_of(residual, span, l2)
-    tables, numbers = [np.empty((0, 3))], []
+    tables, numbers, enough = [np.empty((0, 3))], [], 0.0
     for level in range(1, levels + 1):
-        gaussians = _add_whole_level(residual, span, l2)
+        gaussians, before, after = _add_whole_level(residual, span, l2)
+        if level == 1:
+            enough = tolerance * before
         tables.append(gaussians * [peak, 1, 1])
         numbers += [level] * len(gaussians)
-        if not len(gaussians) or _size_of(residual, span, l2) <= enough:
+        if not len(gaussians) or after <= enough:
             break
     return np.concatenate(tables), np.array(numbers, np.int32)
 
 
 @entry
-def _size_of(amplitude: np.ndarray, span: Span, l2: bool) -> float:
-    return size_of(amplitude, span, l2)
-
-
-@entry
-def _add_whole_level(residual: np.ndarray, span: Span, l2: bool) -> np.ndarray:
-    return add_level(residual, span, residual_extrema(residual, span, residual.size), l2)[0]
+def _add_whole_level(residual: np.ndarray, span: Span, l2: bool) -> tuple[np.ndarray, float, float]:
+    """A Gaussian for every extremum, and the residual's size before and after."""
+    before = _size_of(residual, span, l2)
+    gaussians = _add_level(residual, span, residual_extrema(residual, span, residual.size), l2)[0]
+    return gaussians, before, _size_of(residual, span, l2)
 
 
 @kernel
-def size_of(amplitude: np.ndarray, span: Span, l2: bool) -> float:
+def _size_of(amplitude: np.ndarray, span: Span, l2: bool) -> float:
     """What the stopping rule measures: the norm for the L2 procedure, the peak for the pointwise one."""
     return np.sqrt(squared_norm(amplitude, span)) if l2 else _peak(amplitude)
 
@@ -216,7 +214,7 @@ def residual_extrema(residual: np.ndarray, span: Span, most: int) -> np.ndarray:
 
 
 @kernel
-def add_level(residual: np.ndarray, span: Span, extrema: np.ndarray, l2: bool) -> tuple[np.ndarray, bool]:
+def _add_level(residual: np.ndarray, span: Span, extrema: np.ndarray, l2: bool) -> tuple[np.ndarray, bool]:
     """Fit Gaussians at the extrema, which come strongest first, and take them from `residual`.
 
     Returns them, in order of frequency, and whether the procedure converged. If they would leave more than
@@ -229,7 +227,10 @@ def add_level(residual: np.ndarray, span: Span, extrema: np.ndarray, l2: bool) -
     while count > 0 and narrowing < _MOST_NARROWING:
         chosen = _in_order(extrema[:count], np.int64(POSITION), np.int64(VALUE))
         chosen[0, CURVATURE] *= narrowing
-        gaussians = _first_guesses(chosen, span)
+        gaussians = np.empty(chosen.shape)
+        for k in range(chosen.shape[0]):
+            match_extremum(chosen[k], gaussians[k])
+            confine(gaussians[k], span)
         converged = select_l2(residual, span, gaussians) if l2 else select_pointwise(chosen, span, gaussians)
         gaussians = _in_order(gaussians, np.int64(OMEGA), np.int64(ALPHA))
         copy_row(residual, left)
@@ -242,18 +243,6 @@ def add_level(residual: np.ndarray, span: Span, extrema: np.ndarray, l2: bool) -
         else:
             narrowing *= 4
     return np.empty((0, 3)), False
-
-
-@kernel
-def _first_guesses(extrema: np.ndarray, span: Span) -> np.ndarray:
-    gaussians = np.empty(extrema.shape)
-    for k in range(extrema.shape[0]):
-        value = extrema[k, VALUE]
-        gaussians[k, ALPHA] = value / 2 if extrema[k, POSITION] == 0 else value
-        gaussians[k, OMEGA] = extrema[k, POSITION]
-        gaussians[k, SIGMA] = -value / extrema[k, CURVATURE]
-        confine(gaussians[k], span)
-    return gaussians
 
 
 @kernel

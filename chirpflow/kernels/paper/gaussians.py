@@ -39,9 +39,8 @@ def support(gaussian: np.ndarray, span: Span) -> tuple[int, int]:
     """The range of bins that the Gaussian about +omega reaches. Negative ones stand for its mirror image."""
     reach = REACH * np.sqrt(gaussian[SIGMA])
     low, high = gaussian[OMEGA] - reach, gaussian[OMEGA] + reach
-    return math.ceil(low if low > -span.last else -span.last), int(
-        high if high < span.last else span.last
-    ) + 1
+    start = math.ceil(low if low > -span.last else -span.last)
+    return start, int(high if high < span.last else span.last) + 1
 
 
 @kernel

@@ -96,7 +96,7 @@ def least_squares(
     count = gaussians.shape[0]
     _sort(gaussians)
     for k in range(count):
-        project(amplitude, span, gaussians[k], products[k])
+        _project(amplitude, span, gaussians[k], products[k])
     while True:
         matrix, alpha = gram(gaussians[:count], np.int64(1), ridge), np.empty(count)
         for k in range(count):
@@ -187,20 +187,20 @@ def _sort(gaussians: np.ndarray) -> None:
     """By insertion, as a step hardly changes the order."""
     for k in range(1, gaussians.shape[0]):
         j = k
-        while j > 0 and upper_end(gaussians[j - 1]) > upper_end(gaussians[j]):
+        while j > 0 and _upper_end(gaussians[j - 1]) > _upper_end(gaussians[j]):
             for c in range(gaussians.shape[1]):
                 gaussians[j - 1, c], gaussians[j, c] = gaussians[j, c], gaussians[j - 1, c]
             j -= 1
 
 
 @kernel
-def upper_end(gaussian: np.ndarray) -> float:
+def _upper_end(gaussian: np.ndarray) -> float:
     """Where the Gaussian ends. In this order, a wide one makes only its own rows of a matrix long."""
     return gaussian[OMEGA] + _OVERLAP * np.sqrt(gaussian[SIGMA])
 
 
 @kernel
-def project(amplitude: np.ndarray, span: Span, gaussian: np.ndarray, products: np.ndarray) -> None:
+def _project(amplitude: np.ndarray, span: Span, gaussian: np.ndarray, products: np.ndarray) -> None:
     """The products of the amplitude with the Gaussian's modes, by the trapezoidal rule. The first is f_k."""
     first = int(span.first)
     low, high = support(gaussian, span)
@@ -217,7 +217,7 @@ def project(amplitude: np.ndarray, span: Span, gaussian: np.ndarray, products: n
 
 
 @kernel
-def pair(one: np.ndarray, other: np.ndarray, block: np.ndarray) -> None:
+def _pair(one: np.ndarray, other: np.ndarray, block: np.ndarray) -> None:
     """The products of two Gaussians' modes, in closed form. block[0, 0] is half the paper's <G_i, G_j>."""
     for p in range(MODES):
         for q in range(MODES):
@@ -245,7 +245,7 @@ def pair(one: np.ndarray, other: np.ndarray, block: np.ndarray) -> None:
 
 @kernel
 def gram(gaussians: np.ndarray, modes: int | np.int64, ridge: float) -> Matrix:
-    """The products of the first `modes` modes of all Gaussians, which must be in order of `upper_end`.
+    """The products of the first `modes` modes of all Gaussians, which must be in order of `_upper_end`.
 
     The products of a Gaussian with itself are raised by the fraction `ridge`.
     """
@@ -253,9 +253,9 @@ def gram(gaussians: np.ndarray, modes: int | np.int64, ridge: float) -> Matrix:
     first, base = np.empty(count * modes, np.int64), np.empty(count * modes, np.int64)
     size = 0
     for k in range(count):
-        lower_end = 2 * gaussians[k, OMEGA] - upper_end(gaussians[k])
+        lower_end = 2 * gaussians[k, OMEGA] - _upper_end(gaussians[k])
         j = k
-        while j > 0 and upper_end(gaussians[j - 1]) > lower_end:
+        while j > 0 and _upper_end(gaussians[j - 1]) > lower_end:
             j -= 1
         for row in range(k * modes, (k + 1) * modes):
             first[row], base[row] = j * modes, size - j * modes
@@ -263,7 +263,7 @@ def gram(gaussians: np.ndarray, modes: int | np.int64, ridge: float) -> Matrix:
     values, block = np.empty(size), np.empty((MODES, MODES))
     for k in range(count):
         for j in range(first[k * modes] // modes, k + 1):
-            pair(gaussians[k], gaussians[j], block)
+            _pair(gaussians[k], gaussians[j], block)
             weight = 1 + ridge if j == k else 1.0
             for p in range(modes):
                 for q in range(modes):

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from chirpflow.kernels.compiled import entry, kernel
-from chirpflow.kernels.paper.extrema import CURVATURE, POSITION, VALUE, quartic
+from chirpflow.kernels.paper.extrema import is_usable, match_extremum, quartic
 from chirpflow.kernels.paper.spectrum import FEWEST_BINS, Grid
-from chirpflow.kernels.result import ALPHA, DELAY, GAMMA, KAPPA, OMEGA, PARAMETERS, SIGMA
+from chirpflow.kernels.result import DELAY, GAMMA, KAPPA, OMEGA, PARAMETERS
 
 # Below this fraction of the next bin, H(0) is what rounding left of a removed mean. Its phase then means
 # nothing, and psi jumps there, so it is read from the bins above.
@@ -30,20 +30,9 @@ def _guess_each(
         used = 0
         for k in range(extrema.shape[1]):
             if is_usable(extrema[row, k], grid, spectra.shape[1]):
-                chirp = chirps[row, used]
-                value = extrema[row, k, VALUE]
-                chirp[OMEGA] = extrema[row, k, POSITION]
-                chirp[ALPHA] = value / 2 if chirp[OMEGA] == 0 else value
-                chirp[SIGMA] = -value / extrema[row, k, CURVATURE]
-                read_phase(spectra[row], grid, samples, chirp)
+                match_extremum(extrema[row, k], chirps[row, used])
+                read_phase(spectra[row], grid, samples, chirps[row, used])
                 used += 1
-
-
-@kernel
-def is_usable(extremum: np.ndarray, grid: Grid, bins: int) -> bool:
-    """Whether a row of a table holds an extremum that lies on the grid and has a width."""
-    place = extremum[POSITION] / grid.step - grid.first
-    return 0 <= place <= bins - 1 and 0 < -extremum[VALUE] / extremum[CURVATURE] < np.inf
 
 
 @kernel

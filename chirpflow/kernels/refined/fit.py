@@ -13,12 +13,9 @@ from chirpflow.kernels.refined.level import Search, empty_search, start_at_guess
 from chirpflow.kernels.refined.scan import build_ladder
 from chirpflow.kernels.refined.wave import dot, subtract_exactly
 from chirpflow.kernels.result import Fit, Status
-from chirpflow.kernels.screen import screen
 
 GUESS_SHARE = 0.25  # of the best gain: the caller chose these starts, so the first level takes more of them
 TINY = 1e-12  # of the peak: smaller samples are taken as zero, as their squares would be subnormal and slow
-TARGET_REACHED, LIMIT_REACHED = Status.TARGET_REACHED.value, Status.LIMIT_REACHED.value
-NOTHING_ABOVE_NOISE = Status.NOTHING_ABOVE_NOISE.value
 
 # A few chirps that fit a long trace almost exactly suggest that it is a sum of fewer still, of which the
 # greedy search has broken some in pieces where they cross. Such a fit is taken apart past its first loss.
@@ -55,7 +52,7 @@ def fit_refined(
     room = min(max_chirps, samples) + settings.spare
     search = empty_search(build_ladder(samples, settings), settings, room)
     goal = make_goal(samples, band, max_chirps, target_snr, false_alarm, effort)
-    result = Fit.blank(number, max_chirps)
+    result = Fit.screened(traces, max_chirps)
     fit_traces(traces, in_band, guesses, empty_model(samples, room), search, settings, goal, result)
     return result
 
@@ -99,9 +96,9 @@ def _pursue(model: Model, search: Search, effort: Effort, goal: Goal, guesses: n
         elif not guessing:
             break
         guessing = False
-    count = trim(model, count, goal, effort, energy)
+    count = _trim(model, count, goal, effort, energy)
     left = polish(model, count, limits, energy, effort.last_polish, effort.pace)
-    return simplify(model, count, left, goal, effort, energy)
+    return _simplify(model, count, left, goal, effort, energy)
 
 
 @entry
@@ -117,7 +114,6 @@ def fit_traces(
 ) -> None:
     """Fit the part `in_band` of each trace that has no status yet, and measure the fit against the whole."""
     for trace in range(len(traces)):
-        result.status[trace] = screen(traces[trace])
         if result.status[trace]:
             continue
         # The search sees only this float32 copy, which is the same for any multiple of the trace.
@@ -154,9 +150,11 @@ def _report(
         left += value * value
     result.snr[trace] = 10 * math.log10(energy / max(left, 1e-30 * energy))
     if left <= goal.target * energy:
-        result.status[trace] = TARGET_REACHED
+        result.status[trace] = Status.TARGET_REACHED
     else:
-        result.status[trace] = LIMIT_REACHED if count == goal.max_chirps else NOTHING_ABOVE_NOISE
+        result.status[trace] = (
+            Status.LIMIT_REACHED if count == goal.max_chirps else Status.NOTHING_ABOVE_NOISE
+        )
 
 
 @inner
@@ -203,7 +201,7 @@ def _drop(
 
 
 @inner
-def trim(model: Model, count: int, goal: Goal, effort: Effort, energy: float) -> int:
+def _trim(model: Model, count: int, goal: Goal, effort: Effort, energy: float) -> int:
     """Come down to `max_chirps`, by halves, so that the others can take over from those that go."""
     while count > goal.max_chirps:
         number = (count - goal.max_chirps + 1) // 2
@@ -215,7 +213,7 @@ def trim(model: Model, count: int, goal: Goal, effort: Effort, energy: float) ->
 
 
 @inner
-def simplify(model: Model, count: int, left: float, goal: Goal, effort: Effort, energy: float) -> int:
+def _simplify(model: Model, count: int, left: float, goal: Goal, effort: Effort, energy: float) -> int:
     """Drop chirps while the target holds, or while what is lost could be noise. Return how many stay."""
     kept, kept_count, enough, number = model.spares[_KEPT], count, goal.enough * energy, 1
     clean = effort.by_trial > 0 and CLEAN_SAMPLES_A_CHIRP * count <= goal.limits.samples

@@ -14,7 +14,10 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from chirpflow.kernels.compiled import inlined
+
 Lanes = Any  # exists only in compiled code
+Pair = tuple[Lanes, Lanes]  # real and imaginary parts
 
 WIDTH = 16
 
@@ -74,7 +77,8 @@ _declare_operator((operator.mul, operator.imul), "fmul")
 
 def _call(builder: Any, name: str, result: Any, *values: Any, fastmath: tuple[str, ...] = ()) -> Any:
     kind = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(builder.module.declare_intrinsic(name, fnty=kind), values, fastmath=fastmath)
+    function = builder.module.declare_intrinsic(f"llvm.{name}.v{WIDTH}f32", fnty=kind)
+    return builder.call(function, values, fastmath=fastmath)
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
@@ -131,7 +135,7 @@ def if_greater(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 @intrinsic
 def nearest(_: Any, value: Any) -> Any:
     """The nearest whole numbers."""
-    return _lanes(value), _operation(lambda builder, x: _call(builder, "llvm.rint.v16f32", _FLOATS, x))
+    return _lanes(value), _operation(lambda builder, x: _call(builder, "rint", _FLOATS, x))
 
 
 @intrinsic
@@ -145,25 +149,40 @@ def two_to(_: Any, whole: Any) -> Any:
     return _lanes(whole), _operation(emit)
 
 
+def _reduction(name: str, flag: str, *initial: Any) -> Any:
+    """The code that reduces the lanes to one float64."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        single = _call(builder, f"vector.reduce.{name}", ir.FloatType(), *initial, x, fastmath=(flag,))
+        return builder.fpext(single, ir.DoubleType())
+
+    return _operation(emit)
+
+
 @intrinsic
 def total(_: Any, value: Any) -> Any:
     """The sum of the lanes."""
-
-    def emit(builder: Any, x: Any) -> Any:
-        name, single = "llvm.vector.reduce.fadd.v16f32", ir.FloatType()
-        return builder.fpext(
-            _call(builder, name, single, single(-0.0), x, fastmath=("reassoc",)), ir.DoubleType()
-        )
-
-    return types.float64(value), _operation(emit)
+    return types.float64(value), _reduction("fadd", "reassoc", ir.FloatType()(-0.0))
 
 
 @intrinsic
 def largest(_: Any, value: Any) -> Any:
     """The largest of the lanes, none of which is NaN."""
+    return types.float64(value), _reduction("fmax", "nnan")
 
-    def emit(builder: Any, x: Any) -> Any:
-        top = _call(builder, "llvm.vector.reduce.fmax.v16f32", ir.FloatType(), x, fastmath=("nnan",))
-        return builder.fpext(top, ir.DoubleType())
 
-    return types.float64(value), _operation(emit)
+@inlined
+def load_pair(buffer: np.ndarray, block: int) -> Pair:
+    """A block of a complex buffer, which holds sixteen real parts and then their imaginary parts."""
+    return load(buffer, 2 * WIDTH * block), load(buffer, 2 * WIDTH * block + WIDTH)
+
+
+@inlined
+def store_pair(buffer: np.ndarray, block: int, re: Lanes, im: Lanes) -> None:
+    store(buffer, 2 * WIDTH * block, re)
+    store(buffer, 2 * WIDTH * block + WIDTH, im)
+
+
+@inlined
+def times(re: Lanes, im: Lanes, other_re: Lanes, other_im: Lanes) -> Pair:
+    return re * other_re - im * other_im, re * other_im + im * other_re

@@ -65,12 +65,8 @@ def start_at_guesses(
     """Fill the candidates from rows of the paper's parameters, and return their number."""
     found = 0
     for row in range(len(guesses)):
-        omega, sigma, delay, kappa = (
-            guesses[row, OMEGA],
-            guesses[row, SIGMA],
-            guesses[row, DELAY],
-            guesses[row, KAPPA],
-        )
+        omega, sigma = guesses[row, OMEGA], guesses[row, SIGMA]
+        delay, kappa = guesses[row, DELAY], guesses[row, KAPPA]
         if found < len(search.candidates) and sigma > 0 and math.isfinite(omega + sigma + delay + kappa):
             write(search.candidates, found, shape_of(omega, sigma, delay, kappa, limits))
             _refresh(model, search, limits, effort, found)

@@ -48,38 +48,24 @@ def _factorise(matrix: np.ndarray, power: Moments, bend: Moments, damping: float
 
 
 @inlined
-def forward(matrix: np.ndarray, b: Step) -> Step:
+def forward(ldl: np.ndarray, b: Step) -> Step:
     """Solve L x = b."""
-    x1 = b[1] - matrix[1, 0] * b[0]
-    x2 = b[2] - matrix[2, 0] * b[0] - matrix[2, 1] * x1
-    x3 = b[3] - matrix[3, 0] * b[0] - matrix[3, 1] * x1 - matrix[3, 2] * x2
-    x4 = b[4] - matrix[4, 0] * b[0] - matrix[4, 1] * x1 - matrix[4, 2] * x2 - matrix[4, 3] * x3
-    x5 = (
-        b[5]
-        - matrix[5, 0] * b[0]
-        - matrix[5, 1] * x1
-        - matrix[5, 2] * x2
-        - matrix[5, 3] * x3
-        - matrix[5, 4] * x4
-    )
+    x1 = b[1] - ldl[1, 0] * b[0]
+    x2 = b[2] - ldl[2, 0] * b[0] - ldl[2, 1] * x1
+    x3 = b[3] - ldl[3, 0] * b[0] - ldl[3, 1] * x1 - ldl[3, 2] * x2
+    x4 = b[4] - ldl[4, 0] * b[0] - ldl[4, 1] * x1 - ldl[4, 2] * x2 - ldl[4, 3] * x3
+    x5 = b[5] - ldl[5, 0] * b[0] - ldl[5, 1] * x1 - ldl[5, 2] * x2 - ldl[5, 3] * x3 - ldl[5, 4] * x4
     return b[0], x1, x2, x3, x4, x5
 
 
 @inlined
-def backward(matrix: np.ndarray, b: Step) -> Step:
+def backward(ldl: np.ndarray, b: Step) -> Step:
     """Solve L^T x = b."""
-    x4 = b[4] - matrix[5, 4] * b[5]
-    x3 = b[3] - matrix[5, 3] * b[5] - matrix[4, 3] * x4
-    x2 = b[2] - matrix[5, 2] * b[5] - matrix[4, 2] * x4 - matrix[3, 2] * x3
-    x1 = b[1] - matrix[5, 1] * b[5] - matrix[4, 1] * x4 - matrix[3, 1] * x3 - matrix[2, 1] * x2
-    x0 = (
-        b[0]
-        - matrix[5, 0] * b[5]
-        - matrix[4, 0] * x4
-        - matrix[3, 0] * x3
-        - matrix[2, 0] * x2
-        - matrix[1, 0] * x1
-    )
+    x4 = b[4] - ldl[5, 4] * b[5]
+    x3 = b[3] - ldl[5, 3] * b[5] - ldl[4, 3] * x4
+    x2 = b[2] - ldl[5, 2] * b[5] - ldl[4, 2] * x4 - ldl[3, 2] * x3
+    x1 = b[1] - ldl[5, 1] * b[5] - ldl[4, 1] * x4 - ldl[3, 1] * x3 - ldl[2, 1] * x2
+    x0 = b[0] - ldl[5, 0] * b[5] - ldl[4, 0] * x4 - ldl[3, 0] * x3 - ldl[2, 0] * x2 - ldl[1, 0] * x1
     return x0, x1, x2, x3, x4, b[5]
 
 
@@ -121,17 +107,10 @@ def solve(
 
 
 @inlined
-def downhill(sums: Moments, factor: float) -> Step:
+def downhill(sums: Moments, scale: float) -> Step:
     """Minus the gradient of half the squared residual, from the sums of residual times chirp times v^m."""
     a, b, c = sums[0], sums[1], sums[2]
-    return (
-        factor * a.real,
-        -factor * a.imag,
-        factor * b.real,
-        -factor * b.imag,
-        factor * c.real,
-        -factor * c.imag,
-    )
+    return scale * a.real, -scale * a.imag, scale * b.real, -scale * b.imag, scale * c.real, -scale * c.imag
 
 
 @inlined
@@ -147,12 +126,7 @@ def _combine(a: complex, x: Moments, b: complex, y: Moments) -> Moments:
 
 @inner
 def adjust(
-    signal: np.ndarray,
-    start: Chirp,
-    limits: Limits,
-    tolerance: float,
-    wave: np.ndarray,
-    matrix: np.ndarray,
+    signal: np.ndarray, start: Chirp, limits: Limits, tolerance: float, wave: np.ndarray, matrix: np.ndarray
 ) -> tuple[Chirp, float]:
     """The chirp near `start` that takes the most energy from the signal, and that energy.
 

@@ -15,8 +15,19 @@ import numpy as np
 from chirpflow.kernels.compiled import inlined, inner
 from chirpflow.kernels.refined.chirp import Chirp, folded
 from chirpflow.kernels.refined.effort import Effort
-from chirpflow.kernels.refined.lanes import WIDTH, Lanes, aligned, filled, if_greater, largest, load, store
-from chirpflow.kernels.refined.wave import times
+from chirpflow.kernels.refined.lanes import (
+    WIDTH,
+    Pair,
+    aligned,
+    filled,
+    if_greater,
+    largest,
+    load,
+    load_pair,
+    store,
+    store_pair,
+    times,
+)
 
 DURATIONS = 5.5  # in a window: it is cut where it has fallen to 2%
 LONGEST_WINDOW = 2**14  # a longer chirp is started from a part of it
@@ -24,8 +35,6 @@ SAMPLES_A_RATE = 64  # a short window has room for few distinct sweeps, and only
 BAND = 32  # bins that offer one peak between them
 AT_ENDS = 0.75  # at zero frequency and Nyquist a chirp and its mirror add up, and a peak promises too much
 SIZE, HOP, RATES, GROUPS, CENTRE, WINDOW = range(6)
-
-Pair = tuple[Lanes, Lanes]
 
 
 class Ladder(NamedTuple):
@@ -59,11 +68,8 @@ def _rungs(samples: int, effort: Effort) -> Iterator[tuple[int, int, np.ndarray]
             hop, rates = size // 2, 1
         while 2 * rates * -(-samples // hop) <= WIDTH:  # lanes that no frame needs come free
             rates *= 2
-        yield (
-            size,
-            hop,
-            effort.rate_spacing * (np.arange(rates) + 0.5) * min(1, 4 * size / SAMPLES_A_RATE / rates),
-        )
+        skews = effort.rate_spacing * (np.arange(rates) + 0.5) * min(1, 4 * size / SAMPLES_A_RATE / rates)
+        yield size, hop, skews
         size *= 4
 
 
@@ -91,7 +97,7 @@ def build_ladder(samples: int, effort: Effort) -> Ladder:
         cells.append(np.stack([np.full_like(group, number), group], axis=1))
     packed = aligned(2 * WIDTH * offset)
     np.concatenate(windows, out=packed)
-    roots, order = tables(size)
+    roots, order = _fft_tables(size)
     return Ladder(
         np.array(rows), np.array(rates), packed, np.concatenate(weights), np.concatenate(cells), roots, order
     )
@@ -117,9 +123,8 @@ def _deal(signal: np.ndarray, samples: int, rung: np.ndarray, frames: np.ndarray
     for row in range(hop):
         at = rung[CENTRE] - rung[SIZE] // 2 + row
         for column in range(row * width, (row + 1) * width, rates):
-            store(
-                frames, column, filled(signal[at] if 0 <= at < samples else 0.0)
-            )  # the next covers the rest
+            # The next store overwrites the lanes that are too many.
+            store(frames, column, filled(signal[at] if 0 <= at < samples else 0.0))
             at += hop
     return width
 
@@ -127,7 +132,7 @@ def _deal(signal: np.ndarray, samples: int, rung: np.ndarray, frames: np.ndarray
 @inlined
 def _windowed(frames: np.ndarray, at: int, windows: np.ndarray, point: int) -> Pair:
     x = load(frames, at)
-    re, im = get(windows, point)
+    re, im = load_pair(windows, point)
     return x * re, x * im
 
 
@@ -145,12 +150,12 @@ def _transform(ladder: Ladder, rung: np.ndarray, group: int, width: int, peaks: 
         b = _windowed(frames, at + on, windows, point + n + quarter)
         c = _windowed(frames, at + half, windows, point + n + 2 * quarter)
         d = _windowed(frames, at + half + on, windows, point + n + 3 * quarter)
-        butterfly(peaks.buffer, ladder.order[n * skip], 1, a, b, c, d)
+        _butterfly(peaks.buffer, ladder.order[n * skip], 1, a, b, c, d)
         row, column = (row + 1, column) if row + 1 < hop else (0, column + rates)
-    finish(peaks.buffer, size, ladder.roots)
+    _finish_fft(peaks.buffer, size, ladder.roots)
     for end in (0, size // 2):
-        re, im = get(peaks.buffer, end)
-        put(peaks.buffer, end, AT_ENDS * re, AT_ENDS * im)
+        re, im = load_pair(peaks.buffer, end)
+        store_pair(peaks.buffer, end, AT_ENDS * re, AT_ENDS * im)
 
 
 @inner
@@ -167,7 +172,7 @@ def scan(signal: np.ndarray, samples: int, ladder: Ladder, peaks: Peaks, share: 
                 best = where = filled(0.0)
                 here = filled(first)
                 for k in range(first, first + band):
-                    re, im = get(peaks.buffer, k)
+                    re, im = load_pair(peaks.buffer, k)
                     power = re * re + im * im
                     best, where = if_greater(power, best, power, best), if_greater(power, best, here, where)
                     here += 1
@@ -210,7 +215,7 @@ def pop(ladder: Ladder, peaks: Peaks, count: int) -> Chirp:
     return folded(Chirp(1.0, 0.0, time, rung[SIZE] / DURATIONS, omega, ladder.rates[number, lane]))
 
 
-def tables(size: int) -> tuple[np.ndarray, np.ndarray]:
+def _fft_tables(size: int) -> tuple[np.ndarray, np.ndarray]:
     """The roots of unity and the bit-reversed order, for transforms of up to `size` points."""
     order = np.zeros(1, np.int64)
     while len(order) < size:
@@ -219,35 +224,24 @@ def tables(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @inlined
-def get(buffer: np.ndarray, point: int) -> Pair:
-    return load(buffer, 2 * WIDTH * point), load(buffer, 2 * WIDTH * point + WIDTH)
-
-
-@inlined
-def put(buffer: np.ndarray, point: int, re: Lanes, im: Lanes) -> None:
-    store(buffer, 2 * WIDTH * point, re)
-    store(buffer, 2 * WIDTH * point + WIDTH, im)
-
-
-@inlined
-def butterfly(buffer: np.ndarray, point: int, stride: int, a: Pair, b: Pair, c: Pair, d: Pair) -> None:
+def _butterfly(buffer: np.ndarray, point: int, stride: int, a: Pair, b: Pair, c: Pair, d: Pair) -> None:
     """Write the 4-point transform of a, b, c, d."""
     even_re, even_im, odd_re, odd_im = a[0] + c[0], a[1] + c[1], b[0] + d[0], b[1] + d[1]
     low_re, low_im, turned_re, turned_im = a[0] - c[0], a[1] - c[1], b[1] - d[1], d[0] - b[0]
-    put(buffer, point, even_re + odd_re, even_im + odd_im)
-    put(buffer, point + stride, low_re + turned_re, low_im + turned_im)
-    put(buffer, point + 2 * stride, even_re - odd_re, even_im - odd_im)
-    put(buffer, point + 3 * stride, low_re - turned_re, low_im - turned_im)
+    store_pair(buffer, point, even_re + odd_re, even_im + odd_im)
+    store_pair(buffer, point + stride, low_re + turned_re, low_im + turned_im)
+    store_pair(buffer, point + 2 * stride, even_re - odd_re, even_im - odd_im)
+    store_pair(buffer, point + 3 * stride, low_re - turned_re, low_im - turned_im)
 
 
 @inlined
 def _turned(buffer: np.ndarray, point: int, root: complex) -> Pair:
-    re, im = get(buffer, point)
+    re, im = load_pair(buffer, point)
     return times(re, im, root.real, root.imag)
 
 
 @inner
-def finish(buffer: np.ndarray, size: int, roots: np.ndarray) -> None:
+def _finish_fft(buffer: np.ndarray, size: int, roots: np.ndarray) -> None:
     """Combine 4-point transforms, which lie in bit-reversed order, into one of `size` points."""
     done = 4
     while 4 * done <= size:
@@ -258,12 +252,12 @@ def finish(buffer: np.ndarray, size: int, roots: np.ndarray) -> None:
                 b = _turned(buffer, at + 2 * done, roots[k * skip])
                 c = _turned(buffer, at + done, roots[2 * k * skip])
                 d = _turned(buffer, at + 3 * done, roots[3 * k * skip])
-                butterfly(buffer, at, done, get(buffer, at), b, c, d)
+                _butterfly(buffer, at, done, load_pair(buffer, at), b, c, d)
         done *= 4
     if done < size:
         skip = len(roots) // size
         for k in range(done):
-            re, im = get(buffer, k)
+            re, im = load_pair(buffer, k)
             other_re, other_im = _turned(buffer, k + done, roots[k * skip])
-            put(buffer, k, re + other_re, im + other_im)
-            put(buffer, k + done, re - other_re, im - other_im)
+            store_pair(buffer, k, re + other_re, im + other_im)
+            store_pair(buffer, k + done, re - other_re, im - other_im)

@@ -1,7 +1,7 @@
 """A chirp's samples, and the sums over them that the optimisers need.
 
-`draw` writes the complex chirp w of unit amplitude into a buffer, as blocks of sixteen real parts and
-sixteen imaginary parts. The other functions read it from there. Signals have WIDTH zeros after their end.
+`draw` writes the complex chirp w of unit amplitude into a buffer, and the other functions read it from
+there. Signals have WIDTH zeros after their end.
 """
 
 import cmath
@@ -15,12 +15,16 @@ from chirpflow.kernels.refined.chirp import Chirp, clip, wrapped
 from chirpflow.kernels.refined.lanes import (
     WIDTH,
     Lanes,
+    Pair,
     filled,
     if_greater,
     load,
+    load_pair,
     nearest,
     ramp,
     store,
+    store_pair,
+    times,
     total,
     two_to,
 )
@@ -42,12 +46,7 @@ class Span(NamedTuple):
 
 
 @inlined
-def times(re: Lanes, im: Lanes, other_re: Lanes, other_im: Lanes) -> tuple[Lanes, Lanes]:
-    return re * other_re - im * other_im, re * other_im + im * other_re
-
-
-@inlined
-def exponential(exponent: Lanes, angle: Lanes) -> tuple[Lanes, Lanes]:
+def exponential(exponent: Lanes, angle: Lanes) -> Pair:
     """exp(exponent + j angle), by Taylor series on a reduced range."""
     exponent = if_greater(exponent, FAINTEST, exponent, FAINTEST)
     whole = nearest(exponent * (1 / math.log(2)))
@@ -86,13 +85,10 @@ def draw(chirp: Chirp, reach: float, samples: int, wave: np.ndarray) -> Span:
     first = 0
     while first < blocks:
         u = start + first * WIDTH - chirp.time
-        phase, omega = (
-            wrapped(chirp.phase + u * (chirp.omega + 0.5 * rate * u)),
-            wrapped(chirp.omega + rate * u),
-        )
+        phase = wrapped(chirp.phase + u * (chirp.omega + 0.5 * rate * u))
+        omega = wrapped(chirp.omega + rate * u)
         re, im = exponential(curve * (lane + u) * (lane + u), phase + lane * (omega + 0.5 * rate * lane))
-        store(wave, 2 * WIDTH * first, re)
-        store(wave, 2 * WIDTH * first + WIDTH, im)
+        store_pair(wave, first, re, im)
         last = min(first + run, blocks)
         if last > first + 1:
             turn = wrapped(WIDTH * (omega + 0.5 * WIDTH * rate))
@@ -105,18 +101,11 @@ def draw(chirp: Chirp, reach: float, samples: int, wave: np.ndarray) -> Span:
             for block in range(first + 1, last):
                 re, im = times(re, im, ratio_re, ratio_im)
                 ratio_re, ratio_im = times(ratio_re, ratio_im, bend_re, bend_im)
-                store(wave, 2 * WIDTH * block, re)
-                store(wave, 2 * WIDTH * block + WIDTH, im)
+                store_pair(wave, block, re, im)
         first = last
     inside = samples - start - (blocks - 1) * WIDTH
-    store(wave, 2 * WIDTH * (blocks - 1), if_greater(inside, lane, re, 0.0))
-    store(wave, 2 * WIDTH * (blocks - 1) + WIDTH, if_greater(inside, lane, im, 0.0))
+    store_pair(wave, blocks - 1, if_greater(inside, lane, re, 0.0), if_greater(inside, lane, im, 0.0))
     return Span(start, blocks)
-
-
-@inlined
-def _block(wave: np.ndarray, block: int) -> tuple[Lanes, Lanes]:
-    return load(wave, 2 * WIDTH * block), load(wave, 2 * WIDTH * block + WIDTH)
 
 
 @inlined
@@ -156,7 +145,7 @@ def project(signal: np.ndarray, own: float, chirp: Chirp, span: Span, wave: np.n
     v, stride = _position(chirp, span)
     sums_re = sums_im = _zeros()
     for block in range(span.blocks):
-        re, im = _block(wave, block)
+        re, im = load_pair(wave, block)
         x = load(signal, span.start + WIDTH * block) + own * re
         sums_re, sums_im = _accumulate(sums_re, x * re, v), _accumulate(sums_im, x * im, v)
         v += stride
@@ -177,7 +166,7 @@ def self_moments(chirp: Chirp, samples: int, span: Span, wave: np.ndarray) -> tu
     v, stride = _position(chirp, span)
     power = square_re = square_im = _zeros()
     for block in range(span.blocks):
-        re, im = _block(wave, block)
+        re, im = load_pair(wave, block)
         power = _accumulate(power, re * re + im * im, v)
         square_re = _accumulate(square_re, re * re - im * im, v)
         square_im = _accumulate(square_im, (re + re) * im, v)
@@ -190,7 +179,7 @@ def subtract(signal: np.ndarray, amplitude: complex, span: Span, wave: np.ndarra
     """Take Re(amplitude w) from the signal, and return the energy of what was taken."""
     taken = filled(0.0)
     for block in range(span.blocks):
-        re, im = _block(wave, block)
+        re, im = load_pair(wave, block)
         value, index = amplitude.real * re - amplitude.imag * im, span.start + WIDTH * block
         store(signal, index, load(signal, index) - value)
         taken += value * value
@@ -213,10 +202,8 @@ def dot(a: np.ndarray, b: np.ndarray, length: int) -> float:
 def subtract_exactly(signal: np.ndarray, chirp: Chirp) -> None:
     """Take the chirp from a float64 signal, to about 1e-12 of its amplitude."""
     start, stop = _extent(chirp, EXACT_REACH, len(signal))
-    slope, curve = (
-        complex(0.0, chirp.omega),
-        complex(-0.5 / (chirp.duration * chirp.duration), 0.5 * chirp.rate),
-    )
+    slope = complex(0.0, chirp.omega)
+    curve = complex(-0.5 / (chirp.duration * chirp.duration), 0.5 * chirp.rate)
     bend = cmath.exp(2 * curve)
     for first in range(start, stop, EXACT_RUN):
         u = first - chirp.time
