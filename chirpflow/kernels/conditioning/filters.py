@@ -16,7 +16,7 @@ _POLES = 4
 # In cycles a sample, less the rounding of an interval.
 _NYQUIST = 0.5 * (1 - 1e-7)
 # The impulse response counts as over when it has fallen by e to this power, about 1e-12.
-_FOLDS = 28
+_E_FOLDINGS = 28
 # Enough for a predictor to follow a coloured background and a few tones.
 _ORDER = 32
 # A block of a long record is several times the reach, and has to fit in memory.
@@ -92,7 +92,7 @@ def _decay(low: float, high: float) -> int:
         root = np.sqrt(half**2 - low * high)
         poles = np.concatenate([half + root, half - root])
     slowest = -np.log(np.abs((1 + poles) / (1 - poles)).max())
-    return math.ceil(_FOLDS / max(slowest, 1e-15))
+    return math.ceil(_E_FOLDINGS / max(slowest, 1e-15))
 
 
 @dataclass(frozen=True)

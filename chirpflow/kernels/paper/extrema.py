@@ -67,7 +67,7 @@ def locate(amplitude: np.ndarray, grid: Grid, least: float, table: np.ndarray) -
         height = sign * amplitude[i]
         if not (height > sign * amplitude[abs(i - 1)] and height >= sign * amplitude[i + 1]):
             continue
-        if not (height > 0 and _stands_out(amplitude, i, sign, least)):
+        if not (height > 0 and _is_prominent(amplitude, i, sign, least)):
             continue
         offset, value, curvature = _vertex(amplitude, i, even)
         # Insert by strength; the weakest falls off the end of a full table.
@@ -86,7 +86,7 @@ def locate(amplitude: np.ndarray, grid: Grid, least: float, table: np.ndarray) -
 
 
 @kernel
-def _stands_out(amplitude: np.ndarray, peak: int, sign: float, least: float) -> bool:
+def _is_prominent(amplitude: np.ndarray, peak: int, sign: float, least: float) -> bool:
     """Whether the amplitude falls by `least` on each side before it rises higher. Off the grid it is zero."""
     height = sign * amplitude[peak]
     for direction in range(-1, 2, 2):

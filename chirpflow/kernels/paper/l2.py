@@ -64,8 +64,8 @@ def select_l2(amplitude: np.ndarray, span: Span, gaussians: np.ndarray) -> bool:
         if count == 0 or damping > _MOST_DAMPING:
             return True
         trial_q, trial_count = 0.0, 0
-        promised = _step(gaussians[:count], products, span, ridge, damping, trial)
-        if promised >= 0:
+        predicted = _step(gaussians[:count], products, span, ridge, damping, trial)
+        if predicted >= 0:
             trial_q, trial_count = least_squares(amplitude, span, ridge, trial[:count], trial_products)
         if abs(trial_q - q) <= _SETTLED * q:
             return True
@@ -74,8 +74,8 @@ def select_l2(amplitude: np.ndarray, span: Span, gaussians: np.ndarray) -> bool:
                 copy_row(trial[k], gaussians[k])
                 copy_row(trial_products[k], products[k])
             q, count, gain = trial_q, trial_count, trial_q - q
-            # A step that gains little of what it promised has overshot the top.
-            if gain < promised / 2:
+            # A step that gains little of what was predicted has overshot the top.
+            if gain < predicted / 2:
                 damping *= 2
             elif damping > _LEAST_DAMPING:
                 damping /= 3
@@ -146,7 +146,7 @@ def _step(
 ) -> float:
     """Move along the gradient of Q, scaled by the inverse of the damped Gauss-Newton matrix.
 
-    Returns the rise in Q that the matrix promises, or -1 if it is singular.
+    Returns the rise in Q that the matrix predicts, or -1 if it is singular.
     """
     matrix = gram(gaussians, np.int64(MODES), ridge)
     step = residual_products(gaussians, products, matrix)
@@ -163,9 +163,9 @@ def _step(
     copy_row(step, gradient)
     if not solve(matrix, step):
         return -1.0
-    promised = 0.0
+    predicted = 0.0
     for i in range(step.size):
-        promised += step[i] * gradient[i]
+        predicted += step[i] * gradient[i]
     for k in range(gaussians.shape[0]):
         alpha, sigma = gaussians[k, ALPHA], gaussians[k, SIGMA]
         moved[k, ALPHA] = alpha
@@ -174,7 +174,7 @@ def _step(
         if moved[k, OMEGA] * moved[k, OMEGA] < _MERGED * _MERGED * moved[k, SIGMA]:
             moved[k, OMEGA] = 0.0
         confine(moved[k], span)
-    return abs(promised)
+    return abs(predicted)
 
 
 @kernel

@@ -121,7 +121,7 @@ def moved(chirp: Chirp, step: Step, limits: Limits) -> tuple[Chirp, float]:
 
 
 @inner
-def walls(chirp: Chirp, limits: Limits) -> Step:
+def active_bounds(chirp: Chirp, limits: Limits) -> Step:
     """For each part of a step, +1 or -1 if the chirp is NEAR a limit in that direction, else 0."""
     duration, outside = chirp.duration, _outside(chirp.time, limits)
     tail = outside > (1 - NEAR) * FURTHEST_DURATIONS * duration

@@ -16,13 +16,13 @@ class Effort(NamedTuple):
     rate_spacing: float  # between those, times the window's squared duration
     peak_share: float  # peaks down to this share of the largest may start a chirp
     gain_share: float  # a level takes chirps down to this share of its best
-    alike: float  # a peak that overlaps an earlier start by more than this is passed over
+    max_overlap: float  # a peak that overlaps an earlier start by more than this is passed over
     tries: float  # starts a level for each chirp still wanted ...
     least_tries: int  # ... and beyond those
-    newton_tolerance: float  # a start is adjusted until a step promises less than this share of its gain
-    level_polish: int  # joint iterations after each level ...
-    last_polish: int  # ... and at the end
-    pace: float  # more follow for as long as each takes this share of the residual
+    newton_tolerance: float  # a start is adjusted until a step would add less than this share of its gain
+    level_iterations: int  # joint iterations after each level ...
+    last_iterations: int  # ... and at the end
+    min_progress: float  # more follow for as long as each takes this share of the residual
     spare: int  # chirps fitted beyond max_chirps, after which the least useful are dropped
     by_trial: int  # among no more chirps than this, the one to drop is found by trying each
     usual_length: float = math.inf  # samples: a longer window needs a larger peak to start a chirp
@@ -36,13 +36,13 @@ EFFORTS = {
         rate_spacing=4.0,
         peak_share=0.55,
         gain_share=0.75,
-        alike=0.15,
+        max_overlap=0.15,
         tries=0.5,
         least_tries=6,
         newton_tolerance=5e-3,
-        level_polish=2,
-        last_polish=30,
-        pace=0.01,
+        level_iterations=2,
+        last_iterations=30,
+        min_progress=0.01,
         spare=2,
         by_trial=12,
     ),
@@ -53,13 +53,13 @@ EFFORTS = {
         rate_spacing=1.5,
         peak_share=0.25,
         gain_share=0.3,
-        alike=0.1,
+        max_overlap=0.1,
         tries=0.7,
         least_tries=2,
         newton_tolerance=2e-2,
-        level_polish=1,
-        last_polish=3,
-        pace=0.07,
+        level_iterations=1,
+        last_iterations=3,
+        min_progress=0.07,
         spare=0,
         by_trial=0,
     ),
@@ -69,23 +69,23 @@ EFFORTS = {
 # where the signal is noise-like its chirps grow as long as the trace for almost no gain. So beyond these
 # sizes a level takes more, the adjustment ends sooner, and a long chirp has to earn its length.
 FEW_CHIRPS, FEW_SAMPLES = 40, 2048
-HASTE = 0.15  # the power of the number of chirps by which those settings change
+SIZE_EXPONENT = 0.15  # the power of the number of chirps by which those settings change
 NOISE_TRIES = 24
 LEAST_USUAL_LENGTH = 256  # samples: a chirp any shorter costs no less
 
 
 def effort_for(name: str, samples: int, max_chirps: int, *, fits_noise: bool) -> Effort:
     """A fit that stops at the noise searches as it did when its threshold was measured, at any size."""
-    effort, crowd = EFFORTS[name], max_chirps / FEW_CHIRPS
+    effort, excess = EFFORTS[name], max_chirps / FEW_CHIRPS
     if not fits_noise:
         effort = effort._replace(least_tries=NOISE_TRIES)
-    if crowd <= 1 or samples <= FEW_SAMPLES:
+    if excess <= 1 or samples <= FEW_SAMPLES:
         return effort
-    haste = min(crowd, 20) ** HASTE
+    factor = min(excess, 20) ** SIZE_EXPONENT
     return effort._replace(
-        peak_share=effort.peak_share / haste,
-        gain_share=effort.gain_share / haste,
-        last_polish=math.ceil(effort.last_polish / haste),
-        pace=effort.pace * haste,
-        usual_length=float(max(samples / crowd / haste, LEAST_USUAL_LENGTH)) if fits_noise else math.inf,
+        peak_share=effort.peak_share / factor,
+        gain_share=effort.gain_share / factor,
+        last_iterations=math.ceil(effort.last_iterations / factor),
+        min_progress=effort.min_progress * factor,
+        usual_length=float(max(samples / excess / factor, LEAST_USUAL_LENGTH)) if fits_noise else math.inf,
     )

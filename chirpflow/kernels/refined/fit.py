@@ -8,9 +8,9 @@ from chirpflow.kernels.compiled import entry, inner
 from chirpflow.kernels.refined.chirp import overlap, read, to_paper
 from chirpflow.kernels.refined.effort import Effort, effort_for
 from chirpflow.kernels.refined.goal import Goal, is_noise, make_goal
-from chirpflow.kernels.refined.joint import ENERGY, LEVEL, Model, copy_row, copy_rows, empty_model, polish
+from chirpflow.kernels.refined.joint import ENERGY, LEVEL, Model, copy_row, copy_rows, empty_model, refit
 from chirpflow.kernels.refined.level import Search, empty_search, start_at_guesses, start_at_peaks, take_best
-from chirpflow.kernels.refined.scan import build_ladder
+from chirpflow.kernels.refined.scan import window_bank
 from chirpflow.kernels.refined.wave import dot, subtract_exactly
 from chirpflow.kernels.result import Fit, Status
 
@@ -20,8 +20,8 @@ TINY = 1e-12  # of the peak: smaller samples are taken as zero, as their squares
 # A few chirps that fit a long trace almost exactly suggest that it is a sum of fewer still, of which the
 # greedy search has broken some in pieces where they cross. Such a fit is taken apart past its first loss.
 CLEAN_DB, CLEAN_DB_A_CHIRP, CLEAN_SAMPLES_A_CHIRP = 50.0, 2.5, 12
-RUINED = 0.05  # share of the energy left at which that ends
-TRIAL_POLISH = 8  # iterations, for the others to find out that they can take a chirp's place
+GIVE_UP = 0.05  # share of the energy left at which that ends
+TRIAL_ITERATIONS = 8  # for the others to find out that they can take a chirp's place
 TRIM_BY_TRIAL = 8  # chirps: among more, the trials would cost more than the rest of the fit
 _BEFORE, _BEST, _KEPT = range(3)  # of the model's spare tables
 
@@ -49,11 +49,11 @@ def fit_refined(
     guesses = np.zeros((number, 0, 6)) if starts is None else _rounded(starts)
 
     settings = effort_for(effort, samples, max_chirps, fits_noise=false_alarm is None)
-    room = min(max_chirps, samples) + settings.spare
-    search = empty_search(build_ladder(samples, settings), settings, room)
+    capacity = min(max_chirps, samples) + settings.spare
+    search = empty_search(window_bank(samples, settings), settings, capacity)
     goal = make_goal(samples, band, max_chirps, target_snr, false_alarm, effort)
     result = Fit.screened(traces, max_chirps)
-    fit_traces(traces, in_band, guesses, empty_model(samples, room), search, settings, goal, result)
+    fit_traces(traces, in_band, guesses, empty_model(samples, capacity), search, settings, goal, result)
     return result
 
 
@@ -79,25 +79,25 @@ def _in_band(traces: np.ndarray, band: tuple[float, float]) -> np.ndarray:
 @inner
 def _pursue(model: Model, search: Search, effort: Effort, goal: Goal, guesses: np.ndarray) -> int:
     """Fit the model's signal, and return the number of chirps."""
-    limits, room = goal.limits, len(model.chirps)
+    limits, capacity = goal.limits, len(model.chirps)
     left = energy = dot(model.signal, model.signal, limits.samples)
     count = level = 0
     enough, guessing = goal.enough * energy, len(guesses) > 0
-    while count < room and left > enough:
+    while count < capacity and left > enough:
         if guessing:
             found = start_at_guesses(model, search, limits, effort, guesses)
         else:
-            found = start_at_peaks(model, search, limits, effort, room - count)
+            found = start_at_peaks(model, search, limits, effort, capacity - count)
         share = GUESS_SHARE if guessing else effort.gain_share
         grown = take_best(model, search, effort, goal, found, count, level + 1, share, left, enough)
         if grown > count:
             count, level = grown, level + 1
-            left = polish(model, count, limits, energy, effort.level_polish, effort.pace)
+            left = refit(model, count, limits, energy, effort.level_iterations, effort.min_progress)
         elif not guessing:
             break
         guessing = False
     count = _trim(model, count, goal, effort, energy)
-    left = polish(model, count, limits, energy, effort.last_polish, effort.pace)
+    left = refit(model, count, limits, energy, effort.last_iterations, effort.min_progress)
     return _simplify(model, count, left, goal, effort, energy)
 
 
@@ -151,10 +151,10 @@ def _report(
     result.snr[trace] = 10 * math.log10(energy / max(left, 1e-30 * energy))
     if left <= goal.target * energy:
         result.status[trace] = Status.TARGET_REACHED
+    elif count == goal.max_chirps:
+        result.status[trace] = Status.LIMIT_REACHED
     else:
-        result.status[trace] = (
-            Status.LIMIT_REACHED if count == goal.max_chirps else Status.NOTHING_ABOVE_NOISE
-        )
+        result.status[trace] = Status.NOTHING_ABOVE_NOISE
 
 
 @inner
@@ -183,7 +183,7 @@ def _drop_by_trial(model: Model, count: int, goal: Goal, effort: Effort, energy:
     for row in range(count):
         copy_rows(before, model.chirps, count)
         copy_row(before, count - 1, model.chirps, row)
-        left = polish(model, count - 1, goal.limits, energy, TRIAL_POLISH, effort.pace)
+        left = refit(model, count - 1, goal.limits, energy, TRIAL_ITERATIONS, effort.min_progress)
         if left < least:
             least = left
             copy_rows(model.chirps, best, count - 1)
@@ -208,7 +208,7 @@ def _trim(model: Model, count: int, goal: Goal, effort: Effort, energy: float) -
         _drop(model, count, number, count <= TRIM_BY_TRIAL, goal, effort, energy)
         count -= number
         if count > goal.max_chirps:
-            polish(model, count, goal.limits, energy, effort.level_polish, effort.pace)
+            refit(model, count, goal.limits, energy, effort.level_iterations, effort.min_progress)
     return count
 
 
@@ -224,14 +224,14 @@ def _simplify(model: Model, count: int, left: float, goal: Goal, effort: Effort,
     while count > 1:
         _drop(model, count, number, clean or goal.threshold > 0, goal, effort, energy)
         count -= number
-        without = polish(model, count, goal.limits, energy, effort.last_polish, effort.pace)
+        without = refit(model, count, goal.limits, energy, effort.last_iterations, effort.min_progress)
         if without <= max(enough, left) or is_noise(goal, kept_count, without, left):
             kept_count, left, number = count, without, max(min(2 * number, count // 8), 1)
             copy_rows(model.chirps, kept, count)
         elif number > 1:
             count, number = kept_count, 1
             copy_rows(kept, model.chirps, count)
-        elif not clean or without > RUINED * energy:
+        elif not clean or without > GIVE_UP * energy:
             break
     copy_rows(kept, model.chirps, kept_count)
     return kept_count

@@ -18,8 +18,8 @@ ONE_PERCENT = {
     "thorough": (10.8, 24.5, 28.5, 31.7, 34.9, 37.9, 40.8, 43.5, 45.9, 49.8, 51.9),
     "fast": (10.4, 24.1, 28.0, 31.8, 34.6, 36.4, 38.7, 40.5, 41.8, 45.1, 48.1),
 }
-CAUTION = 0.3  # for lengths between those measured
-SCALE = 2.5  # of that maximum's Gumbel law: the statistic rises by this much as its chance falls by e
+THRESHOLD_MARGIN = 0.3  # for lengths between those measured
+GUMBEL_SCALE = 2.5  # of that maximum's Gumbel law: the statistic rises by this much as its chance falls by e
 
 
 class Goal(NamedTuple):
@@ -53,7 +53,7 @@ def make_goal(
 def _threshold(false_alarm: float, freedom: float, effort: str) -> float:
     usual = float(np.interp(math.log(max(freedom, 1)), np.log(SAMPLES), ONE_PERCENT[effort]))
     chances = max(freedom / SAMPLES[-1], 1) * math.log1p(-0.01) / math.log1p(-false_alarm)
-    return max(usual + CAUTION + SCALE * math.log(chances), 1.0)
+    return max(usual + THRESHOLD_MARGIN + GUMBEL_SCALE * math.log(chances), 1.0)
 
 
 @inlined

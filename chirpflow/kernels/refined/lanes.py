@@ -27,8 +27,8 @@ _INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
 
 def aligned(length: int) -> np.ndarray:
     """float32 zeros that start on a cache line, so that no block straddles two."""
-    room = np.zeros(length + WIDTH, np.float32)
-    return room[-room.ctypes.data // 4 % WIDTH :][:length]
+    buffer = np.zeros(length + WIDTH, np.float32)
+    return buffer[-buffer.ctypes.data // 4 % WIDTH :][:length]
 
 
 class _LanesType(types.Type):

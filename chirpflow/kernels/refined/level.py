@@ -9,10 +9,10 @@ from chirpflow.kernels.compiled import inner
 from chirpflow.kernels.refined.chirp import Limits, confined, overlap, read, scaled, shape_of, write
 from chirpflow.kernels.refined.effort import Effort
 from chirpflow.kernels.refined.goal import Goal, is_noise
-from chirpflow.kernels.refined.joint import ENERGY, FAR, LEVEL, Model
+from chirpflow.kernels.refined.joint import ENERGY, LEVEL, LONG_REACH, Model
 from chirpflow.kernels.refined.newton import adjust, best_amplitude
-from chirpflow.kernels.refined.scan import Ladder, Peaks, pop, room_for_peaks, scan
-from chirpflow.kernels.refined.wave import draw, project, self_moments, subtract
+from chirpflow.kernels.refined.scan import Peaks, WindowBank, empty_peaks, pop, scan
+from chirpflow.kernels.refined.wave import evaluate, project, self_moments, subtract
 from chirpflow.kernels.result import DELAY, KAPPA, OMEGA, SIGMA
 
 GAIN, STALE = 6, 7  # a table of candidates: these follow the six parameters
@@ -23,31 +23,31 @@ SAME = 0.9  # overlap above which two candidates are one
 class Search(NamedTuple):
     """Room for the candidates of a level."""
 
-    ladder: Ladder
+    bank: WindowBank
     peaks: Peaks
     candidates: np.ndarray
     origins: np.ndarray  # where each start was before it was adjusted
     matrix: np.ndarray
 
 
-def empty_search(ladder: Ladder, effort: Effort, room: int) -> Search:
-    rows = max(int(effort.tries * room) + effort.least_tries, room)
-    return Search(ladder, room_for_peaks(ladder), np.zeros((rows, 8)), np.zeros((rows, 6)), np.zeros((6, 6)))
+def empty_search(bank: WindowBank, effort: Effort, capacity: int) -> Search:
+    rows = max(int(effort.tries * capacity) + effort.least_tries, capacity)
+    return Search(bank, empty_peaks(bank), np.zeros((rows, 8)), np.zeros((rows, 6)), np.zeros((6, 6)))
 
 
 @inner
 def start_at_peaks(model: Model, search: Search, limits: Limits, effort: Effort, wanted: int) -> int:
     """Fill the candidates from the scan, and return their number."""
     candidates, origins = search.candidates, search.origins
-    peaks = scan(model.residual, limits.samples, search.ladder, search.peaks, effort.peak_share)
+    peaks = scan(model.residual, limits.samples, search.bank, search.peaks, effort.peak_share)
     found, most = 0, min(int(effort.tries * wanted) + effort.least_tries, len(candidates))
     while peaks > 0 and found < most:
-        start = pop(search.ladder, search.peaks, peaks)
+        start = pop(search.bank, search.peaks, peaks)
         peaks -= 1
         for row in range(found):
             if (
-                overlap(start, read(candidates, row)) > effort.alike
-                or overlap(start, read(origins, row)) > effort.alike
+                overlap(start, read(candidates, row)) > effort.max_overlap
+                or overlap(start, read(origins, row)) > effort.max_overlap
             ):
                 break
         else:
@@ -111,7 +111,7 @@ def take_best(
             break
         least, table[best, GAIN] = max(least, share * gain), 0.0
         chirp = read(table, best)
-        span = draw(chirp, FAR, limits.samples, model.wave)
+        span = evaluate(chirp, LONG_REACH, limits.samples, model.wave)
         power, square = self_moments(chirp, limits.samples, span, model.wave)
         projection = project(model.residual, 0.0, chirp, span, model.wave)[0]
         amplitude, gain = best_amplitude(projection, power[0].real, square[0])

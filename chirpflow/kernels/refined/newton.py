@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from chirpflow.kernels.compiled import inlined, inner
-from chirpflow.kernels.refined.chirp import Chirp, Limits, Step, folded, moved, scaled, walls
-from chirpflow.kernels.refined.wave import Moments, draw, project, self_moments
+from chirpflow.kernels.refined.chirp import Chirp, Limits, Step, active_bounds, folded, moved, scaled
+from chirpflow.kernels.refined.wave import Moments, evaluate, project, self_moments
 
 REACH = 3.2  # durations: enough to compare starts, as 6e-6 of a chirp's energy lies beyond
 # Near zero frequency the sine part of a chirp vanishes, and its amplitude would have no bound.
@@ -83,31 +83,31 @@ def by_diagonal(matrix: np.ndarray, b: Step, factor: float) -> Step:
 
 @inner
 def solve(
-    matrix: np.ndarray, power: Moments, bend: Moments, damping: float, slope: Step, wall: Step
+    matrix: np.ndarray, power: Moments, bend: Moments, damping: float, gradient: Step, bounds: Step
 ) -> tuple[Step, float]:
     """The step for the Hessian (1 + damping) |s|^2 power + Re(s^2 bend), where s is a step's polynomial.
 
-    A part that would push into a wall is held still. Returns the step and its product with the slope,
+    A part that would push against a bound is held still. Returns the step and its product with the gradient,
     which is infinite if the Hessian is not positive. The factors are left in `matrix`.
     """
-    held, step = 0, slope
+    held, step = 0, gradient
     for attempt in range(6):
         before = held
         for i in range(2, 6):
-            held |= (step[i] * wall[i] > 0) << i
+            held |= (step[i] * bounds[i] > 0) << i
         if attempt and held == before:
             break
         if not _factorise(matrix, power, bend, damping, held):
             return step, math.inf
-        step = backward(matrix, by_diagonal(matrix, forward(matrix, slope), 1.0))
-    promise = 0.0
+        step = backward(matrix, by_diagonal(matrix, forward(matrix, gradient), 1.0))
+    predicted = 0.0
     for i in range(6):
-        promise += slope[i] * step[i]
-    return step, promise
+        predicted += gradient[i] * step[i]
+    return step, predicted
 
 
 @inlined
-def downhill(sums: Moments, scale: float) -> Step:
+def minus_gradient(sums: Moments, scale: float) -> Step:
     """Minus the gradient of half the squared residual, from the sums of residual times chirp times v^m."""
     a, b, c = sums[0], sums[1], sums[2]
     return scale * a.real, -scale * a.imag, scale * b.real, -scale * b.imag, scale * c.real, -scale * c.imag
@@ -135,9 +135,9 @@ def adjust(
     best = trial = start
     gain, amplitude, damping = 0.0, 0j, FIRST_DAMPING
     power = bend = (0j, 0j, 0j, 0j, 0j)
-    slope = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    gradient = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for iteration in range(MOST_STEPS + 1):
-        span = draw(trial, REACH, limits.samples, wave)
+        span = evaluate(trial, REACH, limits.samples, wave)
         sums = project(signal, 0.0, trial, span, wave)
         trial_power, square = self_moments(trial, limits.samples, span, wave)
         a, trial_gain = best_amplitude(sums[0], trial_power[0].real, square[0])
@@ -146,20 +146,20 @@ def adjust(
             # All in units of |a|^2 / 2, in which the sums of |w|^2 are the normal matrix as they stand.
             unit = 1 / (a.real * a.real + a.imag * a.imag)
             beside = _combine(2 * unit * a, sums, -1 + 0j, power)
-            slope = downhill(_combine(1 + 0j, beside, -unit * a * a, square), 1.0)
+            gradient = minus_gradient(_combine(1 + 0j, beside, -unit * a * a, square), 1.0)
             bend = _combine(-1 + 0j, beside, 2 * unit * a * a, square)
             damping = max(damping * 0.4, LEAST_DAMPING) if iteration else damping
         else:
             damping = 4 * damping + 0.3
         if iteration == MOST_STEPS or gain == 0.0:
             break
-        wall, promise, step = walls(best, limits), math.inf, slope
+        bounds, predicted, step = active_bounds(best, limits), math.inf, gradient
         while damping < MOST_DAMPING:
-            step, promise = solve(matrix, power, bend, damping, slope, wall)
-            if promise < power[0].real:  # the step is not promised to double the gain
+            step, predicted = solve(matrix, power, bend, damping, gradient, bounds)
+            if predicted < power[0].real:  # the step is not predicted to double the gain
                 break
             damping = 2 * damping + 0.2
-        if not tolerance * power[0].real < promise < power[0].real:
+        if not tolerance * power[0].real < predicted < power[0].real:
             break
         trial, _ = moved(best, step, limits)
     return folded(scaled(best, amplitude)), gain

@@ -1,4 +1,4 @@
-"""Where to start chirps: the peaks of the residual's short-time spectra, over a ladder of window lengths.
+"""Where to start chirps: the peaks of the residual's short-time spectra, over a bank of windows.
 
 A window carries a sweep, so that the positive frequencies of its transform show rising chirps and the
 negative ones falling chirps. The sixteen lanes of a transform hold neighbouring frames, at one or more rates.
@@ -37,15 +37,15 @@ AT_ENDS = 0.75  # at zero frequency and Nyquist a chirp and its mirror add up, a
 SIZE, HOP, RATES, GROUPS, CENTRE, WINDOW = range(6)
 
 
-class Ladder(NamedTuple):
+class WindowBank(NamedTuple):
     """All that the scan of a record needs and that depends on its length alone."""
 
-    rungs: np.ndarray  # (rung, 6): the columns named above
-    rates: np.ndarray  # (rung, lane)
-    windows: np.ndarray  # each rung's, from its WINDOW on, laid out as a transform's buffer
+    scales: np.ndarray  # (scale, 6): the columns named above
+    rates: np.ndarray  # (scale, lane)
+    windows: np.ndarray  # each scale's, from its WINDOW on, laid out as a transform's buffer
     weights: np.ndarray  # (group, lane): turns a squared peak into the energy that a chirp there would take
-    cells: np.ndarray  # (cell, 2): the rung and the group of frames of each band of bins
-    roots: np.ndarray
+    cells: np.ndarray  # (cell, 2): the scale and the group of frames of each band of bins
+    twiddles: np.ndarray
     order: np.ndarray
 
 
@@ -59,7 +59,7 @@ class Peaks(NamedTuple):
     buffer: np.ndarray
 
 
-def _rungs(samples: int, effort: Effort) -> Iterator[tuple[int, int, np.ndarray]]:
+def _scales(samples: int, effort: Effort) -> Iterator[tuple[int, int, np.ndarray]]:
     """Each window's size and hop, and its rates times its squared duration."""
     size = effort.shortest_window
     while size == effort.shortest_window or size <= min(2 * samples, LONGEST_WINDOW):
@@ -74,10 +74,10 @@ def _rungs(samples: int, effort: Effort) -> Iterator[tuple[int, int, np.ndarray]
 
 
 @lru_cache(maxsize=8)
-def build_ladder(samples: int, effort: Effort) -> Ladder:
+def window_bank(samples: int, effort: Effort) -> WindowBank:
     rows, rates, windows, weights, cells = [], [], [], [], []
     offset = 0
-    for number, (size, hop, skews) in enumerate(_rungs(samples, effort)):
+    for number, (size, hop, skews) in enumerate(_scales(samples, effort)):
         frames, together, duration = -(-samples // hop), WIDTH // len(skews), size / DURATIONS
         groups, centre = -(-frames // together), (samples - 1 - (frames - 1) * hop) // 2
         rows.append((size, hop, len(skews), groups, centre, offset))
@@ -97,15 +97,13 @@ def build_ladder(samples: int, effort: Effort) -> Ladder:
         cells.append(np.stack([np.full_like(group, number), group], axis=1))
     packed = aligned(2 * WIDTH * offset)
     np.concatenate(windows, out=packed)
-    roots, order = _fft_tables(size)
-    return Ladder(
-        np.array(rows), np.array(rates), packed, np.concatenate(weights), np.concatenate(cells), roots, order
-    )
+    tables = np.array(rows), np.array(rates), packed, np.concatenate(weights), np.concatenate(cells)
+    return WindowBank(*tables, *_fft_tables(size))
 
 
-def room_for_peaks(ladder: Ladder) -> Peaks:
-    size, hop, rates, groups = ladder.rungs.T[:4]
-    entries = WIDTH * len(ladder.cells)
+def empty_peaks(bank: WindowBank) -> Peaks:
+    size, hop, rates, groups = bank.scales.T[:4]
+    entries = WIDTH * len(bank.cells)
     return Peaks(
         aligned(entries),
         aligned(entries),
@@ -116,12 +114,12 @@ def room_for_peaks(ladder: Ladder) -> Peaks:
 
 
 @inner
-def _deal(signal: np.ndarray, samples: int, rung: np.ndarray, frames: np.ndarray) -> int:
+def _polyphase(signal: np.ndarray, samples: int, scale: np.ndarray, frames: np.ndarray) -> int:
     """Deal the samples into HOP rows, once for each rate, so that one load spans neighbouring frames."""
-    hop, rates = rung[HOP], rung[RATES]
-    width = WIDTH * rung[GROUPS] + (rung[SIZE] // hop - 1) * rates
+    hop, rates = scale[HOP], scale[RATES]
+    width = WIDTH * scale[GROUPS] + (scale[SIZE] // hop - 1) * rates
     for row in range(hop):
-        at = rung[CENTRE] - rung[SIZE] // 2 + row
+        at = scale[CENTRE] - scale[SIZE] // 2 + row
         for column in range(row * width, (row + 1) * width, rates):
             # The next store overwrites the lanes that are too many.
             store(frames, column, filled(signal[at] if 0 <= at < samples else 0.0))
@@ -137,9 +135,9 @@ def _windowed(frames: np.ndarray, at: int, windows: np.ndarray, point: int) -> P
 
 
 @inner
-def _transform(ladder: Ladder, rung: np.ndarray, group: int, width: int, peaks: Peaks) -> None:
-    size, hop, rates, frames, windows = rung[SIZE], rung[HOP], rung[RATES], peaks.frames, ladder.windows
-    quarter, skip, point = size // 4, len(ladder.order) // size, rung[WINDOW]
+def _transform(bank: WindowBank, scale: np.ndarray, group: int, width: int, peaks: Peaks) -> None:
+    size, hop, rates, frames, windows = scale[SIZE], scale[HOP], scale[RATES], peaks.frames, bank.windows
+    quarter, skip, point = size // 4, len(bank.order) // size, scale[WINDOW]
     # A quarter of a window on is the same row some frames later or, for a hop of half a window, another row.
     on = (quarter % hop) * width + quarter // hop * rates
     half = 2 * quarter // hop * rates
@@ -150,25 +148,25 @@ def _transform(ladder: Ladder, rung: np.ndarray, group: int, width: int, peaks: 
         b = _windowed(frames, at + on, windows, point + n + quarter)
         c = _windowed(frames, at + half, windows, point + n + 2 * quarter)
         d = _windowed(frames, at + half + on, windows, point + n + 3 * quarter)
-        _butterfly(peaks.buffer, ladder.order[n * skip], 1, a, b, c, d)
+        _butterfly(peaks.buffer, bank.order[n * skip], 1, a, b, c, d)
         row, column = (row + 1, column) if row + 1 < hop else (0, column + rates)
-    _finish_fft(peaks.buffer, size, ladder.roots)
+    _finish_fft(peaks.buffer, size, bank.twiddles)
     for end in (0, size // 2):
         re, im = load_pair(peaks.buffer, end)
         store_pair(peaks.buffer, end, AT_ENDS * re, AT_ENDS * im)
 
 
 @inner
-def scan(signal: np.ndarray, samples: int, ladder: Ladder, peaks: Peaks, share: float) -> int:
+def scan(signal: np.ndarray, samples: int, bank: WindowBank, peaks: Peaks, share: float) -> int:
     """Find the peaks, put those within `share` of the largest on the heap, and return their number."""
     entry = weight = 0
     top = filled(0.0)
-    for number in range(len(ladder.rungs)):
-        rung = ladder.rungs[number]
-        width, band = _deal(signal, samples, rung, peaks.frames), min(BAND, rung[SIZE] // 2)
-        for group in range(rung[GROUPS]):
-            _transform(ladder, rung, group, width, peaks)
-            for first in range(0, rung[SIZE], band):
+    for number in range(len(bank.scales)):
+        scale = bank.scales[number]
+        width, band = _polyphase(signal, samples, scale, peaks.frames), min(BAND, scale[SIZE] // 2)
+        for group in range(scale[GROUPS]):
+            _transform(bank, scale, group, width, peaks)
+            for first in range(0, scale[SIZE], band):
                 best = where = filled(0.0)
                 here = filled(first)
                 for k in range(first, first + band):
@@ -176,7 +174,7 @@ def scan(signal: np.ndarray, samples: int, ladder: Ladder, peaks: Peaks, share: 
                     power = re * re + im * im
                     best, where = if_greater(power, best, power, best), if_greater(power, best, here, where)
                     here += 1
-                best *= load(ladder.weights, weight)
+                best *= load(bank.weights, weight)
                 store(peaks.gain, entry, best)
                 store(peaks.bin, entry, where)
                 top, entry = if_greater(best, top, best, top), entry + WIDTH
@@ -186,12 +184,12 @@ def scan(signal: np.ndarray, samples: int, ladder: Ladder, peaks: Peaks, share: 
         peaks.heap[count] = index
         count += peaks.gain[index] > least
     for parent in range(count // 2 - 1, -1, -1):
-        _sink(peaks.heap, peaks.gain, parent, count)
+        _sift_down(peaks.heap, peaks.gain, parent, count)
     return count
 
 
 @inlined
-def _sink(heap: np.ndarray, gain: np.ndarray, place: int, count: int) -> None:
+def _sift_down(heap: np.ndarray, gain: np.ndarray, place: int, count: int) -> None:
     entry = heap[place]
     while 2 * place + 1 < count:
         child = 2 * place + 1
@@ -203,16 +201,16 @@ def _sink(heap: np.ndarray, gain: np.ndarray, place: int, count: int) -> None:
 
 
 @inner
-def pop(ladder: Ladder, peaks: Peaks, count: int) -> Chirp:
+def pop(bank: WindowBank, peaks: Peaks, count: int) -> Chirp:
     """Take the largest of the `count` peaks off the heap, as a chirp of unit amplitude."""
     entry = peaks.heap[0]
     peaks.heap[0] = peaks.heap[count - 1]
-    _sink(peaks.heap, peaks.gain, 0, count - 1)
-    number, group, lane = ladder.cells[entry // WIDTH, 0], ladder.cells[entry // WIDTH, 1], entry % WIDTH
-    rung = ladder.rungs[number]
-    time = float(rung[CENTRE] + rung[HOP] * ((WIDTH * group + lane) // rung[RATES]))
-    omega = 2 * math.pi * peaks.bin[entry] / rung[SIZE]
-    return folded(Chirp(1.0, 0.0, time, rung[SIZE] / DURATIONS, omega, ladder.rates[number, lane]))
+    _sift_down(peaks.heap, peaks.gain, 0, count - 1)
+    number, group, lane = bank.cells[entry // WIDTH, 0], bank.cells[entry // WIDTH, 1], entry % WIDTH
+    scale = bank.scales[number]
+    time = float(scale[CENTRE] + scale[HOP] * ((WIDTH * group + lane) // scale[RATES]))
+    omega = 2 * math.pi * peaks.bin[entry] / scale[SIZE]
+    return folded(Chirp(1.0, 0.0, time, scale[SIZE] / DURATIONS, omega, bank.rates[number, lane]))
 
 
 def _fft_tables(size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -235,29 +233,29 @@ def _butterfly(buffer: np.ndarray, point: int, stride: int, a: Pair, b: Pair, c:
 
 
 @inlined
-def _turned(buffer: np.ndarray, point: int, root: complex) -> Pair:
+def _twiddled(buffer: np.ndarray, point: int, twiddle: complex) -> Pair:
     re, im = load_pair(buffer, point)
-    return times(re, im, root.real, root.imag)
+    return times(re, im, twiddle.real, twiddle.imag)
 
 
 @inner
-def _finish_fft(buffer: np.ndarray, size: int, roots: np.ndarray) -> None:
+def _finish_fft(buffer: np.ndarray, size: int, twiddles: np.ndarray) -> None:
     """Combine 4-point transforms, which lie in bit-reversed order, into one of `size` points."""
     done = 4
     while 4 * done <= size:
-        skip = len(roots) // (4 * done)
+        skip = len(twiddles) // (4 * done)
         for first in range(0, size, 4 * done):
             for k in range(done):
                 at = first + k
-                b = _turned(buffer, at + 2 * done, roots[k * skip])
-                c = _turned(buffer, at + done, roots[2 * k * skip])
-                d = _turned(buffer, at + 3 * done, roots[3 * k * skip])
+                b = _twiddled(buffer, at + 2 * done, twiddles[k * skip])
+                c = _twiddled(buffer, at + done, twiddles[2 * k * skip])
+                d = _twiddled(buffer, at + 3 * done, twiddles[3 * k * skip])
                 _butterfly(buffer, at, done, load_pair(buffer, at), b, c, d)
         done *= 4
     if done < size:
-        skip = len(roots) // size
+        skip = len(twiddles) // size
         for k in range(done):
             re, im = load_pair(buffer, k)
-            other_re, other_im = _turned(buffer, k + done, roots[k * skip])
+            other_re, other_im = _twiddled(buffer, k + done, twiddles[k * skip])
             store_pair(buffer, k, re + other_re, im + other_im)
             store_pair(buffer, k + done, re - other_re, im - other_im)

@@ -1,6 +1,6 @@
 """A chirp's samples, and the sums over them that the optimisers need.
 
-`draw` writes the complex chirp w of unit amplitude into a buffer, and the other functions read it from
+`evaluate` writes the complex chirp w of unit amplitude into a buffer, and the other functions read it from
 there. Signals have WIDTH zeros after their end.
 """
 
@@ -30,8 +30,8 @@ from chirpflow.kernels.refined.lanes import (
 )
 
 RUN = 32  # blocks that the float32 recurrence advances before it starts afresh: its error stays below 1e-4
-BRIEF = 4.0  # samples: a shorter chirp changes too much in one block for the recurrence
-FAINTEST = -30.0  # exponent at which an envelope is held, so that no product becomes subnormal and slow
+SHORTEST_RECURRENCE = 4.0  # samples: a shorter chirp changes too much in one block for the recurrence
+LEAST_EXPONENT = -30.0  # exponent at which an envelope is held, so that no product becomes subnormal and slow
 EXACT_REACH = 7.5  # durations: the envelope is below 1e-12 beyond
 EXACT_RUN = 128  # as RUN, in samples, for float64
 
@@ -39,7 +39,7 @@ Moments = tuple[complex, complex, complex, complex, complex]
 
 
 class Span(NamedTuple):
-    """Where a drawn chirp lies: its first sample, and its length in blocks."""
+    """Where an evaluated chirp lies: its first sample, and its length in blocks."""
 
     start: int
     blocks: int
@@ -48,7 +48,7 @@ class Span(NamedTuple):
 @inlined
 def exponential(exponent: Lanes, angle: Lanes) -> Pair:
     """exp(exponent + j angle), by Taylor series on a reduced range."""
-    exponent = if_greater(exponent, FAINTEST, exponent, FAINTEST)
+    exponent = if_greater(exponent, LEAST_EXPONENT, exponent, LEAST_EXPONENT)
     whole = nearest(exponent * (1 / math.log(2)))
     x = exponent - whole * math.log(2)
     size = two_to(whole) * (
@@ -71,7 +71,7 @@ def _extent(chirp: Chirp, reach: float, samples: int) -> tuple[int, int]:
 
 
 @inner
-def draw(chirp: Chirp, reach: float, samples: int, wave: np.ndarray) -> Span:
+def evaluate(chirp: Chirp, reach: float, samples: int, wave: np.ndarray) -> Span:
     """Write w for `reach` durations either side of the centre.
 
     The exponent is quadratic, so the ratio of one block to the last changes by a constant factor, and two
@@ -80,7 +80,7 @@ def draw(chirp: Chirp, reach: float, samples: int, wave: np.ndarray) -> Span:
     start, stop = _extent(chirp, reach, samples)
     blocks = (stop - start + WIDTH - 1) // WIDTH
     curve, rate, lane = -0.5 / (chirp.duration * chirp.duration), chirp.rate, ramp()
-    run = 1 if chirp.duration < BRIEF else RUN
+    run = 1 if chirp.duration < SHORTEST_RECURRENCE else RUN
     re = im = filled(0.0)
     first = 0
     while first < blocks:

@@ -9,19 +9,19 @@ from tests.kernels.refined.truth import complex_chirp, sum_of
 
 
 @numba.njit
-def largest_peaks(signal, samples, ladder, peaks, share):
+def largest_peaks(signal, samples, bank, peaks, share):
     found = []
-    for count in range(scan.scan(signal, samples, ladder, peaks, share), 0, -1):
+    for count in range(scan.scan(signal, samples, bank, peaks, share), 0, -1):
         gain = peaks.gain[peaks.heap[0]]
-        found.append((gain, scan.pop(ladder, peaks, count)))
+        found.append((gain, scan.pop(bank, peaks, count)))
     return found
 
 
 def peaks_of(values, effort, share):
     signal = aligned(len(values) + 2 * WIDTH)
     signal[: len(values)] = values
-    ladder = scan.build_ladder(len(values), EFFORTS[effort])
-    return largest_peaks(signal, len(values), ladder, scan.room_for_peaks(ladder), share)
+    bank = scan.window_bank(len(values), EFFORTS[effort])
+    return largest_peaks(signal, len(values), bank, scan.empty_peaks(bank), share)
 
 
 @pytest.mark.parametrize("effort", EFFORTS)

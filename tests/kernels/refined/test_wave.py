@@ -25,7 +25,7 @@ CHIRPS = {
 
 @numba.njit
 def sums(signal, chirp, buffer):
-    span = wave.draw(chirp, 5.0, SAMPLES, buffer)
+    span = wave.evaluate(chirp, 5.0, SAMPLES, buffer)
     power, square = wave.self_moments(chirp, SAMPLES, span, buffer)
     return span, wave.project(signal, 0.0, chirp, span, buffer), power, square
 
