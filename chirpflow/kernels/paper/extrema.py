@@ -7,7 +7,7 @@ import numpy as np
 
 from chirpflow.kernels.compiled import entry, kernel
 from chirpflow.kernels.paper.spectrum import Grid
-from chirpflow.kernels.paper.stencil import quartic
+from chirpflow.kernels.result import ALPHA, OMEGA, SIGMA
 
 POSITION, VALUE, CURVATURE = range(3)
 
@@ -67,7 +67,7 @@ def locate(amplitude: np.ndarray, grid: Grid, least: float, table: np.ndarray) -
         height = sign * amplitude[i]
         if not (height > sign * amplitude[abs(i - 1)] and height >= sign * amplitude[i + 1]):
             continue
-        if not (height > 0 and _stands_out(amplitude, i, sign, least)):
+        if not (height > 0 and _is_prominent(amplitude, i, sign, least)):
             continue
         offset, value, curvature = _vertex(amplitude, i, even)
         # Insert by strength; the weakest falls off the end of a full table.
@@ -86,7 +86,7 @@ def locate(amplitude: np.ndarray, grid: Grid, least: float, table: np.ndarray) -
 
 
 @kernel
-def _stands_out(amplitude: np.ndarray, peak: int, sign: float, least: float) -> bool:
+def _is_prominent(amplitude: np.ndarray, peak: int, sign: float, least: float) -> bool:
     """Whether the amplitude falls by `least` on each side before it rises higher. Off the grid it is zero."""
     height = sign * amplitude[peak]
     for direction in range(-1, 2, 2):
@@ -114,3 +114,33 @@ def _vertex(amplitude: np.ndarray, i: int, even: bool) -> tuple[float, float, fl
         if abs(offset - rough) < 0.5 and curvature * bend > 0 and abs(value) >= abs(here):
             return offset, value, curvature
     return rough, here - bend * rough * rough / 2, bend
+
+
+@kernel
+def quartic(samples: tuple[float, ...], x: float) -> tuple[float, float, float]:
+    """Value, slope and curvature at `x` of the quartic through `samples`, which lie at -2, -1, 0, 1 and 2."""
+    a, b, c, d, e = samples
+    first = (8 * (d - b) - (e - a)) / 12
+    second = (16 * (d + b) - (e + a) - 30 * c) / 12
+    third = (e - a) / 2 - (d - b)
+    fourth = (e + a) - 4 * (d + b) + 6 * c
+    return (
+        c + x * (first + x * (second / 2 + x * (third / 6 + x * fourth / 24))),
+        first + x * (second + x * (third / 2 + x * fourth / 6)),
+        second + x * (third + x * fourth / 2),
+    )
+
+
+@kernel
+def is_usable(extremum: np.ndarray, grid: Grid, bins: int) -> bool:
+    """Whether a row of a table holds an extremum that lies on the grid and has a width."""
+    place = extremum[POSITION] / grid.step - grid.first
+    return 0 <= place <= bins - 1 and 0 < -extremum[VALUE] / extremum[CURVATURE] < np.inf
+
+
+@kernel
+def match_extremum(extremum: np.ndarray, gaussian: np.ndarray) -> None:
+    """Give `gaussian` the extremum's position, value and curvature. At zero, its mirror image has half."""
+    gaussian[ALPHA] = extremum[VALUE] / 2 if extremum[POSITION] == 0 else extremum[VALUE]
+    gaussian[OMEGA] = extremum[POSITION]
+    gaussian[SIGMA] = -extremum[VALUE] / extremum[CURVATURE]

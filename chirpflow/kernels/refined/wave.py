@@ -1,7 +1,7 @@
 """A chirp's samples, and the sums over them that the optimisers need.
 
-`draw` writes the complex chirp w of unit amplitude into a buffer, as blocks of sixteen real parts and
-sixteen imaginary parts. The other functions read it from there. Signals have WIDTH zeros after their end.
+`evaluate` writes the complex chirp w of unit amplitude into a buffer, and the other functions read it from
+there. Signals have WIDTH zeros after their end.
 """
 
 import cmath
@@ -15,19 +15,23 @@ from chirpflow.kernels.refined.chirp import Chirp, clip, wrapped
 from chirpflow.kernels.refined.lanes import (
     WIDTH,
     Lanes,
+    Pair,
     filled,
     if_greater,
     load,
+    load_pair,
     nearest,
     ramp,
     store,
+    store_pair,
+    times,
     total,
     two_to,
 )
 
 RUN = 32  # blocks that the float32 recurrence advances before it starts afresh: its error stays below 1e-4
-BRIEF = 4.0  # samples: a shorter chirp changes too much in one block for the recurrence
-FAINTEST = -30.0  # exponent at which an envelope is held, so that no product becomes subnormal and slow
+SHORTEST_RECURRENCE = 4.0  # samples: a shorter chirp changes too much in one block for the recurrence
+LEAST_EXPONENT = -30.0  # exponent at which an envelope is held, so that no product becomes subnormal and slow
 EXACT_REACH = 7.5  # durations: the envelope is below 1e-12 beyond
 EXACT_RUN = 128  # as RUN, in samples, for float64
 
@@ -35,21 +39,16 @@ Moments = tuple[complex, complex, complex, complex, complex]
 
 
 class Span(NamedTuple):
-    """Where a drawn chirp lies: its first sample, and its length in blocks."""
+    """Where an evaluated chirp lies: its first sample, and its length in blocks."""
 
     start: int
     blocks: int
 
 
 @inlined
-def times(re: Lanes, im: Lanes, other_re: Lanes, other_im: Lanes) -> tuple[Lanes, Lanes]:
-    return re * other_re - im * other_im, re * other_im + im * other_re
-
-
-@inlined
-def exponential(exponent: Lanes, angle: Lanes) -> tuple[Lanes, Lanes]:
+def exponential(exponent: Lanes, angle: Lanes) -> Pair:
     """exp(exponent + j angle), by Taylor series on a reduced range."""
-    exponent = if_greater(exponent, FAINTEST, exponent, FAINTEST)
+    exponent = if_greater(exponent, LEAST_EXPONENT, exponent, LEAST_EXPONENT)
     whole = nearest(exponent * (1 / math.log(2)))
     x = exponent - whole * math.log(2)
     size = two_to(whole) * (
@@ -72,7 +71,7 @@ def _extent(chirp: Chirp, reach: float, samples: int) -> tuple[int, int]:
 
 
 @inner
-def draw(chirp: Chirp, reach: float, samples: int, wave: np.ndarray) -> Span:
+def evaluate(chirp: Chirp, reach: float, samples: int, wave: np.ndarray) -> Span:
     """Write w for `reach` durations either side of the centre.
 
     The exponent is quadratic, so the ratio of one block to the last changes by a constant factor, and two
@@ -81,18 +80,15 @@ def draw(chirp: Chirp, reach: float, samples: int, wave: np.ndarray) -> Span:
     start, stop = _extent(chirp, reach, samples)
     blocks = (stop - start + WIDTH - 1) // WIDTH
     curve, rate, lane = -0.5 / (chirp.duration * chirp.duration), chirp.rate, ramp()
-    run = 1 if chirp.duration < BRIEF else RUN
+    run = 1 if chirp.duration < SHORTEST_RECURRENCE else RUN
     re = im = filled(0.0)
     first = 0
     while first < blocks:
         u = start + first * WIDTH - chirp.time
-        phase, omega = (
-            wrapped(chirp.phase + u * (chirp.omega + 0.5 * rate * u)),
-            wrapped(chirp.omega + rate * u),
-        )
+        phase = wrapped(chirp.phase + u * (chirp.omega + 0.5 * rate * u))
+        omega = wrapped(chirp.omega + rate * u)
         re, im = exponential(curve * (lane + u) * (lane + u), phase + lane * (omega + 0.5 * rate * lane))
-        store(wave, 2 * WIDTH * first, re)
-        store(wave, 2 * WIDTH * first + WIDTH, im)
+        store_pair(wave, first, re, im)
         last = min(first + run, blocks)
         if last > first + 1:
             turn = wrapped(WIDTH * (omega + 0.5 * WIDTH * rate))
@@ -105,18 +101,11 @@ def draw(chirp: Chirp, reach: float, samples: int, wave: np.ndarray) -> Span:
             for block in range(first + 1, last):
                 re, im = times(re, im, ratio_re, ratio_im)
                 ratio_re, ratio_im = times(ratio_re, ratio_im, bend_re, bend_im)
-                store(wave, 2 * WIDTH * block, re)
-                store(wave, 2 * WIDTH * block + WIDTH, im)
+                store_pair(wave, block, re, im)
         first = last
     inside = samples - start - (blocks - 1) * WIDTH
-    store(wave, 2 * WIDTH * (blocks - 1), if_greater(inside, lane, re, 0.0))
-    store(wave, 2 * WIDTH * (blocks - 1) + WIDTH, if_greater(inside, lane, im, 0.0))
+    store_pair(wave, blocks - 1, if_greater(inside, lane, re, 0.0), if_greater(inside, lane, im, 0.0))
     return Span(start, blocks)
-
-
-@inlined
-def _block(wave: np.ndarray, block: int) -> tuple[Lanes, Lanes]:
-    return load(wave, 2 * WIDTH * block), load(wave, 2 * WIDTH * block + WIDTH)
 
 
 @inlined
@@ -156,7 +145,7 @@ def project(signal: np.ndarray, own: float, chirp: Chirp, span: Span, wave: np.n
     v, stride = _position(chirp, span)
     sums_re = sums_im = _zeros()
     for block in range(span.blocks):
-        re, im = _block(wave, block)
+        re, im = load_pair(wave, block)
         x = load(signal, span.start + WIDTH * block) + own * re
         sums_re, sums_im = _accumulate(sums_re, x * re, v), _accumulate(sums_im, x * im, v)
         v += stride
@@ -177,7 +166,7 @@ def self_moments(chirp: Chirp, samples: int, span: Span, wave: np.ndarray) -> tu
     v, stride = _position(chirp, span)
     power = square_re = square_im = _zeros()
     for block in range(span.blocks):
-        re, im = _block(wave, block)
+        re, im = load_pair(wave, block)
         power = _accumulate(power, re * re + im * im, v)
         square_re = _accumulate(square_re, re * re - im * im, v)
         square_im = _accumulate(square_im, (re + re) * im, v)
@@ -190,7 +179,7 @@ def subtract(signal: np.ndarray, amplitude: complex, span: Span, wave: np.ndarra
     """Take Re(amplitude w) from the signal, and return the energy of what was taken."""
     taken = filled(0.0)
     for block in range(span.blocks):
-        re, im = _block(wave, block)
+        re, im = load_pair(wave, block)
         value, index = amplitude.real * re - amplitude.imag * im, span.start + WIDTH * block
         store(signal, index, load(signal, index) - value)
         taken += value * value
@@ -213,10 +202,8 @@ def dot(a: np.ndarray, b: np.ndarray, length: int) -> float:
 def subtract_exactly(signal: np.ndarray, chirp: Chirp) -> None:
     """Take the chirp from a float64 signal, to about 1e-12 of its amplitude."""
     start, stop = _extent(chirp, EXACT_REACH, len(signal))
-    slope, curve = (
-        complex(0.0, chirp.omega),
-        complex(-0.5 / (chirp.duration * chirp.duration), 0.5 * chirp.rate),
-    )
+    slope = complex(0.0, chirp.omega)
+    curve = complex(-0.5 / (chirp.duration * chirp.duration), 0.5 * chirp.rate)
     bend = cmath.exp(2 * curve)
     for first in range(start, stop, EXACT_RUN):
         u = first - chirp.time
