@@ -2,6 +2,10 @@
 
 `@entry` marks a function that Python calls, and compiled code cannot. The other decorators mark the functions
 below it. Call an entry with one set of argument types: each further set is compiled anew.
+
+numba compiles the product of complex numbers once in a process, with the options of the first function that
+needs it. So a function that multiplies them must be `@inner`, or call one that does. Otherwise the last bits
+of every result would depend on which kernel was compiled first.
 """
 
 import hashlib

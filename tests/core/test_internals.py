@@ -12,7 +12,7 @@ from chirpflow.core import internals
 from chirpflow.core.lazy import chunked, lazy_label
 
 PRIVATE = re.compile(
-    r"\b(xarray|xr)\.(core|backends|conventions|coding|namedarray)\b|\bnumba\.core\b"
+    r"\b(xarray|xr)\.(core|backends|conventions|coding|namedarray)\b|\bnumba\.core\b(?! import event)"
     r"|\b(dask|distributed)\.(core|local|system|utils)\b|(?<!self)\._(data|in_memory|cache)\b"
 )
 

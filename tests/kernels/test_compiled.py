@@ -117,3 +117,30 @@ def test_a_kernel_that_raises_is_not_run_again(start):
 
 def test_kernels_run_with_nowhere_to_cache_them(start):
     assert outcome(start(cache="caller.py/not a folder"))[0] == 1
+
+
+IN_ORDER = """
+import hashlib, sys
+import numpy as np
+from chirpflow.kernels.compiled import inner, kernel
+from chirpflow.kernels.paper.waveform import describe, synthesize
+
+product = inner(lambda a, b: a * b)  # as the refined fit has them
+chirps = np.random.default_rng(0).uniform(0.01, 1, (1, 50, 6))
+work = {
+    "fit": lambda: list(map(kernel(lambda z: product(z, z)), chirps.ravel().view(complex))),
+    "describe": lambda: describe(chirps[0], 100, 0.1),
+    "synthesize": lambda: synthesize(chirps, np.array([100]), np.array([0.1])),
+}
+done = {name: work[name]() for name in sys.argv[1:]}
+print([hashlib.sha256(np.array(done[name])).hexdigest() for name in work])
+"""
+
+
+def test_the_bits_do_not_depend_on_which_kernel_is_compiled_first(tmp_path):
+    names, printed = ["fit", "describe", "synthesize"], set()
+    for first in range(len(names)):
+        command = [sys.executable, "-c", IN_ORDER, *names[first:], *names[:first]]
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / str(first))}
+        printed.add(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
+    assert len(printed) == 1

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from chirpflow.kernels.compiled import entry, kernel
+from chirpflow.kernels.compiled import entry, inner, kernel
 from chirpflow.kernels.paper.phase import wrap
 from chirpflow.kernels.result import ALPHA, DELAY, GAMMA, KAPPA, OMEGA, SIGMA
 
@@ -79,18 +79,20 @@ def _synthesize_each_at(chirps: np.ndarray, times: np.ndarray, signals: np.ndarr
             add_chirp(chirps[row, k], times[row], 0.0, signals[row])
 
 
+@inner
+def _advance(value: complex, ratio: complex, bend: complex) -> tuple[complex, complex]:
+    """A chirp's next sample, and the ratio to the one after. Its exponent is quadratic, so this is exact."""
+    return value * ratio, ratio * bend
+
+
 @kernel
 def _add_run(signal: np.ndarray, height: complex, u: float, slope: complex, curve: complex) -> None:
-    """Add Re(height exp(slope v + curve v^2)) for v = u, u + 1, ...
-
-    The exponent is quadratic, so the ratio of two samples changes by a constant factor, and two complex
-    products take the place of an exponential and a cosine.
-    """
+    """Add Re(height exp(slope v + curve v^2)) for v = u, u + 1, ..., with two products a sample."""
     value, ratio = height * cmath.exp(u * (slope + u * curve)), cmath.exp(slope + (2 * u + 1) * curve)
     bend = cmath.exp(2 * curve)
     for i in range(signal.size):
         signal[i] += value.real
-        value, ratio = value * ratio, ratio * bend
+        value, ratio = _advance(value, ratio, bend)
 
 
 @entry
@@ -135,7 +137,7 @@ def _energy(chirp: np.ndarray, samples: int, interval: float) -> float:
         value, ratio = cmath.exp(1j * phase + u * (slope + u * curve)), cmath.exp(slope + (2 * u + 1) * curve)
         for _ in range(min(_RUN, int(stop) - first)):
             total += value.real * value.real
-            value, ratio = value * ratio, ratio * bend
+            value, ratio = _advance(value, ratio, bend)
     return amplitude * amplitude * total * interval
 
 
