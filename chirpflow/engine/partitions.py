@@ -39,19 +39,21 @@ def choose_partitions(source: Source, template: Template, tasks: int = 1) -> tup
     )
     pieces = source.chain.aligned(pieces)
     traces = math.prod(pieces.chunks)
-    if not asked:
-        # Each partition is a file for every variable and a receipt, and is written a variable at a time.
-        wanted = math.ceil(len(pieces) * (len(template.parts) + 1) / MOST_FILES)
-        together = min(wanted, PARTITION_BYTES // (traces * template.widest_bytes))
-    else:
+    if asked:
         layout = source.chain.aligned(Layout.cut(sizes, asked))
         # It is the most that a partition holds, and no reason to leave a worker idle.
         if len(layout) < min(workers, len(pieces)) and traces <= asked:
             return pieces, pieces
-        if asked < 2 * _most_traces(trace_bytes) or template.ragged_chunk:
+        fewest = math.ceil(asked / _most_traces(trace_bytes))
+        if fewest <= 2 or template.ragged_chunk:
             return layout, layout
-        together = asked // traces
-    return pieces if template.ragged_chunk else pieces.grouped(together), pieces
+        together = next((count for count in range(fewest, 2 * fewest) if asked % count == 0), fewest)
+        pieces = source.chain.aligned(Layout.cut(sizes, asked // together))
+        return pieces.grouped(together), pieces
+    # Each partition is a file for every variable and a receipt, and is written a variable at a time.
+    wanted = math.ceil(len(pieces) * (len(template.parts) + 1) / MOST_FILES)
+    room = 1 if template.ragged_chunk else PARTITION_BYTES // (traces * template.widest_bytes)
+    return pieces.grouped(min(wanted, room)), pieces
 
 
 def _most_traces(trace_bytes: int) -> int:

@@ -161,18 +161,35 @@ def report(case, figures):
 
 
 def terabyte(folder):
+    """Its traces were never written, so they are empty: all is as in a real run but the time to fit them."""
+    import psutil
+
     source, output = folder / "terabyte.zarr", folder / "terabyte.chirps.zarr"
     make(source, TERABYTE_TRACES, (1000, SAMPLES), False)
     seconds, peak = measure("fit", source, output, "--dry-run")
     print(f"\nA 1 TiB store of metadata only: the dry run takes {seconds:.1f} s and {peak:.0f} MiB.")
-    start = time.monotonic()
-    with subprocess.Popen([*COMMAND, "fit", source, output], stderr=subprocess.DEVNULL) as process:
-        while process.poll() is None and not any(output.glob("_chirpflow/run/*/done/*.json")):
+    start, peak, wanted = time.monotonic(), 0, [4, 4 * GROWTH]
+    command = [*COMMAND, "fit", source, output, "--workers", str(WORKERS)]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        while wanted:
+            if process.poll() is not None:
+                raise RuntimeError("the run on the terabyte store ended")
+            peak = max(peak, psutil.Process(process.pid).memory_info().rss / 2**20)
+            if len(list(output.glob("_chirpflow/run/*/done/*.json"))) >= wanted[0]:
+                print(
+                    f"{wanted.pop(0)} partitions: {time.monotonic() - start:.0f} s, at most {peak:.0f} MiB."
+                )
             time.sleep(0.02)
-        if process.poll() is not None:
-            raise RuntimeError("the run on the terabyte store ended")
-        print(f"A real run has finished its first partition after {time.monotonic() - start:.1f} s.")
         process.kill()
+    manifest = json.loads((output / "_chirpflow/run/manifest.json").read_text())
+    (traces,), (piece,) = manifest["layout"]["chunks"], manifest["piece"]
+    partitions = -(-TERABYTE_TRACES // traces)
+    print(
+        f"{partitions:,} partitions of {traces:,} traces, in pieces of {piece:,}, make at most "
+        f"{partitions * (len(manifest['parts']) + 1):,} files. "
+        f"The kill left {len(list(output.rglob('*.npz')))} saved pieces, and the store has "
+        f"{sum(path.is_dir() for path in output.rglob('*'))} folders."
+    )
 
 
 def main(arguments=()):

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from tests.benchmarks.scale import GROWTH, SAMPLES, make, measure
 
+FIT = "fit, which makes the result"
 CASES = {
     "plot, one trace": ("plot", "out.png", "--select", "cdp=7"),
     "plot, the survey": ("plot", "out.png"),
@@ -28,8 +29,10 @@ def figures(folder, traces):
     """Seconds and peak MiB of each case."""
     place = Path(tempfile.mkdtemp(dir=folder))
     make(place / "in.sgy", traces, None)
-    measure("fit", place / "in.sgy", place / "result.zarr", "--effort", "fast", "--max-chirps", 4)
     found = {
+        FIT: measure("fit", place / "in.sgy", place / "result.zarr", "--effort", "fast", "--max-chirps", 4)
+    }
+    found |= {
         case: measure(command, place / "result.zarr", place / name, *flags)
         for case, (command, name, *flags) in CASES.items()
     }
@@ -47,12 +50,12 @@ def main(arguments=()):
     figures(options.folder, 20)  # compiles
     small, large = (figures(options.folder, traces) for traces in (options.traces, options.traces * GROWTH))
     print(f"{options.traces:,} and {options.traces * GROWTH:,} traces of {SAMPLES} samples\n")
-    print("| command | peak memory, MiB | ratio | time, s | ratio |\n" + "|---" * 5 + "|")
-    for case in CASES:
+    print("| command | peak memory, MiB | ratio | time, s | ratio | of the fit |\n" + "|---" * 6 + "|")
+    for case in small:
         (time_a, peak_a), (time_b, peak_b) = small[case], large[case]
         print(
             f"| {case} | {peak_a:.0f}, {peak_b:.0f} | {peak_b / peak_a:.2f} "
-            f"| {time_a:.1f}, {time_b:.1f} | {time_b / time_a:.1f} |"
+            f"| {time_a:.1f}, {time_b:.1f} | {time_b / time_a:.1f} | {time_b / large[FIT][0]:.2f} |"
         )
 
 
