@@ -2,6 +2,7 @@ import struct
 import tracemalloc
 
 import numpy as np
+import pymseed
 import pytest
 
 from chirpflow import InputError, open_signals
@@ -106,12 +107,45 @@ def test_damaged_samples_are_refused_when_read(tmp_path):
         open_signals(path).load()
 
 
-def test_a_header_that_claims_too_much_and_miniseed_3_are_refused(tmp_path):
+def test_a_header_that_claims_too_much_is_refused(tmp_path):
     with pytest.raises(InputError, match="byte 256 claims more samples"):
         open_source(patched(mseed(tmp_path / "a", trace(X)), 256 + 30, ">H", 60000))
-    (tmp_path / "a").write_bytes(b"MS\x03" + bytes(200))
-    with pytest.raises(InputError, match="miniSEED 3"):
-        open_source(tmp_path / "a")
+
+
+def test_a_broken_chain_of_blockettes_is_refused_when_read(tmp_path):
+    path = patched(mseed(tmp_path / "a", trace(X)), 256 + 50, ">H", 7)
+    with pytest.raises(InputError, match=r"a: the records of .*damaged.*next blockette"):
+        open_signals(path).load()
+
+
+@pytest.mark.parametrize("order", "><")
+def test_ticks_that_make_a_whole_second_carry_over(tmp_path, order):
+    path = patched(mseed(tmp_path / "a", trace(X[:9]), byteorder=order), 28, order + "H", 10_000)
+    ds = open_signals(path)
+    assert after(ds) == [0.75]
+    np.testing.assert_array_equal(ds.signal, [X[:9]])
+
+
+@pytest.mark.parametrize(("station", "channel"), [("A_B", "Z"), ("A B", "")])
+def test_unusual_codes_are_kept(tmp_path, station, channel):
+    ds = open_signals(mseed(tmp_path / "a", trace(X, channel, station=station)))
+    assert (ds.station.item(), ds.channel.item()) == (station, channel)
+
+
+def test_miniseed_3_reads_and_is_refused_if_it_fails_its_checksum(tmp_path):
+    record = pymseed.MS3Record(reclen=256, encoding=pymseed.DataEncoding.STEIM2)
+    record.sourceid, record.samprate, record.starttime = "FDSN:XX_LONGNAME__H_H_Z", 250, START.item() + 1
+    (path := tmp_path / "a").write_bytes(b"".join(record.generate(X.astype("i4"), "i")))
+    ds = open_signals(path)
+    np.testing.assert_array_equal(ds.signal, [X])
+    assert (ds.station.item(), ds.channel.item(), after(ds), interval(ds)) == (
+        "LONGNAME",
+        "HHZ",
+        [1e-9],
+        0.004,
+    )
+    with pytest.raises(InputError, match=r"a: damaged: the record at byte 0 .*CRC"):
+        open_source(patched(path, 100, "<i", 77))
 
 
 def test_a_range_of_a_long_file_reads_only_about_that_range(tmp_path, monkeypatch):

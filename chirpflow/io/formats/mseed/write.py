@@ -3,18 +3,19 @@
 import io
 import logging
 import re
+import threading
 import warnings
 from collections import defaultdict
 from itertools import count
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from chirpflow.core.axis import JITTER
 from chirpflow.core.spacing import rounded
 from chirpflow.core.traces import Extent
-from chirpflow.io.formats.mseed.read import LIBMSEED_LOCK
+from chirpflow.io.formats.mseed.read import YEARS, Codes
 from chirpflow.io.recording import Recording
 from chirpflow.kernels.conditioning.stretches import stretches
 from chirpflow.messages import counted
@@ -27,22 +28,10 @@ _LAST_SEQUENCE_NUMBER = 999_999
 # A record's start is held to the microsecond, and must be within half a sample of where the last one ended.
 _HIGHEST_RATE = 500_000
 _LOWEST_RATE = 1e-6
-_YEARS = (1900, 2100)  # by which readers tell the byte order
 _MOST_NUMBERED = 100_000  # in a station code
-
-
-class _Codes(NamedTuple):
-    network: str
-    station: str
-    location: str
-    channel: str
-
-    def __str__(self) -> str:
-        return ".".join(self)
-
-
+_OBSPY_LOCK = threading.Lock()  # its copy of libmseed keeps its message handlers in globals
 _WIDTHS = (2, 5, 2, 3)
-_DEFAULTS = _Codes("XX", "CHIRP", "", "")  # XX is the network of data that belongs to none
+_DEFAULTS = Codes("XX", "CHIRP", "", "")  # XX is the network of data that belongs to none
 
 
 def write_mseed(recording: Recording, path: Path) -> None:
@@ -73,11 +62,11 @@ def _obspy() -> Any:
     return obspy
 
 
-def _packed(values: np.ndarray, codes: _Codes, start: int, rate: float, sequence: int) -> bytes:
+def _packed(values: np.ndarray, codes: Codes, start: int, rate: float, sequence: int) -> bytes:
     """Records in memory, since ObsPy loses the error when it cannot write to a file."""
     obspy, packed = _obspy(), io.BytesIO()
     header = {**codes._asdict(), "starttime": obspy.UTCDateTime(ns=start), "sampling_rate": rate}
-    with LIBMSEED_LOCK:
+    with _OBSPY_LOCK:
         obspy.Trace(values, header).write(packed, "MSEED", reclen=_RECORD_BYTES, sequence_number=sequence)
     return packed.getvalue()
 
@@ -99,7 +88,7 @@ def _warn_of_drift(rates: dict[Extent, float]) -> None:
     longest = {rate: samples for (samples, _), rate in sorted(rates.items())}
     for rate, samples in longest.items():
         trial = io.BytesIO(_packed(np.zeros(1), _DEFAULTS, 0, rate, 1))
-        with LIBMSEED_LOCK:
+        with _OBSPY_LOCK:
             held = _obspy().read(trial, "MSEED")[0].stats.sampling_rate
         if (drift := abs(held / rate - 1) * samples) > JITTER:
             log.warning(
@@ -117,11 +106,11 @@ def _starts(recording: Recording) -> list[int]:
     dated = starts.dtype.kind == "M"
     seconds = starts.astype(np.int64) / 1e9 if dated else starts
     samples, intervals = np.array([recording.records.extent(number) for number in range(starts.size)]).T
-    first, last = (np.datetime64(str(year), "s").astype(int) for year in (_YEARS[0], _YEARS[1] + 1))
+    first, last = (np.datetime64(str(year), "s").astype(int) for year in (YEARS[0], YEARS[1] + 1))
     if not np.all((seconds >= first) & (seconds + samples * intervals < last)):
         since = "" if dated else ", counted from 1970,"
         raise recording.refusal(
-            _FORMAT, f"its times{since} are not all in the years {_YEARS[0]} to {_YEARS[1]}"
+            _FORMAT, f"its times{since} are not all in the years {YEARS[0]} to {YEARS[1]}"
         )
     if dated:
         ticks = starts.astype(np.int64)
@@ -137,7 +126,7 @@ def _starts(recording: Recording) -> list[int]:
 def _given(recording: Recording) -> list[tuple[str | None, ...]]:
     """Each record's four codes as its labels or the root's attributes have them."""
     records, columns = recording.records, []
-    for name, width in zip(_Codes._fields, _WIDTHS, strict=True):
+    for name, width in zip(Codes._fields, _WIDTHS, strict=True):
         values = np.full(records.count, recording.attrs.get(name), object)
         if name in records.labels:
             values = np.concatenate([records.read_labels(each, [name])[name] for each in recording.batches()])
@@ -148,10 +137,10 @@ def _given(recording: Recording) -> list[tuple[str | None, ...]]:
     return list(zip(*columns, strict=True))
 
 
-def _distinct(recording: Recording, starts: list[int]) -> list[_Codes]:
+def _distinct(recording: Recording, starts: list[int]) -> list[Codes]:
     """The codes to write. Only the segments of one station's channel share theirs."""
     given = _given(recording)
-    codes = [_Codes(*map(_fitting, own, _WIDTHS, _DEFAULTS)) for own in given]
+    codes = [Codes(*map(_fitting, own, _WIDTHS, _DEFAULTS)) for own in given]
     for own, code in zip(given, codes, strict=True):
         if changed := [(was, now) for was, now in zip(own, code, strict=True) if was not in (None, now)]:
             example = ", ".join(f"{was!r} becomes {now!r}" for was, now in changed)
