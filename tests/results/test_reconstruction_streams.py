@@ -11,7 +11,7 @@ import chirpflow
 from chirpflow import InputError, open_signals, write_reconstruction
 from chirpflow.core import records
 from chirpflow.io.formats import audio as wav
-from chirpflow.io.formats.mseed import write as mseed
+from chirpflow.io.formats import mseed
 from tests.io.files import obspy
 from tests.results.made import START, pulse, record, record_samples
 

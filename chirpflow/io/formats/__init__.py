@@ -9,8 +9,7 @@ from chirpflow.io.formats.audio import is_flac, is_wav, read_audio, write_wav
 from chirpflow.io.formats.csv.read import is_csv, read_csv
 from chirpflow.io.formats.das import is_das, read_das
 from chirpflow.io.formats.hdf5 import is_hdf5, read_hdf5, user_block
-from chirpflow.io.formats.mseed.read import is_mseed, read_mseed
-from chirpflow.io.formats.mseed.write import write_mseed
+from chirpflow.io.formats.mseed import is_mseed, read_mseed, write_mseed
 from chirpflow.io.formats.netcdf import is_netcdf, read_netcdf, write_netcdf
 from chirpflow.io.formats.npy import is_npy, read_npy
 from chirpflow.io.formats.radar import beside, is_dt1, is_dzt, is_rd3, read_dt1, read_dzt, read_rd3

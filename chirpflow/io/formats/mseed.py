@@ -1,25 +1,37 @@
-"""miniSEED 2 and 3, and full SEED, through libmseed. Each gap-free segment is a trace.
+"""miniSEED 2 and 3, and full SEED. Each gap-free segment is a trace.
 
-Records are joined here, since libmseed's trace list lets a drifting clock move times by any amount.
+pymseed parses the records. They are joined here, since its trace list lets a drifting clock move times by
+any amount. ObsPy writes miniSEED 2, with 64-bit floats, and a gap where there is no fit.
 """
 
+import io
+import itertools
 import logging
 import re
 import struct
+import threading
+import warnings
 from array import array
 from bisect import bisect_left, bisect_right
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import groupby
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymseed import DataEncoding, MiniSEEDError, MS3Record, get_error_messages, sourceid2nslc
 
+from chirpflow.core.axis import JITTER
+from chirpflow.core.spacing import rounded
+from chirpflow.core.traces import Extent
 from chirpflow.errors import InputError
 from chirpflow.io.contents import Block, Contents, Request
 from chirpflow.io.formats.binary import BLOCK_BYTES
 from chirpflow.io.location import Location
+from chirpflow.io.recording import Recording
+from chirpflow.kernels.conditioning.stretches import stretches
+from chirpflow.messages import counted
 
 log = logging.getLogger(__name__)
 
@@ -34,11 +46,23 @@ _FILLER = re.compile(rb"[0-9 \0]{6}[ \0\n]*")
 _GRAVE = re.compile("next blockette|integrity")
 _SHORTEST, _LONGEST = 2**7, 2**20  # bytes in a record
 _TICK = 100_000  # nanoseconds
-YEARS = (1900, 2100)  # by which readers tell the byte order
-_FIRST, _LAST = (np.datetime64(str(year), "ns").item() for year in (YEARS[0], YEARS[1] + 1))
+_YEARS = (1900, 2100)  # by which readers tell the byte order
+# The same in nanoseconds since 1970.
+_FIRST, _LAST = (np.datetime64(str(year), "ns").item() for year in (_YEARS[0], _YEARS[1] + 1))
+
+# For writing.
+_FORMAT = "miniSEED"
+_RECORD_BYTES = 4096
+_LAST_SEQUENCE_NUMBER = 999_999
+# A record's start is held to the microsecond, and must be within half a sample of where the last one ended.
+_HIGHEST_RATE = 500_000
+_LOWEST_RATE = 1e-6
+_MOST_NUMBERED = 100_000  # in a station code
+_OBSPY_LOCK = threading.Lock()  # its copy of libmseed keeps its message handlers in globals
+_WIDTHS = (2, 5, 2, 3)  # of the codes
 
 
-class Codes(NamedTuple):
+class _Codes(NamedTuple):
     network: str
     station: str
     location: str
@@ -46,6 +70,9 @@ class Codes(NamedTuple):
 
     def __str__(self) -> str:
         return ".".join(self)
+
+
+_DEFAULTS = _Codes("XX", "CHIRP", "", "")  # XX is the network of data that belongs to none
 
 
 def is_mseed(location: Location, head: bytes) -> bool:
@@ -63,7 +90,7 @@ def _byte_order(head: bytes) -> str | None:
     """The order in which the date of a record of version 2 makes sense, if there is one."""
     for order in "><":
         year, day = struct.unpack_from(order + "HH", head.ljust(24, b"\0"), 20)
-        if YEARS[0] <= year <= YEARS[1] and 1 <= day <= 366:
+        if _YEARS[0] <= year <= _YEARS[1] and 1 <= day <= 366:
             return order
     return None
 
@@ -72,7 +99,7 @@ def read_mseed(location: Location, request: Request) -> Contents:
     """The segments, by channel and then by time."""
     segments: list[_Segment] = []
     latest: dict[tuple[object, ...], _Segment] = {}
-    streams: dict[tuple[object, ...], tuple[Codes, float]] = {}
+    streams: dict[tuple[object, ...], tuple[_Codes, float]] = {}
     logs = set()
     for offset, head, record, start in _records(location, 0, location.info()["size"]):
         count, encoding = record.samplecnt, record.encoding
@@ -142,7 +169,7 @@ def _parse(record: MS3Record, data: memoryview) -> int:
     return record.parse_into(mended).starttime + _TICK * struct.unpack_from(order + "H", data, 28)[0]
 
 
-def _stream(location: Location, offset: int, head: bytes, record: MS3Record) -> tuple[Codes, float]:
+def _stream(location: Location, offset: int, head: bytes, record: MS3Record) -> tuple[_Codes, float]:
     """A record's codes, and its rate in Hz."""
     rate = record.samprate
     if record.encoding not in set(DataEncoding):
@@ -153,12 +180,12 @@ def _stream(location: Location, offset: int, head: bytes, record: MS3Record) -> 
     if rate and not 1e-7 < rate < 1e10:
         raise _damaged(location, offset, "has an impossible sample rate")
     if record.formatversion == 3:
-        return Codes(*sourceid2nslc(record.sourceid)), rate
+        return _Codes(*sourceid2nslc(record.sourceid)), rate
     if not head[:20].isascii():
         raise _damaged(location, offset, "has codes that are not ASCII")
     # A source identifier garbles a code that is short, or has a space or an underscore.
     text = head[8:20].decode().replace("\0", " ")
-    codes = Codes(*(code.strip() for code in (text[10:], text[:5], text[5:7], text[7:10])))
+    codes = _Codes(*(code.strip() for code in (text[10:], text[:5], text[5:7], text[7:10])))
     # libmseed prefers a float32 of the rate to the exact ratio, where a negative number divides.
     factor, multiplier = struct.unpack_from(f"{_byte_order(head) or '>'}hh", head, 32)
     ratio = (1 if factor < 0 else factor) * max(multiplier, 1) / (max(-factor, 1) * max(-multiplier, 1))
@@ -174,7 +201,7 @@ class _Segment:
     """Records that follow each other in time, indexed as runs of neighbours in the file."""
 
     location: Location
-    codes: Codes
+    codes: _Codes
     start: int  # nanoseconds since 1970
     step: float  # nanoseconds
     interval: float  # seconds
@@ -236,7 +263,7 @@ class _Segment:
 
 
 def _breaks(segments: list[_Segment]) -> Iterator[str]:
-    for name, group in groupby(segments, lambda segment: segment.codes):
+    for name, group in itertools.groupby(segments, lambda segment: segment.codes):
         if len(own := list(group)) > 1:
             ends = np.maximum.accumulate([each.start + (each.edges[-1] - 0.5) * each.step for each in own])
             overlaps = sum(each.start < end for each, end in zip(own[1:], ends, strict=False))
@@ -244,3 +271,149 @@ def _breaks(segments: list[_Segment]) -> Iterator[str]:
                 f"{name} comes in {len(own):,} segments, each a trace of its own "
                 f"(gaps or changes of rate: {len(own) - 1 - overlaps:,}, overlaps: {overlaps:,})."
             )
+
+
+def write_mseed(recording: Recording, path: Path) -> None:
+    records = recording.records
+    rates = {extent: _rate(recording, *extent) for extent in recording.extents(_FORMAT)}
+    if records.count > _MOST_NUMBERED and "station" not in records.labels:
+        cause = f"its {records.count:,} traces have no `station`, and codes can number {_MOST_NUMBERED:,}"
+        raise recording.refusal(_FORMAT, cause, "Choose some with --select, or write .sgy,")
+    starts = _starts(recording)
+    codes = _distinct(recording, starts)
+    _warn_of_drift(rates)
+    with path.open("wb") as file:
+        for numbers, start, values in recording.blocks("gaps"):
+            for number, line in zip(numbers.tolist(), values, strict=True):
+                rate = rates[records.extent(number)]
+                for low, high in stretches(line):
+                    begin = starts[number] + round((start + low) * 1e9 / rate)
+                    sequence = file.tell() // _RECORD_BYTES % _LAST_SEQUENCE_NUMBER + 1
+                    file.write(_packed(line[low:high], codes[number], begin, rate, sequence))
+        if not file.tell():
+            raise recording.refusal(_FORMAT, "no sample was fitted, so it is one gap")
+
+
+def _obspy() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # of how it finds its plugins under Python 3.11
+        import obspy
+    return obspy
+
+
+def _packed(values: np.ndarray, codes: _Codes, start: int, rate: float, sequence: int) -> bytes:
+    """Records in memory, since ObsPy loses the error when it cannot write to a file."""
+    obspy, packed = _obspy(), io.BytesIO()
+    header = {**codes._asdict(), "starttime": obspy.UTCDateTime(ns=start), "sampling_rate": rate}
+    with _OBSPY_LOCK:
+        obspy.Trace(values, header).write(packed, "MSEED", reclen=_RECORD_BYTES, sequence_number=sequence)
+    return packed.getvalue()
+
+
+def _rate(recording: Recording, samples: int, interval: float) -> float:
+    """In Hz, free of the rounding that the axis's times added."""
+    plain = (rounded(1 / interval, 6), 1 / rounded(interval, 6))
+    rate = next((rate for rate in plain if recording.is_interval(1 / rate, samples, interval)), 1 / interval)
+    if rate > _HIGHEST_RATE:
+        cause = f"its samples are {interval:.4g} s apart, and times are held only to the microsecond"
+        raise recording.refusal(_FORMAT, cause, "Write .sgy,")
+    if rate < _LOWEST_RATE:
+        raise recording.refusal(_FORMAT, f"its rate of {rate:.4g} Hz is too low")
+    return rate
+
+
+def _warn_of_drift(rates: dict[Extent, float]) -> None:
+    """A rate is held as a ratio of short integers, or as a 32-bit float."""
+    longest = {rate: samples for (samples, _), rate in sorted(rates.items())}
+    for rate, samples in longest.items():
+        trial = io.BytesIO(_packed(np.zeros(1), _DEFAULTS, 0, rate, 1))
+        with _OBSPY_LOCK:
+            held = _obspy().read(trial, "MSEED")[0].stats.sampling_rate
+        if (drift := abs(held / rate - 1) * samples) > JITTER:
+            log.warning(
+                "miniSEED holds the rate of %.12g Hz as %.12g Hz. Each of its records has its true time, but "
+                "a reader that counts on from the first is %.2g samples out by the end.",
+                rate,
+                held,
+                drift,
+            )
+
+
+def _starts(recording: Recording) -> list[int]:
+    """Nanoseconds since 1970."""
+    starts = np.concatenate([recording.starts(numbers) for numbers in recording.batches()])
+    dated = starts.dtype.kind == "M"
+    seconds = starts.astype(np.int64) / 1e9 if dated else starts
+    samples, intervals = np.array([recording.records.extent(number) for number in range(starts.size)]).T
+    if not np.all((seconds >= _FIRST / 1e9) & (seconds + samples * intervals < _LAST / 1e9)):
+        since = "" if dated else ", counted from 1970,"
+        raise recording.refusal(
+            _FORMAT, f"its times{since} are not all in the years {_YEARS[0]} to {_YEARS[1]}"
+        )
+    if dated:
+        ticks = starts.astype(np.int64)
+    else:
+        log.warning("The traces have no date, so in miniSEED their times count from 1970-01-01.")
+        whole = np.floor(starts)
+        ticks = whole.astype(np.int64) * 10**9 + np.rint((starts - whole) * 1e9).astype(np.int64)
+    if (np.abs((ticks + 500) % 1000 - 500) > JITTER * 1e9 * intervals).any():
+        log.warning("miniSEED holds times to the microsecond, so the start times are rounded to that.")
+    return ticks.tolist()
+
+
+def _given(recording: Recording) -> list[tuple[str | None, ...]]:
+    """Each record's four codes as its labels or the root's attributes have them."""
+    records, columns = recording.records, []
+    for name, width in zip(_Codes._fields, _WIDTHS, strict=True):
+        values = np.full(records.count, recording.attrs.get(name), object)
+        if name in records.labels:
+            values = np.concatenate([records.read_labels(each, [name])[name] for each in recording.batches()])
+        texts = [v if v is None else v.decode("latin-1") if isinstance(v, bytes) else str(v) for v in values]
+        # The first digits of a number would name another.
+        too_long = values.dtype.kind in "iuf" and max(len(text or "") for text in texts) > width
+        columns.append([None] * records.count if too_long else texts)
+    return list(zip(*columns, strict=True))
+
+
+def _distinct(recording: Recording, starts: list[int]) -> list[_Codes]:
+    """The codes to write. Only the segments of one station's channel share theirs."""
+    given = _given(recording)
+    codes = [_Codes(*map(_fitting, own, _WIDTHS, _DEFAULTS)) for own in given]
+    for own, code in zip(given, codes, strict=True):
+        if changed := [(was, now) for was, now in zip(own, code, strict=True) if was not in (None, now)]:
+            example = ", ".join(f"{was!r} becomes {now!r}" for was, now in changed)
+            log.warning("miniSEED's codes are short and ASCII, so some are cut: %s.", example)
+            break
+    sharing = defaultdict(list)
+    for number, code in enumerate(codes):
+        sharing[code].append(number)
+    taken = set(sharing)
+    for code, numbers in sharing.items():
+        named, times = given[numbers[0]][1] is not None, {starts[number] for number in numbers}
+        if len(numbers) == 1 or (
+            named and len(times) == len(numbers) and len({given[n] for n in numbers}) == 1
+        ):
+            continue
+        name, width = (
+            ("location", 2) if named and not code.location and len(numbers) <= 100 else ("station", 5)
+        )
+        free = (
+            new for k in itertools.count() if (new := code._replace(**{name: f"{k:0{width}}"})) not in taken
+        )
+        for number in numbers:
+            codes[number] = next(free)
+            taken.add(codes[number])
+            if len(getattr(codes[number], name)) > width:
+                raise recording.refusal(_FORMAT, f"too many traces have the codes {code}")
+    if renamed := [code for code in codes if code not in sharing]:
+        log.warning(
+            "%s would share their codes, so they are numbered in order, from '%s' to '%s'.",
+            counted(len(renamed), "trace"),
+            renamed[0],
+            renamed[-1],
+        )
+    return codes
+
+
+def _fitting(code: str | None, width: int, default: str) -> str:
+    return default if code is None else re.sub(r"[^!-~]|\.", "", code)[:width]

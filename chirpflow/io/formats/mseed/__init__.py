@@ -1,1 +1,0 @@
-"""miniSEED and full SEED."""
