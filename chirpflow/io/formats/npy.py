@@ -4,10 +4,11 @@ import io
 import math
 import warnings
 import zipfile
-from dataclasses import dataclass
+from functools import partial
 from typing import IO
 
 import numpy as np
+import xarray as xr
 from numpy.lib import format as npy
 
 from chirpflow.core.lazy import Key, lazy_variable
@@ -29,73 +30,51 @@ def read_npy(location: Location, request: Request) -> Contents:
     """The one array as `signal`, or a bundle's arrays by name."""
     if location.is_remote:
         raise location.error("NumPy files cannot be read by URL. Download the file, or convert it to zarr.")
-    size = location.info()["size"]
-    with location.open() as file:
-        if location.read(0, 2) != b"PK":
-            arrays = {request.variable or "signal": _Array.of(location, file, size, None)}
-        else:
-            arrays = {}
-            with zipfile.ZipFile(file) as bundle:
-                for entry in bundle.infolist():
+    size, is_bundle = location.info()["size"], location.read(0, 2) == b"PK"
+    headers = {}
+    if is_bundle:
+        with zipfile.ZipFile(location.path) as bundle:
+            for entry in bundle.infolist():
+                with bundle.open(entry) as member:
                     most = min(entry.file_size, _MOST_COMPRESSION * size)
-                    with bundle.open(entry) as member:
-                        name = entry.filename.removesuffix(".npy")
-                        arrays[name] = _Array.of(location, member, most, entry.filename)
-    # Mapped, the bytes of pickled objects would be taken for pointers.
-    numeric = {name: array for name, array in arrays.items() if not array.dtype.hasobject}
-    if not numeric or request.variable in arrays.keys() - numeric.keys():
+                    headers[entry.filename.removesuffix(".npy")] = _header(location, member, most)
+    else:
+        with location.open() as file:
+            _, dtype = headers[request.variable or "signal"] = _header(location, file, size)
+        if dtype.names:
+            raise location.error("it holds rows with named fields. Save the one field that is the signal.")
+    shapes = {name: shape for name, (shape, dtype) in headers.items() if not dtype.hasobject}
+    if not shapes or request.variable in headers.keys() - shapes.keys():
         raise location.error("it holds pickled Python objects, not numbers. Save a numeric array.")
-    dims, notes = bundle_dims({name: array.shape for name, array in numeric.items()}, request)
+    dims, notes = bundle_dims(shapes, request)
     variables = {}
-    for name, array in numeric.items():
+    for name, shape in shapes.items():
         # A member of a bundle is unpacked whole, like one chunk.
-        chunks = dict(zip(dims[name], array.shape, strict=True)) if array.member else {}
-        dtype = array.dtype.newbyteorder("=")
-        variables[name] = lazy_variable(
-            dims[name], array.shape, dtype, array.read, {}, {"preferred_chunks": chunks}
-        )
+        encoding = {"preferred_chunks": dict(zip(dims[name], shape, strict=True)) if is_bundle else {}}
+        dtype, read = headers[name][1].newbyteorder("="), partial(_read, location, name, dims[name])
+        variables[name] = lazy_variable(dims[name], shape, dtype, read, {}, encoding)
     return Contents(variables, notes=notes)
 
 
-@dataclass(frozen=True)
-class _Array:
-    location: Location
-    member: str | None
-    offset: int
-    shape: tuple[int, ...]
-    is_fortran: bool
-    dtype: np.dtype
-
-    @classmethod
-    def of(cls, location: Location, file: IO[bytes], size: int, member: str | None) -> "_Array":
-        # NumPy would make room for a header of whatever length the file claims.
-        head = io.BytesIO(file.read(_LONGEST_HEADER))
-        read_header = (
-            npy.read_array_header_1_0 if npy.read_magic(head) == (1, 0) else npy.read_array_header_2_0
+def _header(location: Location, file: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and type of an array that must take `size` bytes."""
+    # NumPy would make room for a header of whatever length the file claims.
+    head = io.BytesIO(file.read(_LONGEST_HEADER))
+    read = npy.read_array_header_1_0 if npy.read_magic(head) == (1, 0) else npy.read_array_header_2_0
+    with warnings.catch_warnings(action="ignore"):  # that Python 2 wrote the header
+        shape, _, dtype = read(head)
+    needed, held = math.prod(shape) * dtype.itemsize, size - head.tell()
+    if not dtype.hasobject and (needed != held or min(shape, default=0) < 0):
+        raise location.error(
+            f"{'truncated' if needed > held else 'damaged'}: its header describes {needed:,} bytes of "
+            f"samples, and it holds {held:,}."
         )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # that Python 2 wrote the header
-            shape, is_fortran, dtype = read_header(head)
-        if dtype.names and member is None:
-            raise location.error("it holds rows with named fields. Save the one field that is the signal.")
-        needed, held = math.prod(shape) * dtype.itemsize, size - head.tell()
-        if not dtype.hasobject and (needed != held or min(shape, default=0) < 0):
-            raise location.error(
-                f"{'truncated' if needed > held else 'damaged'}: its header describes {needed:,} bytes of "
-                f"samples, and it holds {held:,}."
-            )
-        return cls(location, member, head.tell(), shape, is_fortran, dtype)
+    return shape, dtype
 
-    def read(self, key: Key) -> np.ndarray:
-        if self.member:
-            with zipfile.ZipFile(self.location.path) as bundle, bundle.open(self.member) as member:
-                values = npy.read_array(member, allow_pickle=False)
-        else:
-            order = "F" if self.is_fortran else "C"
-            values = np.memmap(self.location.path, self.dtype, "r", self.offset, self.shape, order)  # type: ignore[call-overload]
-        # The slices first, since indices copy.
-        values = values[tuple(index if isinstance(index, slice) else slice(None) for index in key)]
-        for axis, index in enumerate(key):
-            if not isinstance(index, slice):
-                values = values[(slice(None),) * axis + (index,)]
-        return np.array(values)
+
+def _read(location: Location, name: str, dims: list[str], key: Key) -> np.ndarray:
+    values = np.load(location.path, mmap_mode="r")
+    if isinstance(values, np.lib.npyio.NpzFile):
+        with values as bundle:
+            values = bundle[name]
+    return np.array(xr.Variable(dims, values)[key])
