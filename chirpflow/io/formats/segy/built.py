@@ -1,6 +1,5 @@
 """What SEG-Y's headers can hold of a recording, and headers that are made from its labels."""
 
-import logging
 import re
 import textwrap
 
@@ -17,8 +16,6 @@ from chirpflow.io.formats.segy.fields import (
     FileHeader,
 )
 from chirpflow.io.recording import Block, Recording
-
-log = logging.getLogger(__name__)
 
 # A radar profile's or a fibre's one coordinate stands for each x that has no label of its own.
 _ALONG_THE_LINE = ("position", "distance")
@@ -54,18 +51,16 @@ class Interval:
         if head.revision == 2 and (head["exact_interval"] or not self.is_whole):
             head["exact_interval"] = self.micro
 
-    def tell(self) -> None:
-        if self.in_picoseconds:
-            held = f"as {self.short} picoseconds where SEG-Y has microseconds, as is usual for ground radar"
-        else:
-            held = f"as {self.short} microseconds"
-        if not self.is_whole:
-            log.warning(
-                "The interval of %.10g s is written %s. The exact one is in a field of revision 2, which "
-                "chirpflow reads and many programs do not.",
-                self.seconds,
-                held,
-            )
+    @property
+    def warning(self) -> str | None:
+        if self.is_whole:
+            return None
+        usual = "picoseconds where SEG-Y has microseconds, as is usual for ground radar"
+        return (
+            f"The interval of {self.seconds:.10g} s is written as {self.short} "
+            f"{usual if self.in_picoseconds else 'microseconds'}. The exact one is in a field of revision 2, "
+            "which chirpflow reads and many programs do not."
+        )
 
 
 def lost_delay(wanted: np.ndarray, held: np.ndarray, interval: float) -> str | None:
@@ -95,7 +90,7 @@ class BuiltHeaders:
         }
         self._labels = {name: label for name, label in found.items() if label}
         self._positions = [name for name in self._labels if name in POSITIONS]
-        self._survey()
+        self.warnings = {"interval": self._interval.warning, "labels": self._survey(), "delay": None}
         measured = [self._labels[name] for name in (*self._positions, "offset") if name in self._labels]
         units = [str(labels[label].attrs.get("units")) for label in measured]
         self._position_unit = (_code(fields.ANGLE_UNITS, units[:1]) or _LENGTH) if self._positions else 0
@@ -123,25 +118,15 @@ class BuiltHeaders:
         for name, own in self._values(numbers).items():
             headers[name] = fields.unscaled(own, self._scalars["position" if name in POSITIONS else name])
         headers["time_scalar"] = self._scalars["delay"]
-        headers["delay"] = fields.unscaled(delays(starts), self._scalars["delay"])
+        headers["delay"] = fields.unscaled(wanted := delays(starts), self._scalars["delay"])
+        held = fields.scaled(headers["delay"], self._scalars["delay"])
+        self.warnings["delay"] = self.warnings["delay"] or lost_delay(wanted, held, self._interval.seconds)
         if starts.dtype.kind == "M":
             year, day, second = (starts.astype(f"M8[{unit}]") for unit in "YDs")
             clock = np.unravel_index((second - day).astype(int), (24, 60, 60))
             date = [year.astype(int) + 1970, (day - year).astype(int) + 1, *clock, np.full(year.size, _UTC)]
             headers["date"] = np.transpose(date)
         return rows
-
-    def tell(self) -> None:
-        """Say what the headers do not hold as it was."""
-        self._interval.tell()
-        if self._inexact:
-            log.warning("SEG-Y's fields are integers, so %s.", " and ".join(self._inexact))
-        for numbers in self._recording.batches():
-            wanted = delays(self._recording.starts(numbers))
-            held = fields.scaled(fields.unscaled(wanted, self._scalars["delay"]), self._scalars["delay"])
-            if warning := lost_delay(wanted, held, self._interval.seconds):
-                log.warning("%s", warning)
-                break
 
     def _values(self, numbers: np.ndarray) -> dict[str, np.ndarray]:
         table = self._recording.records.read_labels(numbers, set(self._labels.values()))
@@ -153,23 +138,24 @@ class BuiltHeaders:
             for name, label in self._labels.items()
         }
 
-    def _survey(self) -> None:
-        """Find the scalars that suit all traces. A field without one has 1, or 0 if it is too small."""
+    def _survey(self) -> str | None:
+        """Find the scalars that suit all traces, and give the warning if a label is not held exactly."""
         ranks: dict[str, np.ndarray] = {}
         for numbers in self._recording.batches():
             starts = self._recording.starts(numbers)
             for name, values in {**self._values(numbers), "delay": delays(starts)}.items():
                 own = fields.scalar_ranks(values[None], "i2" if name == "delay" else "i4")[0]
                 group = "position" if name in self._positions else name
-                if group not in ("position", "delay"):
+                if group not in ("position", "delay"):  # it has no scalar, so only 1 will do
                     own[1:] = 0
                 ranks[group] = np.minimum(own, ranks.get(group, own))
         self._scalars = {group: fields.best_scalar(own) for group, own in ranks.items()}
-        self._inexact = [
+        inexact = [
             f"{group} is {'rounded' if own.any() else 'too large and left at 0'}"
             for group, own in ranks.items()
             if own.max() < 2 and group != "delay"
         ]
+        return f"SEG-Y's fields are integers, so {' and '.join(inexact)}." if inexact else None
 
     def _text(self, revision: int) -> bytes:
         recording, units = self._recording, self._recording.signal_attrs["units"]
