@@ -214,8 +214,7 @@ def _decode(name: str, stored: xr.Variable, **options: Any) -> xr.Variable:
     """Unpack and mask by CF's attributes. `options` are those of `decode_cf`."""
     key = f"/{name}"  # under the name of its dim it would be loaded as an index
     options = {"decode_times": False, "decode_timedelta": False, "concat_characters": False, **options}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", xr.SerializationWarning)
+    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
         return xr.decode_cf(xr.Dataset({key: stored}), decode_coords=False, **options).variables[key]
 
 

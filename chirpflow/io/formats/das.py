@@ -61,8 +61,7 @@ def read_das(location: Location, request: Request) -> Contents:
 @contextmanager
 def _dascore() -> Iterator[Any]:
     # PyTables is not thread-safe.
-    with NETCDF_LOCK, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with NETCDF_LOCK, warnings.catch_warnings(action="ignore"):
         import dascore
 
         yield dascore
@@ -107,8 +106,7 @@ def _refuse_code(location: Location) -> None:
 
 def _imports(text: bytes) -> bool:
     """Whether unpickling `text` would reach for anything but NumPy's values."""
-    with suppress(ValueError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with suppress(ValueError), warnings.catch_warnings(action="ignore"):
         for code, argument, _ in pickletools.genops(text if text.endswith(b".") else b""):
             if code.name in _IMPORTS and argument not in _HARMLESS:
                 return True

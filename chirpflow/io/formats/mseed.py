@@ -295,8 +295,8 @@ def write_mseed(recording: Recording, path: Path) -> None:
 
 
 def _obspy() -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # of how it finds its plugins under Python 3.11
+    # It warns of how it finds its plugins under Python 3.11.
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         import obspy
     return obspy
 
