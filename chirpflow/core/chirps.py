@@ -88,7 +88,7 @@ def trends_of(ds: xr.Dataset) -> dict[str, xr.Variable]:
     if not found:
         raise InputError("there is no trend to add back: `detrend` was not run, or its `trend` was dropped")
     names = steps_of(ds.variables["chirp_alpha"].attrs)
-    if "detrend" not in names and Lineage.recorded(ds, "fit"):
+    if "detrend" not in names:
         raise InputError(
             "the trend cannot be added back: it was not removed from the samples that were fitted"
         )

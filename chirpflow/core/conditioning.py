@@ -119,9 +119,12 @@ def _with_trend(ds: xr.Dataset, trend: xr.Variable, signal: Signal) -> xr.Datase
     if has_current(ds, "detrend", lineage):
         parts = (trend, ds.variables["trend"].transpose(*trend.dims))
         size = max(part.sizes["degree"] for part in parts)
-        readers = [(Reader(part, "degree"), part.sizes["degree"]) for part in parts]
-        total = lazy_rows(partial(_sum, readers, size), {**trend.sizes, "degree": size}, np.float64)
-        trend = held_like(trend, total, {**trend.chunksizes, "degree": -1})
+        if trend.chunks is None and not in_memory(trend):
+            readers = [(Reader(part, "degree"), part.sizes["degree"]) for part in parts]
+            trend = lazy_rows(partial(_sum, readers, size), {**trend.sizes, "degree": size}, np.float64)
+        else:
+            new, old = (v.pad(degree=(0, size - v.sizes["degree"]), constant_values=0) for v in parts)
+            trend = new + old
     return make_room(ds, "detrend").assign(labelled({"trend": trend}, lineage))
 
 

@@ -118,7 +118,7 @@ class Records:
         return values
 
     def join_at(self, of_rows: OfRows, records: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """The same of windows at rising `places`: numbers of samples, or as floats anywhere between them."""
+        """The same of windows at rising `places`: a range of samples, or as floats any between them."""
         found = [self.windows(record, places[0] - 1, places[-1] + 1) for record in records.tolist()]
         rows, begins = (np.concatenate(part) for part in zip(*found, strict=True))
         lines = np.repeat(np.arange(records.size), [own.size for own, _ in found])
@@ -134,13 +134,21 @@ class Records:
             if between:
                 at = np.minimum(low[batch, None] + np.arange((high - low)[batch].max()), places.size - 1)
                 asked["elapsed"] = (places[at] - begins[batch, None]) * interval[batch, None]
-            for values, k in zip(of_rows(asked), batch.tolist(), strict=True):
-                within, into = places[low[k] : high[k]] - begins[k], (lines[k], slice(low[k], high[k]))
-                values = values[: within.size] if between else values[within]
-                held = np.isfinite(values)
-                weight = np.sin(np.pi * (within + 0.5) / lengths[k]) ** 2 + _LEAST_WEIGHT
-                total[into] += weight * np.where(held, values, 0)
-                weights[into] += weight * held
+            values = of_rows(asked)
+            # Windows that lie alike in their records are added together, in order of time.
+            order = np.lexsort((lengths[batch], begins[batch]))
+            changes = np.diff([begins[batch][order], lengths[batch][order]]).any(axis=0)
+            for same in np.split(order, np.flatnonzero(changes) + 1):
+                k = batch[same[0]]
+                within, into = (
+                    places[low[k] : high[k]] - begins[k],
+                    (lines[batch[same]], slice(low[k], high[k])),
+                )
+                first = 0 if between else within[0]
+                own = values[same, first : first + within.size]
+                weight = np.isfinite(own) * (np.sin(np.pi * (within + 0.5) / lengths[k]) ** 2 + _LEAST_WEIGHT)
+                total[into] += weight * np.where(weight, own, 0)
+                weights[into] += weight
         return np.asarray(np.divide(total, weights, out=np.full_like(total, np.nan), where=weights > 0))
 
     def _of(self, record: int) -> _Windows:

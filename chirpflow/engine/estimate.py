@@ -102,7 +102,7 @@ def _chunk_bytes(source: Source) -> int:
 def _seconds_a_trace(run: Run) -> float | None:
     """Time a few traces from several places. Empty ones cost nothing to fit, so they do not count."""
     source = run.source
-    if source.surveyed and source.opened.sizes["time"] > LONGEST_WHOLE:  # that would read all of a receipt
+    if source.surveyed and source.opened.sizes["time"] > LONGEST_WHOLE:  # that would read all of a record
         source = Source(replace(run.plan, steps=run.plan.steps[source.applied - 1 :]), source.opened)
     places = Layout.cut(source.sizes, _TRACES_A_PLACE)
     seconds, traces, spent, overhead = 0.0, 0, 0.0, None

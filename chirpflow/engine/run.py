@@ -174,6 +174,7 @@ def _open(finished: Run) -> xr.Dataset:
             f"{output.name} cannot be opened: {cause}. `chirpflow verify` shows what is damaged."
         ) from None
     for variable in result.variables.values():
+        variable.encoding.pop("shards", None)  # or xarray could not save it from its smaller chunks
         if (kind := complex_type(variable.dtype)) != variable.dtype:
             variable.data = variable.data.view(kind)
     return result

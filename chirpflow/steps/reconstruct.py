@@ -12,7 +12,7 @@ from chirpflow.core.axis import LONGEST_INDEX, times_along
 from chirpflow.core.chirps import WAVEFORM_NAMES, Chirps, as_fitted, read_chirps, trends_of, waveforms
 from chirpflow.core.clock import Clock, same_kind, units_of, widen
 from chirpflow.core.internals import in_memory
-from chirpflow.core.lazy import Columns, Reader, chunked, chunks_of, lazy_rows, with_coords
+from chirpflow.core.lazy import Columns, Reader, chunked, chunks_of, in_pieces, lazy_rows, with_coords
 from chirpflow.core.origin import axis_start
 from chirpflow.core.records import OfRows, Records
 from chirpflow.core.traces import Extent, Traces, is_windowed, per_trace
@@ -51,7 +51,7 @@ def reconstruct(ds: xr.Dataset, time: Any = None, *, trend: bool = False) -> xr.
     needed = dict(zip(WAVEFORM_NAMES, [*chirps.parameters, status], strict=True))
     needed |= trends_of(ds) if trend else {}
     # Windows make records of another shape, and the padding of ragged traces must not take memory.
-    by_records = is_windowed(ds) or (chirps.lineage.ragged and time is None)
+    by_records = is_windowed(ds) or chirps.lineage.ragged
     result = (_of_records if by_records else _of_traces)(ds, chirps, needed, times).rename("reconstruction")
     result.attrs = {
         "long_name": "sum of the chirps" + " and the trend" * trend,
@@ -88,11 +88,16 @@ def _of_traces(
 def _reconstruct(
     names: list[str], elapsed: np.ndarray | slice, extent: Extent, *arrays: np.ndarray
 ) -> list[np.ndarray]:
-    columns, offset = dict(zip(names, arrays[:-1], strict=True)), arrays[-1]
-    samples, interval = (np.full(offset.size, value) for value in extent)
-    if isinstance(elapsed, slice):
-        return [waveforms(columns, samples, interval)[:, elapsed]]
-    return [waveforms(columns, samples, interval, elapsed - offset[:, None])]
+    *given, offset = arrays
+    values = np.empty((offset.size, extent.samples if isinstance(elapsed, slice) else elapsed.size))
+    for rows in in_pieces(np.arange(offset.size), values.shape[1]):
+        columns = {name: array[rows] for name, array in zip(names, given, strict=True)}
+        samples, interval = (np.full(rows.size, value) for value in extent)
+        if isinstance(elapsed, slice):
+            values[rows] = waveforms(columns, samples, interval)[:, elapsed]
+        else:
+            values[rows] = waveforms(columns, samples, interval, elapsed - offset[rows, None])
+    return [values]
 
 
 def _of_records(
@@ -149,11 +154,16 @@ def _at_times(
 ) -> np.ndarray:
     """`elapsed` are the times that are wanted, and `offsets` each record's first sample, on one clock."""
     values = np.full((numbers.size, stop - start), np.nan)
-    order = np.argsort(elapsed[start:stop])[: np.count_nonzero(~np.isnan(elapsed[start:stop]))]
-    for line, record in enumerate(numbers.tolist() if order.size else ()):
-        if np.isfinite(offsets[record]):
-            places = (elapsed[start:stop][order] - offsets[record]) / records.extent(record).interval
-            values[line, order] = records.join_at(of_rows, np.array([record]), places)[0]
+    order = np.argsort(wanted := elapsed[start:stop])[: np.count_nonzero(~np.isnan(wanted))]
+    clocks, lines = np.stack([offsets[numbers], records.held(numbers)[2]], axis=1), np.arange(numbers.size)
+    for offset, interval in np.unique(clocks[np.isfinite(clocks[:, 0])], axis=0) if order.size else ():
+        for like in in_pieces(lines[(clocks == (offset, interval)).all(axis=1)], order.size):
+            since = wanted[order] - offset
+            if records.windowed:
+                found = records.join_at(of_rows, numbers[like], since / interval)
+            else:
+                found = of_rows({"row": numbers[like], "elapsed": np.tile(since, (like.size, 1))})
+            values[np.ix_(like, order)] = found
     return values
 
 

@@ -62,7 +62,7 @@ class Published:
 
 
 def is_broken(path: Path) -> bool:
-    """Whether this begins as our files do, and yet cannot be open_netcdf."""
+    """Whether this begins as our files do, and yet cannot be opened."""
     with suppress(OSError, RuntimeError), open_netcdf(path):
         return False
     with suppress(OSError), path.open("rb") as file:

@@ -47,7 +47,9 @@ class Template:
         if name == "signal" and self.ragged_chunk:
             chunks = files = [1] * (len(dims) - 1) + [self.ragged_chunk]
         elif name in self.parts:
-            chunks, files = along(manifest.piece or layout.chunks), along(layout.chunks)
+            # A `partition_size` that the user chose is also the size of a chunk.
+            piece = None if manifest.workflow["execution"]["partition_size"] else manifest.piece
+            chunks, files = along(piece or layout.chunks), along(layout.chunks)
         labels = [
             label
             for label, its_dims in self.coordinates.items()

@@ -1,3 +1,5 @@
+from importlib import import_module
+
 import numpy as np
 import pytest
 
@@ -83,3 +85,12 @@ def test_a_trace_that_a_step_cannot_serve_is_named():
     for cut in (slice(5, None), slice(None, 300), slice(None, None, 2)):
         with pytest.raises(InputError, match="has been cut"):
             cf.fit(ds.isel(time=cut))
+
+
+def test_a_large_sum_at_given_times_is_lazy(monkeypatch):
+    ds, traces = archive()
+    out, times = cf.fit(ds, **FAST), traces[2].time[30:40]
+    monkeypatch.setattr(import_module("chirpflow.steps.reconstruct"), "_MOST_LOADED", 39)
+    at = cf.reconstruct(out, time=times)
+    assert at.chunks
+    np.testing.assert_allclose(at[2], cf.reconstruct(out)[2, 30:40], atol=1e-6)

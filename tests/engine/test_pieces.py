@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import pytest
+import xarray as xr
 import zarr
 
 import chirpflow
@@ -34,28 +35,20 @@ def _small_pieces(monkeypatch):
 
 
 @pytest.mark.parametrize("output", ["out.zarr", "out.nc", "in.zarr"])
-def test_pieces_change_neither_the_result_nor_the_fingerprint(output, monkeypatch):
+@pytest.mark.parametrize("size", [16, None])
+def test_pieces_change_neither_the_result_nor_the_fingerprint(output, size, monkeypatch):
+    monkeypatch.setattr(partitions, "MOST_FILES", 40)
     monkeypatch.setattr("chirpflow.engine.source._SMALL_COORDINATE", 2)
     save(cube(), "in.zarr", (2, 2, -1))
     small = run(workflow("in.zarr", "small.zarr", partition_size=4))
-    large = run(workflow("in.zarr", output, partition_size=16))
+    large = run(workflow("in.zarr", output, partition_size=size))
     assert_same_bits(large, small)
     assert (large.name == cube().name).all()
     assert large.chirpflow_input == small.chirpflow_input
-    assert json.loads(audit.status(output, as_json=True))["partitions"] == 3
+    assert json.loads(audit.status(output, as_json=True))["partitions"] <= 4
     assert "same bits" in audit.verify(output, refit=5, repair=False)
     assert not list(Path(output).rglob("pieces"))
     run(workflow("in.zarr", output))  # and the input is recognised
-
-
-def test_partitions_grow_until_the_files_are_few_enough(monkeypatch, expected):
-    monkeypatch.setattr(partitions, "MOST_FILES", 25)
-    assert_same_bits(
-        run(workflow(save(signals(), "in.zarr", (1, -1)), "out.zarr", partition_size=None)), expected
-    )
-    array = zarr.open_array("out.zarr/chirp_alpha")
-    assert (array.shards, array.chunks) == ((12, 3), (4, 3))
-    assert len(list(Path("out.zarr").glob("*/c.*"))) == 2 * 10
 
 
 def killed_in_the_third_piece():
@@ -94,9 +87,28 @@ def test_a_saved_piece_is_not_used_if_it_is_damaged_or_its_input_has_changed(mon
     assert_same_bits(result, chirpflow.fit(data, **FIT))
 
 
-def test_a_damaged_shard_is_repaired(expected):
-    document = workflow(save(signals(), "in.zarr"), "out.zarr", partition_size=16)
-    run(document)
+@pytest.fixture
+def sharded(monkeypatch):
+    monkeypatch.setattr(partitions, "MOST_FILES", 25)
+    return workflow(save(signals(), "in.zarr", (1, -1)), "out.zarr", partition_size=None)
+
+
+def test_partitions_grow_until_the_files_are_few_enough(sharded, expected):
+    chirpflow.run(sharded, progress=False).to_zarr("copy.zarr", consolidated=False)
+    assert_same_bits(xr.open_zarr("copy.zarr", consolidated=False), expected)
+    array = zarr.open_array("out.zarr/chirp_alpha")
+    assert (array.shards, array.chunks) == ((12, 3), (4, 3))
+    assert len(list(Path("out.zarr").glob("*/c.*"))) == 2 * 10
+
+
+def test_a_damaged_shard_is_repaired(sharded, expected):
+    run(sharded)
     Path("out.zarr/chirp_alpha/c.1.0").write_bytes(b"no shard" * 20)
     assert "partition 1" in cli("verify", "out.zarr", "--repair", status=1).err
-    assert_same_bits(run(document), expected)
+    assert_same_bits(run(sharded), expected)
+
+
+def test_a_partition_size_that_was_asked_for_is_that_of_the_chunks():
+    run(workflow(save(signals(), "in.zarr"), "out.zarr", partition_size=15))
+    array = zarr.open_array("out.zarr/chirp_alpha")
+    assert (array.shards, array.chunks) == (None, (15, 3))

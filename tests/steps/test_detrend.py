@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.polynomial import legendre
 
 from chirpflow import InputError, detrend, fit
@@ -93,3 +94,13 @@ def test_the_signal_keeps_its_meaning_but_not_its_packing():
 def test_a_degree_that_the_samples_do_not_determine_is_refused():
     with pytest.raises(InputError, match=r"4 samples .* degree 4; the most they allow is 3"):
         detrend(record(TIME[:4], TIME[:4]), degree=4)
+
+
+def test_detrending_again_reads_each_chunk_once():
+    reads = []
+    samples = xr.DataArray(np.ones((4, 50)), dims=["trace", "time"]).chunk(trace=1)
+    counted = samples.copy(
+        data=samples.data.map_blocks(lambda x: reads.append(1) or x, meta=np.empty((0, 0)))
+    )
+    detrend(detrend(detrend(counted.to_dataset(name="signal")))).compute()
+    assert len(reads) == 4

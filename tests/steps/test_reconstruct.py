@@ -132,3 +132,9 @@ def test_the_sum_at_the_samples_is_the_formula_for_chirps_of_any_length(duration
         expected = formula(own[np.isfinite(own).all(axis=1)], np.arange(size) * step)
         np.testing.assert_allclose(line[:size], expected, rtol=0, atol=1e-11 / duration)
         assert np.isnan(line[size:]).all()
+
+
+def test_chirps_that_were_written_by_hand_have_no_trend_to_add_back(out):
+    bare = out.drop_attrs().assign(trend=(("trace", "degree"), np.ones((3, 2))))
+    with pytest.raises(InputError, match="cannot be added back"):
+        reconstruct(bare, trend=True)
