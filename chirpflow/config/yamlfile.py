@@ -1,15 +1,15 @@
-"""YAML as plain data, with the line of each value. Only the parser is borrowed, so nothing is constructed."""
+"""YAML as plain data, with the line of each value. ruamel composes the nodes, and constructs nothing."""
 
 import io
 import json
 import re
-from collections.abc import Iterator
-from copy import deepcopy
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from ruamel.yaml import YAML, events
+from ruamel.yaml import YAML
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
+from ruamel.yaml.events import CollectionEndEvent, CollectionStartEvent, Event
+from ruamel.yaml.nodes import Node, ScalarNode, SequenceNode
 from ruamel.yaml.representer import SafeRepresenter
 
 from chirpflow.errors import WorkflowError
@@ -22,6 +22,8 @@ MAX_DEPTH = 20
 MAX_VALUES = 10_000  # an alias counts as all that it stands for
 
 _NO_TAGS = "YAML tags (!...) are not allowed: a workflow is data. Quote text that starts with !."
+# ruamel's own complaints about these would quote them.
+_REWORDED = {"tag": _NO_TAGS, "alias": "an alias with no anchor. Quote text that starts with *."}
 _WORDS = {
     spell(word): value
     for word, value in {"": None, "~": None, "null": None, "true": True, "false": False}.items()
@@ -51,25 +53,29 @@ def read_yaml(path: Path, name: str) -> tuple[Any, dict[Keys, int]]:
 
 def parse_yaml(text: str, name: str, *, numbered: bool = True) -> tuple[Any, dict[Keys, int]]:
     """`read_yaml` for text. Messages quote no value, since it may be a secret."""
-    builder = _Builder(name, numbered)
+    lines: dict[Keys, int] = {}
+    rows = re.split(r"\r*\n|\r", text.removesuffix("\x1a"))
     try:
-        return builder.document(text), builder.lines
-    except WorkflowError:
-        raise
+        root = _compose("\n".join(_tidy(row, number) for number, row in enumerate(rows, start=1)))
+        return root and _data(root, (), lines), lines
+    except _Fault as fault:
+        line, cause = fault.args
     except MarkedYAMLError as error:
         line = (error.problem_mark or error.context_mark).line + 1
-        if "tag" in str(error.problem):
-            raise builder.error(line, _NO_TAGS) from None
         began = error.context_mark.line + 1 if error.context_mark else line
         context = f" ({error.context}, from line {began})" if began != line else ""
-        remedy = "Check the indentation, brackets and quotes."
-        raise builder.error(line, f"not valid YAML: {error.problem}{context}. {remedy}") from None
+        cause = f"not valid YAML: {error.problem}{context}. Check the indentation, brackets and quotes."
+        cause = next((own for word, own in _REWORDED.items() if word in str(error.problem)), cause)
     except (YAMLError, AssertionError, ValueError, OverflowError):  # a bad %YAML directive or escape
         raise WorkflowError(f"{name}: not valid YAML 1.2.") from None
+    raise WorkflowError(f"{name}, line {line}: {cause}" if numbered else f"{name}: {cause}")
 
 
 def plain_value(text: str) -> Any:
-    """What an unquoted word means: null, true, false, a decimal number, or else itself."""
+    """What an unquoted word means: null, true, false, a decimal number, or else itself.
+
+    ruamel's resolver would also make dates, read 0x10 as a number, and leave .5e3 as text.
+    """
     if text in _WORDS:
         return _WORDS[text]
     if _INTEGER.fullmatch(text):
@@ -102,110 +108,79 @@ class _Representer(SafeRepresenter):
 _Representer.add_representer(str, _Representer.text)
 
 
-class _Builder:
-    """Builds lists and dicts from the parser's events, within the limits."""
+class _Fault(Exception):
+    """Its arguments are a line's number and what is wrong there."""
 
-    def __init__(self, name: str, numbered: bool) -> None:
-        self.name, self.numbered = name, numbered
-        self.lines: dict[Keys, int] = {}
-        self.anchors: dict[str, Any] = {}
-        self.events: Iterator[Any] = iter(())
-        self.count = 0
 
-    def error(self, line: int, cause: str) -> WorkflowError:
-        return WorkflowError(
-            f"{self.name}, line {line}: {cause}" if self.numbered else f"{self.name}: {cause}"
+def _tidy(line: str, number: int) -> str:
+    content = line.lstrip(" \t\xa0\ufeff")
+    if _CONTROL.search(line):
+        raise _Fault(number, "a control character: this is not YAML text. Is it the right file?")
+    if not content or content.startswith("#"):
+        return ""
+    if line.startswith("```"):
+        raise _Fault(number, "a Markdown code fence, which is not YAML. Remove the ``` lines.")
+    if "\t" in line[: -len(content)]:
+        raise _Fault(number, "indented with a tab, which YAML forbids. Use spaces.")
+    # Elsewhere a tab, or the no-break space of text copied from a web page, only separates.
+    return _QUOTED_OR_BLANK.sub(lambda match: match[1] or " ", line)
+
+
+def _compose(text: str) -> Node | None:
+    """The one document that is not empty. Its events are checked first, as composing has no limits."""
+    depth = 0
+    for count, event in enumerate(YAML(typ="safe", pure=True).parse(text)):
+        if getattr(event, "tag", None):
+            raise _Fault(_line(event), _NO_TAGS)
+        depth += isinstance(event, CollectionStartEvent) - isinstance(event, CollectionEndEvent)
+        _check_size(event, depth - 1, count // 3)  # a value has at most a key, a start and an end
+    yaml = YAML(typ="safe", pure=True)
+    yaml.composer.warn_double_anchors = False
+    documents = [node for node in yaml.compose_all(text) if node.value != "" or node.style]
+    if documents[1:]:
+        raise _Fault(_line(documents[1]), "a second YAML document. Keep one a file.")
+    return documents[0] if documents else None
+
+
+def _data(node: Node, keys: Keys, lines: dict[Keys, int]) -> Any:
+    """A node's value, with each alias as a copy. ruamel's constructor lets a duplicate key pass beside <<."""
+    lines.setdefault(keys, _line(node))
+    _check_size(node, len(keys), len(lines))
+    if isinstance(node, ScalarNode):
+        return _text(node) if node.style else plain_value(_text(node))
+    if isinstance(node, SequenceNode):
+        return [_data(item, (*keys, index), lines) for index, item in enumerate(node.value)]
+    own: dict[str, Any] = {}
+    for key, value in node.value:
+        at = (*keys, name := _text(key))
+        if name in own:
+            raise _Fault(_line(key), f"duplicate key {name!r}, first given on line {lines[at]}. Keep one.")
+        lines[at] = _line(key)
+        own[name] = _data(value, at, lines)
+    merged = own.pop("<<", [])
+    for other in merged if isinstance(merged, list) else [merged]:
+        if not isinstance(other, dict):
+            raise _Fault(lines[*keys, "<<"], "<< merges mappings only.")
+        own = other | own
+    return own
+
+
+def _text(node: Node) -> str:
+    if not isinstance(node, ScalarNode):
+        raise _Fault(_line(node), "a key must be a plain name.")
+    if "\ufffd" in node.value:
+        raise _Fault(_line(node), "this text is not UTF-8. Save the file as UTF-8.")
+    return str(node.value)
+
+
+def _check_size(part: Node | Event, depth: int, count: int) -> None:
+    if depth > MAX_DEPTH:
+        raise _Fault(_line(part), f"nested more than {MAX_DEPTH} deep, the limit for YAML.")
+    if count > MAX_VALUES:
+        raise _Fault(
+            _line(part), f"more than {MAX_VALUES:,} values with aliases expanded, the limit for YAML."
         )
 
-    def document(self, text: str) -> Any:
-        lines = re.split(r"\r*\n|\r", text.removesuffix("\x1a"))
-        tidy = "\n".join(self._tidy(line, number) for number, line in enumerate(lines, start=1))
-        self.events = iter(YAML(typ="safe", pure=True).parse(tidy))
-        data = None
-        for event in self.events:
-            if isinstance(event, events.NodeEvent):
-                if data is None:
-                    data = self._value(event, ())
-                elif getattr(event, "value", None) != "":
-                    raise self.error(event.start_mark.line + 1, "a second YAML document. Keep one a file.")
-        return data
 
-    def _tidy(self, line: str, number: int) -> str:
-        content = line.lstrip(" \t\xa0\ufeff")
-        if _CONTROL.search(line):
-            raise self.error(number, "a control character: this is not YAML text. Is it the right file?")
-        if not content or content.startswith("#"):
-            return ""
-        if line.startswith("```"):
-            raise self.error(number, "a Markdown code fence, which is not YAML. Remove the ``` lines.")
-        if "\t" in line[: -len(content)]:
-            raise self.error(number, "indented with a tab, which YAML forbids. Use spaces.")
-        # Elsewhere a tab, or the no-break space of text copied from a web page, only separates.
-        return _QUOTED_OR_BLANK.sub(lambda match: match[1] or " ", line)
-
-    def _value(self, event: Any, keys: Keys) -> Any:
-        line = event.start_mark.line + 1
-        self.lines.setdefault(keys, line)
-        if isinstance(event, events.AliasEvent):
-            if event.anchor not in self.anchors:
-                raise self.error(line, "an alias with no finished anchor. Quote text that starts with *.")
-            self._count(self.anchors[event.anchor], len(keys), line)
-            return deepcopy(self.anchors[event.anchor])
-        self._count(None, len(keys), line)
-        self._refuse_tag(event)
-        value: Any
-        if isinstance(event, events.ScalarEvent):
-            text = self._text(event)
-            value = text if event.style else plain_value(text)
-        elif isinstance(event, events.SequenceStartEvent):
-            value = [self._value(item, (*keys, index)) for index, item in enumerate(self._children())]
-        else:
-            value = self._mapping(keys)
-        if event.anchor:
-            self.anchors[event.anchor] = value
-        return value
-
-    def _mapping(self, keys: Keys) -> dict[str, Any]:
-        own: dict[str, Any] = {}
-        for event in self._children():
-            line = event.start_mark.line + 1
-            if not isinstance(event, events.ScalarEvent):
-                raise self.error(line, "a key must be a plain name.")
-            self._refuse_tag(event)
-            key = self._text(event)
-            if key in own:
-                first = self.lines[*keys, key]
-                raise self.error(line, f"duplicate key {key!r}, first given on line {first}. Keep one.")
-            self.lines[*keys, key] = line
-            own[key] = self._value(next(self.events), (*keys, key))
-        merged = own.pop("<<", [])
-        for other in merged if isinstance(merged, list) else [merged]:
-            if not isinstance(other, dict):
-                raise self.error(self.lines[*keys, "<<"], "<< merges mappings only.")
-            own = {**other, **own}
-        return own
-
-    def _children(self) -> Iterator[Any]:
-        while not isinstance(event := next(self.events), events.CollectionEndEvent):
-            yield event
-
-    def _text(self, event: Any) -> str:
-        if "\ufffd" in event.value:
-            raise self.error(event.start_mark.line + 1, "this text is not UTF-8. Save the file as UTF-8.")
-        return str(event.value)
-
-    def _refuse_tag(self, event: Any) -> None:
-        if event.tag is not None:
-            raise self.error(event.start_mark.line + 1, _NO_TAGS)
-
-    def _count(self, value: Any, depth: int, line: int) -> None:
-        self.count += 1
-        if depth > MAX_DEPTH:
-            raise self.error(line, f"nested more than {MAX_DEPTH} deep, the limit for YAML.")
-        if self.count > MAX_VALUES:
-            raise self.error(
-                line, f"more than {MAX_VALUES:,} values with aliases expanded, the limit for YAML."
-            )
-        if isinstance(value, dict | list):
-            for item in value.values() if isinstance(value, dict) else value:
-                self._count(item, depth + 1, line)
+def _line(part: Node | Event) -> int:
+    return int(part.start_mark.line) + 1

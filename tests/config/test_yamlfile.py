@@ -46,7 +46,9 @@ def test_any_editors_way_of_saving_reads_alike(read, content):
     [
         ("1e-3", 0.001),
         ("-.5E+1", -5.0),
+        (".5e3", 500.0),
         ("010", 10),
+        ("0x10", "0x10"),
         ("10_000", 10000),
         ("'1e-3'", "1e-3"),
         ("'a\tb'", "a\tb"),
@@ -69,6 +71,15 @@ def test_aliases_are_copies_and_merged_keys_give_way(read):
     assert data["a"] is not data["b"]
 
 
+def test_an_aliased_value_has_the_line_where_it_is_written_and_an_anchor_may_be_reused(read):
+    data, lines = read("a: &x 1\nb: &x\n  p: 2\nc: *x")
+    assert (data["c"], lines["c",], lines["c", "p"]) == ({"p": 2}, 4, 3)
+
+
+def test_empty_quotes_are_text_and_not_an_empty_document(read):
+    assert [read(text)[0] for text in ('""', "", "---")] == ["", None, None]
+
+
 def aliases(levels, copies):
     return "a0: &a0 x\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * copies}]\n" for n in range(levels))
 
@@ -86,7 +97,10 @@ def aliases(levels, copies):
         ("a: !!str 1", "line 1: YAML tags"),
         ("a: !include {b: 1}", "line 1: YAML tags"),
         ("a: *.sgy", "line 1: .*Quote text that starts with"),
-        ("a: &x [*x]", "line 1: an alias"),
+        ("a: &x [*x]", "line 1: nested more than 20 deep"),
+        ("a: &x {p: 1}\nb: {<<: *x, q: 1, q: 2}", "line 2: duplicate key 'q'"),
+        ("a: ! 1", "line 1: YAML tags"),
+        ("[" + "a," * 100_000, "more than 10,000 values"),
         ("[a]: 1", "line 1: a key must be a plain name"),
         ("a: {<<: 1}", "line 1: << merges mappings"),
         ("%YAML 9.9\n---\na: 1", "not valid YAML"),
