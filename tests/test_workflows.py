@@ -17,8 +17,9 @@ import xarray as xr
 
 import chirpflow
 from chirpflow.cli import main
+from chirpflow.cli.runs import STARTER
 from chirpflow.config.plan import load_plan
-from chirpflow.config.schema import starter_workflow, workflow_schema
+from chirpflow.config.sections import workflow_schema
 from chirpflow.config.yamlfile import parse_yaml
 from tests.io.files import obspy
 
@@ -312,7 +313,7 @@ def test_the_manuals_code_sets_the_cacs_long_cycle_apart(run, recordings, tmp_pa
 
 
 def test_the_starter_workflow_runs_as_it_is(tmp_path):
-    (tmp_path / "w.yaml").write_text(starter_workflow())
+    (tmp_path / "w.yaml").write_text(STARTER)
     assert chirpflow.run(tmp_path / "w.yaml", progress=False).n_chirps.values.tolist() == [32, 32, 32]
 
 
@@ -323,7 +324,7 @@ def test_the_stored_schema_is_current():
 
 @pytest.mark.parametrize(
     "text",
-    [starter_workflow(), *map(Path.read_text, WORKFLOWS)],
+    [STARTER, *map(Path.read_text, WORKFLOWS)],
     ids=["starter", *(p.stem for p in WORKFLOWS)],
 )
 def test_the_schema_accepts_each_workflow_as_written_and_with_its_defaults(text):

@@ -29,6 +29,25 @@ _KEYS = {
 }
 _INPUT_KEY = re.compile(rf"`({'|'.join(_INPUT_FLAGS)})(?:: (\w+))?`")
 
+STARTER = """\
+# Run this with `chirpflow run FILE`, and see the result with `chirpflow plot FILE fit.png`.
+# Paths count from this file's folder.
+input:
+  example: earthquake     # for your own recordings, write `path: line.sgy` or the like instead
+
+steps:
+  - detrend: {degree: 1}  # remove the offset and the drift
+  - fit:
+      method: refined     # or the paper's pointwise or l2
+      max_chirps: 32      # for each trace
+      target_snr: 60      # stop early at this many dB
+  - attributes            # each chirp's time, frequency, rate and duration
+
+output:
+  path: earthquake.chirps.zarr  # or .nc
+  keep: [signal]                # store the detrended samples too
+"""
+
 Workflow = Annotated[str, Argument(metavar="WORKFLOW", help="A YAML workflow.")]
 Inputs = Annotated[list[str], Argument(metavar="INPUT", help="Files, stores, folders, URLs or globs.")]
 Result = Annotated[
@@ -128,11 +147,9 @@ def fit(
 @app.command()
 def init(file: Annotated[Path, Argument(metavar="[FILE]")] = Path("workflow.yaml")) -> None:
     """Write a first workflow, which runs as it is."""
-    from chirpflow.config.schema import starter_workflow
-
     try:
         with file.open("x", encoding="utf-8") as opened:
-            opened.write(starter_workflow())
+            opened.write(STARTER)
     except OSError as error:
         raise WorkflowError(f"{file} was not written: {error.strerror}. Give another name.") from None
     print(f"Wrote {file}. Run it with: chirpflow run {shlex.quote(str(file))}")
@@ -155,7 +172,7 @@ def check(workflow: Workflow, config: Config = None, overrides: Overrides = None
 @app.command()
 def schema() -> None:
     """Print the JSON Schema of a workflow, for editors."""
-    from chirpflow.config.schema import workflow_schema
+    from chirpflow.config.sections import workflow_schema
 
     print(json.dumps(workflow_schema(), indent=2))
 

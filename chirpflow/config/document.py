@@ -4,11 +4,13 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, ValidationError
+from pydantic.fields import FieldInfo
 
 from chirpflow.config.yamlfile import MAX_DEPTH, Keys, read_yaml
 from chirpflow.errors import WorkflowError
@@ -128,9 +130,9 @@ class Document:
                 isinstance(parent, list) and isinstance(key, int)
             ):
                 at = (*at, key)
-        value = self.get(at)
+        value, fields = self.get(at), _fields_at(model, at[len(keys) : -1])
         if fault["type"] == "extra_forbidden":
-            raise self.unknown(at, "key", _model_at(model, at[len(keys) : -1]).model_fields)
+            raise self.unknown(at, "key", fields)
         if fault["type"] == "missing":
             raise self.error(at, f"{fault['loc'][-1]!r} is missing.")
         same = [
@@ -146,8 +148,7 @@ class Document:
         wanted = " or ".join(dict.fromkeys(_wanted(other) for other in same))
         if "storage_options" in at:
             raise self.error(at[: at.index("storage_options") + 1], f"should {wanted}.")
-        field = _model_at(model, at[len(keys) : -1]).model_fields.get(str(at[-1]))
-        advice = _advice(value, fault, field.description if field else None)
+        advice = _advice(value, fault, fields.get(str(at[-1])))
         raise self.error(at, f"should {wanted}, not {quote(value)}.{advice}")
 
 
@@ -168,7 +169,7 @@ def _wanted(fault: Mapping[str, Any]) -> str:
     )
 
 
-def _advice(value: Any, fault: Mapping[str, Any], description: str | None) -> str:
+def _advice(value: Any, fault: Mapping[str, Any], field: FieldInfo | None) -> str:
     if fault["type"] == "string_type" and isinstance(value, int | float):
         return " Put it in quotes."
     if not isinstance(value, str):
@@ -181,17 +182,13 @@ def _advice(value: Any, fault: Mapping[str, Any], description: str | None) -> st
         return " Write a number without quotes or separators, with a point for decimals."
     if fault["type"] == "float_type" and re.fullmatch(r"[-+\d.eE]+ ?[^\W\d]+", value):
         return " Leave the unit out: times are in seconds, and frequencies in Hz."
-    return f" {description}" if description and fault["type"] == "string_pattern_mismatch" else ""
+    return f" {field.description}" if field and fault["type"] == "string_pattern_mismatch" else ""
 
 
-def _model_at(model: type[BaseModel], keys: Keys) -> type[BaseModel]:
-    for key in keys:
-        annotation = field.annotation if (field := model.model_fields.get(str(key))) else None
-        inner = (
-            t for t in (annotation, *get_args(annotation)) if isinstance(t, type) and issubclass(t, BaseModel)
-        )
-        model = next(inner, model)
-    return model
+def _fields_at(model: Any, keys: Keys) -> dict[str, FieldInfo]:
+    """Those of the innermost model on the way."""
+    inner = model.model_fields[keys[0]].annotation if keys else None
+    return _fields_at(inner, keys[1:]) if hasattr(inner, "model_fields") else model.model_fields
 
 
 def _plain(value: Any, depth: int) -> Any:
@@ -204,5 +201,7 @@ def _plain(value: Any, depth: int) -> Any:
     if isinstance(value, list | tuple | range):
         return [_plain(item, depth + 1) for item in value]
     if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
+        value = value.tolist()
+    if isinstance(value, date):
+        return value.isoformat()
     return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -11,15 +11,8 @@ import xarray as xr
 
 from chirpflow.config.document import Document, quote
 from chirpflow.config.overrides import SECTIONS, apply_config, apply_override
-from chirpflow.config.sections import Execution, InputSection, OutputSection
-from chirpflow.config.steplist import (
-    STANDARD_NAMES,
-    check_order,
-    check_sweep,
-    spell_out_steps,
-    step_options,
-    sweep_name,
-)
+from chirpflow.config.sections import STANDARD_NAMES, Execution, InputSection, OutputSection
+from chirpflow.config.steplist import check_order, check_sweep, spell_out_steps, step_options, sweep_name
 from chirpflow.core.step import Footprint, Stage
 from chirpflow.core.variables import VARIABLES
 from chirpflow.errors import InputError

@@ -1,23 +1,23 @@
-"""A workflow's `input`, `output` and `execution` sections."""
+"""A workflow's `input`, `output` and `execution` sections, and the JSON Schema of the whole."""
 
 import re
 from collections.abc import Iterator, Sequence
-from datetime import date
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import xarray as xr
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, create_model, model_validator
+from pydantic.json_schema import GenerateJsonSchema
 
 from chirpflow.io.examples import EXAMPLES, open_example
 from chirpflow.io.formats.segy.read import check_header_bytes
 from chirpflow.io.opening import open_source
 from chirpflow.io.span import Span
 from chirpflow.messages import redact
+from chirpflow.steps import STEPS
 
-if TYPE_CHECKING:
-    _Example = str
-else:
-    _Example = Literal[tuple(EXAMPLES)]
+# In a workflow, every step works on the input as the reader has named it.
+STANDARD_NAMES = {"variable": "signal", "dim": "time"}
+
 _SCHEDULERS = ("threads", "processes", "slurm", "pbs")
 _ADDRESS = re.compile(r"((tcp|tls)://)?(\[[0-9A-Fa-f:.]+\]|[\w.-]+):\d{1,5}")
 # These end up in a job script, and nothing in a workflow may run as code: no quotes, `$`, `;` or line breaks.
@@ -43,11 +43,6 @@ def _scheduler(scheduler: str) -> str:
     return scheduler
 
 
-def _moment(value: Any) -> Any:
-    return value.isoformat() if isinstance(value, date) else value
-
-
-_Moment = Annotated[float | str | None, BeforeValidator(_moment)]
 _Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00\n]*$")]
 _StorageOptions = Annotated[
     dict[str, Any] | None,
@@ -80,7 +75,9 @@ class InputSection(_PathSection):
     path: _Text | Annotated[list[_Text], Field(min_length=1)] | None = Field(
         default=None, description="A file, store, folder, URL or glob, or a list of them."
     )
-    example: _Example | None = Field(default=None, description="A built-in signal, in place of a path.")
+    example: Literal[tuple(EXAMPLES)] | None = Field(  # type: ignore[valid-type]
+        default=None, description="A built-in signal, in place of a path."
+    )
     variable: _Text | None = Field(
         default=None, description="The array of samples, if several could be meant."
     )
@@ -88,8 +85,8 @@ class InputSection(_PathSection):
     sample_interval: float | None = Field(
         default=None, gt=0, description="Seconds between samples, in place of what the file says."
     )
-    start: _Moment = Field(default=None, description="The first time to read: seconds, or a date.")
-    end: _Moment = Field(default=None, description="The last time to read: seconds, or a date.")
+    start: float | str | None = Field(default=None, description="The first time to read: seconds, or a date.")
+    end: float | str | None = Field(default=None, description="The last time to read: seconds, or a date.")
     samples: int | None = Field(
         default=None, gt=0, description="How many samples to read, from `start` or up to `end`."
     )
@@ -167,3 +164,38 @@ class Execution(_Section):
     def batch(self) -> bool:
         """Whether the workers run in batch jobs."""
         return self.scheduler in ("slurm", "pbs")
+
+
+def workflow_schema() -> dict[str, Any]:
+    """The JSON Schema of a workflow. It cannot express the order of steps, which `load_plan` checks too."""
+    calls = {name: (step.options | None, None) for name, step in STEPS.items()}
+    step: Any = Literal[tuple(STEPS)] | _mapping("Step", calls, minProperties=1, maxProperties=1)
+    tried: Any = Field(default_factory=list, min_length=1, json_schema_extra={"uniqueItems": True})
+    swept = {
+        f"{name}.{option}": (list[field.rebuild_annotation()], tried)  # type: ignore[misc]
+        for name in STEPS
+        for option, field in STEPS[name].options.model_fields.items()
+        if option not in STANDARD_NAMES
+    }
+    by_position = {r"^steps\.\w+\.\w+$": {"type": "array", "minItems": 1}}
+    sweep = _mapping("Sweep", swept, patternProperties=by_position)
+    one: Any = [{"required": [k], "properties": {k: {"not": {"type": "null"}}}} for k in ("path", "example")]
+    sections = {
+        "input": (InputSection, Field(json_schema_extra={"oneOf": one})),
+        "steps": (list[step], Field(min_length=1, description="In order: each a name, or one with options.")),
+        "output": (OutputSection, ...),
+        "execution": (Execution | None, None),
+        "sweep": (sweep | None, Field(None, description="Values to try for options, in every combination.")),
+    }
+    schema = _mapping("chirpflow workflow", sections).model_json_schema(schema_generator=_Untitled)
+    return {"$schema": _Untitled.schema_dialect, **schema}
+
+
+class _Untitled(GenerateJsonSchema):
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False  # it would only repeat the key
+
+
+def _mapping(name: str, fields: dict[str, Any], **rules: Any) -> Any:
+    """A model that has only these keys, and these further rules in its schema."""
+    return create_model(name, __config__=ConfigDict(extra="forbid", json_schema_extra=rules), **fields)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from chirpflow.config.document import Document, Place, quote
+from chirpflow.config.sections import STANDARD_NAMES
 from chirpflow.config.yamlfile import Keys
 from chirpflow.core.step import Stage
 from chirpflow.errors import WorkflowError
@@ -13,9 +14,6 @@ from chirpflow.messages import suggest
 from chirpflow.steps import STEPS
 
 MAX_COMBINATIONS = 1000  # each is a whole run, so more is surely a mistake
-
-# In a workflow, every step works on the input as the reader has named it.
-STANDARD_NAMES = {"variable": "signal", "dim": "time"}
 
 
 def spell_out_steps(document: Document) -> None:
