@@ -2,7 +2,7 @@
 
 import textwrap
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC
 from functools import cache
@@ -12,10 +12,10 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
-from matplotlib import dates, ticker
+from matplotlib import dates, style, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ft2font import FT2Font
 
 from chirpflow.messages import SIGNATURE, redact
@@ -33,10 +33,11 @@ FORMATS: dict[str, dict[str, Any]] = {
     ".pdf": {"Subject": SIGNATURE, "CreationDate": None},
 }
 _WIDTH = 11.0  # inches
-_LINE = 0.17  # of a note, in inches
+_HEADING, _LINE = 1.4, 0.17  # inches for the titles and the lowest axis, and for a line of notes
 _STYLE = {
-    # The backend is no part of a style, and dates that were drawn earlier fix the epoch.
-    **{key: value for key, value in mpl.rcParamsDefault.items() if key not in ("backend", "date.epoch")},
+    "figure.constrained_layout.use": True,
+    "figure.constrained_layout.h_pad": 0.06,
+    "figure.constrained_layout.w_pad": 0.08,
     "figure.dpi": 120,
     "font.size": 8.5,
     "text.parse_math": False,
@@ -61,7 +62,7 @@ _styling = threading.RLock()
 @contextmanager
 def styled() -> Iterator[None]:
     """matplotlib reads its settings both as a figure is built and as it is drawn. They are put back."""
-    with _styling, mpl.rc_context(_STYLE):  # type: ignore[arg-type]
+    with _styling, style.context(_STYLE, after_reset=True):
         yield
 
 
@@ -81,19 +82,15 @@ class Picture(Figure):
         return png.getvalue()
 
 
-def new_picture(height: float, title: str, subtitle: str, notes: Sequence[str]) -> tuple[Picture, Any]:
-    """A figure with its heading and notes, and the grid cell that is left for `height` inches of panels."""
+def new_picture(height: float, title: str, subtitle: str, notes: Sequence[str]) -> tuple[Picture, SubFigure]:
+    """A figure with its heading and notes, and the part of it that is left for `height` inches of panels."""
     lines = [line for note in dict.fromkeys(notes) for line in textwrap.wrap(plain(note, 450), 165)]
-    below, above = 0.55 + _LINE * len(lines), 0.85
-    whole = below + height + above
-    figure = Picture(figsize=(_WIDTH, whole))
-    left = 0.075
-    figure.suptitle(plain(title, 110), x=left, y=1 - 0.12 / whole, ha="left", size=11, weight="bold")
-    figure.text(left, 1 - 0.35 / whole, plain(subtitle, 140), va="top", size=9.5)
-    if lines:
-        figure.text(left, 0.08 / whole, "\n".join(lines), va="bottom", size=8, color="0.25", linespacing=1.4)
-    grid = figure.add_gridspec(1, 1, left=left, right=0.975, bottom=below / whole, top=1 - above / whole)
-    return figure, grid[0]
+    figure = Picture(figsize=(_WIDTH, _HEADING + height + _LINE * len(lines)))
+    body = figure.subfigures(squeeze=False)[0, 0]
+    figure.suptitle(plain(title, 110), x=0.01, ha="left", size=11, weight="bold")
+    body.suptitle(plain(subtitle, 140), x=0.01, ha="left", size=9.5)
+    figure.supxlabel("\n".join(lines), x=0.01, ha="left", size=8, color="0.25", linespacing=1.4)
+    return figure, body
 
 
 def plain(text: object, most: int = 60) -> str:
@@ -136,13 +133,10 @@ def mark_values(axis: Axis, quantity: str, unit: Unit) -> None:
     axis.set_major_formatter(lambda value, _: ticker.Formatter.fix_minus(f"{value / unit.size:.6g}"))
 
 
-def column(figure: Figure, cells: Iterable[Any], names: Iterable[str]) -> list[Axes]:
-    """Panels that lie one over another, and share the x axis of the lowest."""
-    panels = [figure.add_subplot(cell, label=name) for cell, name in zip(cells, names, strict=True)]
-    for axes in panels[:-1]:
-        axes.sharex(panels[-1])
-        axes.tick_params(labelbottom=False)
-    return panels
+def column(part: SubFigure, heights: dict[str, float]) -> list[Axes]:
+    """Named panels that lie one over another, and share their x axis."""
+    names = [[name] for name in heights]
+    return list(part.subplot_mosaic(names, sharex=True, height_ratios=[*heights.values()]).values())
 
 
 def legend_above(axes: Axes) -> None:

@@ -18,7 +18,7 @@ from chirpflow.plotting.excerpt import Excerpt, snr
 from chirpflow.plotting.scales import Unit, amplitude_unit, decibels, frequency_unit
 from chirpflow.plotting.survey import TraceAxis
 
-_PANELS = {"signal": "Signal", "fit": "Fit", "residual": "Difference", "frequency": "Chirp frequency"}
+_TITLES = {"signal": "Signal", "fit": "Fit", "residual": "Difference", "frequency": "Chirp frequency"}
 _LINES = {"signal": SIGNAL, "fit": FIT, "residual": RESIDUAL}
 _AMPLITUDES = colormaps["RdBu_r"].with_extremes(bad=ABSENT)
 _FREQUENCIES = ListedColormap(colormaps["turbo"](np.linspace(0.03, 0.97, 256)))
@@ -122,15 +122,10 @@ def section_figure(excerpt: Excerpt) -> Figure:
     if unfitted.any():
         notes.append("Grey marks where there are no samples, or no fit.")
     summary = excerpt.summary(int(counts.sum()), None if gone else np.array([lane.snr for lane in lanes]))
-    height, gap = (max(4.6, 0.42 * count + 1.2), 0.14) if few else (7.6, 0.07)
+    height = max(4.6, 0.42 * count + 1.2) if few else 7.6
     heading = f"{plain(excerpt.name)}: {counted(count, 'trace')}"
-    figure, room = canvas.new_picture(height, heading, summary, notes)
-    cells = room.subgridspec(2, 3, width_ratios=(1, 1, 0.14), wspace=gap, hspace=0.75 / height)
-    panels: dict[str, Axes] = {}
-    for at, (name, title) in enumerate(_PANELS.items()):
-        first = panels.get("signal")
-        panels[name] = figure.add_subplot(cells[divmod(at, 2)], label=name, sharex=first, sharey=first)
-        panels[name].set_title(title)
+    figure, body = canvas.new_picture(height, heading, summary, notes)
+    panels = body.subplot_mosaic([["signal", "fit"], ["residual", "frequency"]], sharex=True, sharey=True)
 
     shown = _frequency_colours(panels["frequency"], excerpt, power, frequency, unfitted)
     style: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest" if raster.coarse or few else "auto"}
@@ -145,6 +140,7 @@ def section_figure(excerpt: Excerpt) -> Figure:
     for name, axes in panels.items():
         canvas.mark_times(axes.xaxis if few else axes.yaxis, excerpt.timeline.scale)
         traces.mark(axes.yaxis if few else axes.xaxis)
+        axes.set_title(_TITLES[name])
         axes.label_outer()
         if gone and name in ("signal", "residual"):
             axes.text(0.5, 0.5, GONE, ha="center", color="0.35", transform=axes.transAxes)

@@ -48,12 +48,12 @@ def sweep_figure(excerpts: Sequence[Excerpt], name: str, notes: Sequence[str]) -
     combinations = [_Combination(Trace(excerpt)) for excerpt in excerpts]
     fitted, top = excerpts[0].fitted, max(each.top for each in combinations)
     notes = [*notes, *(note for each in combinations for note in each.notes)]
-    ratios, names = [2.9, *[1.75] * len(combinations)], ["all", *(each.name for each in combinations)]
+    rows = {"all": 2.9} | {each.name: 1.75 for each in combinations}
     subtitle = f"A sweep over {', '.join(fitted.provenance.swept)}"
-    figure, room = canvas.new_picture(sum(ratios), excerpts[0].title(name), subtitle, notes)
-    cells = list(room.subgridspec(len(ratios), 2, height_ratios=ratios, wspace=0.18, hspace=0.2))
-    left = canvas.column(figure, cells[::2], [f"amplitude: {row}" for row in names])
-    right = canvas.column(figure, cells[1::2], [f"error: {row}" for row in names])
+    figure, body = canvas.new_picture(sum(rows.values()), excerpts[0].title(name), subtitle, notes)
+    names = [[f"amplitude: {row}", f"error: {row}"] for row in rows]
+    panels = list(body.subplot_mosaic(names, sharex=True, height_ratios=[*rows.values()]).values())
+    left, right = panels[::2], panels[1::2]
     unit = spectra.mark_frequencies(left, fitted, top)
     spectra.mark_frequencies(right, fitted, top)
 
@@ -77,7 +77,7 @@ def sweep_figure(excerpts: Sequence[Excerpt], name: str, notes: Sequence[str]) -
             line(axes, each, "fit", color=colour, label=plain(each.name, 50))
         amplitude.set_title(plain(each.name, 70))
         error.set_title(plain(each.summary, 70))
-    for axes in (*left, *right):
+    for axes in panels:
         if not axes.lines:
             canvas.say(axes, canvas.GONE)
             continue

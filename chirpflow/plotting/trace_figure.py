@@ -75,21 +75,17 @@ def record_figure(excerpt: Excerpt) -> Figure:
         notes.append("Grey marks the times that have no fit. Missing values count as zero in the spectra.")
     if above := int((trace.chirps["frequency"] > 1.001 * top).sum()):
         notes.append(f"Above the frequencies that are drawn: {counted(above, 'weak chirp')}.")
-    figure, room = canvas.new_picture(5.9, excerpt.title(excerpt.name), trace.summary, notes)
-    left, right = room.subgridspec(1, 2, width_ratios=(1.55, 1), wspace=0.2)
+    figure, body = canvas.new_picture(5.9, excerpt.title(excerpt.name), trace.summary, notes)
+    left, right = body.subfigures(1, 2, width_ratios=(1.5, 1), squeeze=False)[0]
 
-    upper, lower = left.subgridspec(2, 1, height_ratios=(1.15, 1), hspace=0.17)
-    cells = [*upper.subgridspec(3, 1, height_ratios=(2.2, 1, 1), hspace=0.14), lower]
-    both, rest, error, chirps = canvas.column(figure, cells, ("signal", "residual", "error", "chirps"))
+    both, rest, error, chirps = canvas.column(left, {"signal": 2.2, "residual": 1, "error": 1, "chirps": 4})
     chirps.set_xlim(excerpt.timeline.limits)
     canvas.mark_times(chirps.xaxis, excerpt.timeline.scale)
     _date_ticks(chirps, trace)
     _draw_samples(both, rest, error, trace)
     _draw_chirps(chirps, trace, top)
 
-    upper, lower = right.subgridspec(2, 1, height_ratios=(1, 1.1), hspace=0.13)
-    cells = [upper, *lower.subgridspec(2, 1, height_ratios=(2.2, 1), hspace=0.1)]
-    amplitude, phase, error = column = canvas.column(figure, cells, ("amplitude", "phase", "phase error"))
+    amplitude, phase, error = column = canvas.column(right, {"amplitude": 3, "phase": 2.2, "phase error": 1})
     unit = spectra.mark_frequencies(column, excerpt.fitted, top)
     spectra.draw_amplitude(amplitude, excerpt.fitted, signal, fit, trace.chirps, unit)
     if trace.fit.size > spectra.LONGEST_PHASE or not main.values.any():
@@ -211,4 +207,3 @@ def _date_ticks(axes: Axes, trace: Trace) -> None:
         return f"{place:g}" + (f"\n{label_text(dates[sample])}" if 0 <= sample < dates.size else "")
 
     axes.xaxis.set_major_formatter(text)
-    axes.xaxis.labelpad = 0

@@ -236,10 +236,7 @@ def _power(value: float, _: float) -> str:
 
 
 def _axes(*, wide: bool, ylabel: str) -> Axes:
-    width, height = (5.4, 2.5) if wide else (3.4, 2.1)
-    left, bottom, top = 0.68, 0.6 if wide else 0.45, 0.25 if wide else 0.08
-    box = (left / width, bottom / height, 1 - (left + 0.25) / width, 1 - (bottom + top) / height)
-    axes = canvas.Picture(figsize=(width, height), dpi=160).add_axes(box, ylabel=ylabel)
+    axes = canvas.Picture(figsize=(5.4, 2.5) if wide else (3.4, 2.1), dpi=160).add_subplot(ylabel=ylabel)
     axes.spines[["top", "right"]].set_visible(False)
     return axes
 
