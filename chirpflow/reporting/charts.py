@@ -35,6 +35,14 @@ class Chart:
     caption: str = ""
 
 
+def snr_charts(fitted: Fitted, census: Census) -> list[Chart]:
+    """The histogram and the course along each dim, if there are several rows and any has an SNR."""
+    if not (census.with_snr and census.profiles):
+        return []
+    profiles = (snr_profile(fitted, dim, profile) for dim, profile in census.profiles.items())
+    return list(filter(None, [snr_histogram(fitted, census), *profiles]))
+
+
 def snr_histogram(fitted: Fitted, census: Census) -> Chart | None:
     values, counts = census.snrs
     if not (finite := np.isfinite(values)).any():

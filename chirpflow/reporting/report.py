@@ -5,11 +5,9 @@ import json
 import logging
 import re
 import shlex
-from collections.abc import Mapping, Sequence
 from contextlib import nullcontext, suppress
 from importlib.resources import files
 from io import BytesIO
-from itertools import islice
 from pathlib import PurePath
 from typing import Any
 
@@ -46,13 +44,13 @@ _MEANINGS = {
     Status.DID_NOT_CONVERGE: "Its chirps are kept, and its SNR says how good they are.",
 }
 _QUANTILES = {"5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95}
-_MOST_ATTRIBUTES = 200
+_ELSEWHERE = re.compile(r"input_notes|chirpflow_(?!history$).*")  # attributes that are not listed as such
 # To see that labels single a trace out they are all read, which is done for dims up to this size.
 _CHECKED_LABELS = 2**22
 _LONGEST_LABEL = 300
 # In characters. A SEG-Y text header, with 3,200 and its line ends, is shown whole.
 _LONGEST_TEXT = 4000
-_LONGEST_BLOCK = 20_000
+_LONGEST_VALUE = 40_000
 # Controls, marks that turn the text's direction, and halves of a character.
 _UNPRINTABLE = re.compile(r"[\0-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
@@ -88,31 +86,19 @@ def report(
             whole = counted(fitted.count, fitted.unit)
             log.warning("%s is incomplete: %s of %s are not fitted yet.", fitted.name, f"{waiting:,}", whole)
         with canvas.styled():
-            parts = _counts(fitted, census) | _snr(fitted, census) | _examples(fitted, census)
-            parts |= _chirps(fitted, census) | _origin(fitted)
-            given = fitted.provenance.given
-            options = [given.input.storage_options, given.output.storage_options] if given else []
-            draft.write_text(_render(parts, options), encoding="utf-8")
-
-
-def _counts(fitted: Fitted, census: Census) -> dict[str, Any]:
-    ledger = fitted.provenance.ledger
-    summary = ledger and ledger.summary()
-    return {
-        "name": PurePath(fitted.name).name,
-        "path": fitted.name if fitted.provenance.output else None,
-        "unit": fitted.unit,
-        "count": fitted.count,
-        "census": census,
-        "waiting": int(census.statuses[Status.NOT_COMPUTED]),
-        "unfinalized": bool(ledger and not fitted.finished),
-        "created": ledger and ledger.manifest.created,
-        "cpu": summary and duration(summary.cpu_seconds),
-        "statuses": [
-            (status.name.lower(), int(count), _share(int(count), fitted.count), _MEANINGS[status])
-            for status, count in zip(Status, census.statuses, strict=True)
-        ],
-    }
+            chirps = census.sample()
+            html = _render(
+                fitted,
+                census=census,
+                waiting=int(waiting),
+                input=_input(fitted),
+                snr=_snr(census),
+                snr_charts=charts.snr_charts(fitted, census),
+                sampled=chirps["chirp_time"].size,
+                distributions=list(charts.distributions(fitted, census, chirps)) if census.distinct else [],
+                **_examples(fitted, census),
+            )
+        draft.write_text(html, encoding="utf-8")
 
 
 def _share(part: int, whole: int) -> str:
@@ -121,15 +107,11 @@ def _share(part: int, whole: int) -> str:
     return "<0.1%" if 0 < percent < 0.1 else ">99.9%" if 99.9 < percent < 100 else f"{percent:.1f}%"
 
 
-def _snr(fitted: Fitted, census: Census) -> dict[str, Any]:
+def _snr(census: Census) -> dict[str, float]:
     if not (census.best and census.worst):
-        return {"snr": {}}
+        return {}
     between = {name: census.quantile(share) for name, share in _QUANTILES.items()}
-    figures = {"worst": census.worst[1], **between, "best": census.best[1]}
-    drawn = [charts.snr_profile(fitted, dim, profile) for dim, profile in census.profiles.items()]
-    if drawn and (histogram := charts.snr_histogram(fitted, census)):
-        drawn.insert(0, histogram)
-    return {"snr": {name: f"{value:z.1f}" for name, value in figures.items()}, "snr_charts": drawn}
+    return {"worst": census.worst[1], **between, "best": census.best[1]}
 
 
 def _examples(fitted: Fitted, census: Census) -> dict[str, Any]:
@@ -154,23 +136,15 @@ def _example(fitted: Fitted, row: int, roles: list[str]) -> dict[str, Any]:
     named = f"{', '.join(roles[:-1])} and {roles[-1]}".removeprefix(" and ")
     return {
         "role": f"the only {fitted.unit}" if fitted.count == 1 else named,
-        "labels": _shortened(fitted.describe(row), 300),
-        "snr": f"{columns['fit_snr'][0]:z.1f}",
-        "status": Status(int(columns["fit_status"][0])).name.lower(),
+        "labels": fitted.describe(row),
+        "snr": columns["fit_snr"][0],
+        "status": Status(int(columns["fit_status"][0])),
         "figure": trace_figure(fitted, row),
         "command": plot_command(fitted, row, f"{roles[0]}.png"),
     }
 
 
-def _chirps(fitted: Fitted, census: Census) -> dict[str, Any]:
-    chirps = census.sample() if census.distinct else {}
-    drawn = list(charts.distributions(fitted, census, chirps)) if chirps else []
-    return {"sampled": len(chirps.get("chirp_time", ())), "distributions": drawn}
-
-
-def _origin(fitted: Fitted) -> dict[str, Any]:
-    """The workflow is the recorded one, which has no storage options."""
-    attrs = dict(fitted.ds.attrs)
+def _input(fitted: Fitted) -> dict[str, Any]:
     recorded = fitted.provenance.recorded("input")
     if isinstance(sizes := recorded.get("sizes"), dict):
         recorded["sizes"] = ", ".join(f"{dim}: {size}" for dim, size in sizes.items())
@@ -183,17 +157,7 @@ def _origin(fitted: Fitted) -> dict[str, Any]:
         "units": None if lineage.units == "1" else lineage.units,
         "conditioning": json.dumps(steps) if steps else None,
     }
-    notes = attrs.pop("input_notes", "")
-    own = {k: v for k, v in attrs.items() if k == "chirpflow_history" or not str(k).startswith("chirpflow_")}
-    return {
-        "input": {name: _shortened(value) for name, value in described.items() if value is not None},
-        "notes": _shortened(notes, _LONGEST_BLOCK),
-        "attributes": [(_shortened(k, 200), _shortened(v)) for k, v in islice(own.items(), _MOST_ATTRIBUTES)],
-        "more_attributes": max(0, len(own) - _MOST_ATTRIBUTES),
-        "workflow": _shortened(attrs.get("chirpflow_workflow", ""), _LONGEST_BLOCK),
-        "swept": fitted.provenance.swept,
-        "versions": fitted.provenance.recorded("versions"),
-    }
+    return {name: value for name, value in described.items() if value is not None}
 
 
 def plot_command(fitted: Fitted, row: int, picture: str) -> str | None:
@@ -244,8 +208,10 @@ def _selection(fitted: Fitted, row: int) -> dict[str, str] | None:
     return wanted
 
 
-def _render(parts: Mapping[str, Any], storage_options: Sequence[Mapping[str, Any] | None]) -> str:
+def _render(fitted: Fitted, **parts: Any) -> str:
     """A Figure among the parts becomes a URL that holds its picture."""
+    given = fitted.provenance.given
+    storage_options = [given.input.storage_options, given.output.storage_options] if given else []
 
     def text(value: Any) -> str:
         """Every value passes through this, and is then escaped."""
@@ -254,15 +220,18 @@ def _render(parts: Mapping[str, Any], storage_options: Sequence[Mapping[str, Any
         if isinstance(value, Figure):
             value.savefig(png := BytesIO(), format="png")
             return f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
-        shown = redact(_shortened(value, 2 * _LONGEST_BLOCK), *storage_options)
+        shown = redact(_shortened(value, _LONGEST_VALUE), *storage_options)
         return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], shown)
 
     pages = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, finalize=text, trim_blocks=True, lstrip_blocks=True
     )
-    pages.filters |= {"counted": counted, "number": "{:,}".format}
+    pages.filters |= {"number": "{:,}".format, "decibels": "{:z.1f}".format}
+    pages.filters |= {"counted": counted, "duration": duration, "share": _share, "shortened": _shortened}
+    pages.globals |= {"meanings": _MEANINGS, "signature": SIGNATURE, "version": chirpflow.__version__}
     template = pages.from_string((files("chirpflow.reporting") / "report.html").read_text(encoding="utf-8"))
-    return template.render(parts, signature=SIGNATURE, version=chirpflow.__version__)
+    own = [(name, value) for name, value in fitted.ds.attrs.items() if not _ELSEWHERE.fullmatch(str(name))]
+    return template.render(parts, fitted=fitted, name=PurePath(fitted.name).name, attributes=own)
 
 
 def _shortened(value: Any, most: int = _LONGEST_TEXT) -> str:
