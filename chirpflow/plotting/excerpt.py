@@ -119,8 +119,9 @@ class Excerpt:
         if not (offsets + last).max() - (offsets + first).min() <= _SPARSE * (last - first).max():
             origin, offsets = None, np.zeros(offsets.size)
         low, high = float((offsets + first).min()), float((offsets + last).max())
-        inset = self.interval.min() / 2
-        scale = TimeScale.of(self.fitted, origin, low + inset, max(high - inset, low + 2 * inset))
+        half = self.interval / 2  # the scale is for the samples' own times
+        early, late = (offsets + self.start * self.interval).min(), (offsets + last - half).max()
+        scale = TimeScale.of(self.fitted, origin, early, max(late, early + half.min()))
         return Timeline(scale, offsets, low, high)
 
     def on_axis(self, samples: Any, at: int = 0) -> Any:

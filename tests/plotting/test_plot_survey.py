@@ -81,6 +81,7 @@ def test_a_handful_of_channels_are_lines(results, kind):
 def test_each_trace_of_an_archive_has_its_own_length_and_rate(results, kind):
     axes = panels(plot(results(kind)))
     assert [label.get_text() for label in axes["residual"].get_yticklabels()] == ["AAA", "BBB", "CCC"]
+    assert axes["residual"].get_xlabel() == "Time (UTC) from 2020-01-01"
     ends = [(each.get_xdata()[-1] - date2num(START)) * 86400 for each in axes["signal"].lines]
     assert ends == pytest.approx([31.99, 19.98, 5.99], abs=1e-4)
     np.testing.assert_allclose(
