@@ -3,6 +3,7 @@
 import io
 import json
 import re
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -71,6 +72,7 @@ def parse_yaml(text: str, name: str, *, numbered: bool = True) -> tuple[Any, dic
     raise WorkflowError(f"{name}, line {line}: {cause}" if numbered else f"{name}: {cause}")
 
 
+@lru_cache  # aliases may repeat a long word thousands of times
 def plain_value(text: str) -> Any:
     """What an unquoted word means: null, true, false, a decimal number, or else itself.
 
