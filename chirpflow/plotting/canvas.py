@@ -33,6 +33,7 @@ FORMATS: dict[str, dict[str, Any]] = {
     ".pdf": {"Subject": SIGNATURE, "CreationDate": None},
 }
 _WIDTH = 11.0  # inches
+_INDENT = 0.07  # of headings and notes, as a share of the width: clear of the panels' labels
 _HEADING, _LINE = 1.4, 0.17  # inches for the titles and the lowest axis, and for a line of notes
 _STYLE = {
     "figure.constrained_layout.use": True,
@@ -87,9 +88,9 @@ def new_picture(height: float, title: str, subtitle: str, notes: Sequence[str]) 
     lines = [line for note in dict.fromkeys(notes) for line in textwrap.wrap(plain(note, 450), 165)]
     figure = Picture(figsize=(_WIDTH, _HEADING + height + _LINE * len(lines)))
     body = figure.subfigures(squeeze=False)[0, 0]
-    figure.suptitle(plain(title, 110), x=0.01, ha="left", size=11, weight="bold")
-    body.suptitle(plain(subtitle, 140), x=0.01, ha="left", size=9.5)
-    figure.supxlabel("\n".join(lines), x=0.01, ha="left", size=8, color="0.25", linespacing=1.4)
+    figure.suptitle(plain(title, 110), x=_INDENT, ha="left", size=11, weight="bold")
+    body.suptitle(plain(subtitle, 140), x=_INDENT, ha="left", size=9.5)
+    figure.supxlabel("\n".join(lines), x=_INDENT, ha="left", size=8, color="0.25", linespacing=1.4)
     return figure, body
 
 
@@ -135,7 +136,7 @@ def mark_values(axis: Axis, quantity: str, unit: Unit) -> None:
 
 def column(part: SubFigure, heights: dict[str, float]) -> list[Axes]:
     """Named panels that lie one over another, and share their x axis."""
-    names = [[name] for name in heights]
+    names: Any = [[name] for name in heights]
     return list(part.subplot_mosaic(names, sharex=True, height_ratios=[*heights.values()]).values())
 
 

@@ -13,8 +13,7 @@ from chirpflow.plotting.canvas import FORMATS, styled
 from chirpflow.plotting.excerpt import Excerpt
 from chirpflow.plotting.section_figure import section_figure
 from chirpflow.plotting.survey import is_sought, select_flags, survey
-from chirpflow.plotting.sweep_figure import MOST_COMBINATIONS, sweep_figure
-from chirpflow.plotting.trace_figure import record_figure
+from chirpflow.plotting.trace_figure import MOST_COMBINATIONS, record_figure, sweep_figure
 from chirpflow.results.choice import Choice
 from chirpflow.results.drafts import drafting, suffix_of
 from chirpflow.results.fitted import Fitted
