@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib import dates, style, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.figure import Figure, SubFigure
+from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
 
 from chirpflow.messages import SIGNATURE, redact
@@ -33,12 +33,8 @@ FORMATS: dict[str, dict[str, Any]] = {
     ".pdf": {"Subject": SIGNATURE, "CreationDate": None},
 }
 _WIDTH = 11.0  # inches
-_INDENT = 0.07  # of headings and notes, as a share of the width: clear of the panels' labels
-_HEADING, _LINE = 1.4, 0.17  # inches for the titles and the lowest axis, and for a line of notes
+_LINE = 0.17  # of a note, in inches
 _STYLE = {
-    "figure.constrained_layout.use": True,
-    "figure.constrained_layout.h_pad": 0.06,
-    "figure.constrained_layout.w_pad": 0.08,
     "figure.dpi": 120,
     "font.size": 8.5,
     "text.parse_math": False,
@@ -83,15 +79,18 @@ class Picture(Figure):
         return png.getvalue()
 
 
-def new_picture(height: float, title: str, subtitle: str, notes: Sequence[str]) -> tuple[Picture, SubFigure]:
-    """A figure with its heading and notes, and the part of it that is left for `height` inches of panels."""
+def new_picture(height: float, title: str, subtitle: str, notes: Sequence[str]) -> Picture:
+    """A figure with its heading and notes, and margins that leave `height` inches for panels."""
     lines = [line for note in dict.fromkeys(notes) for line in textwrap.wrap(plain(note, 450), 165)]
-    figure = Picture(figsize=(_WIDTH, _HEADING + height + _LINE * len(lines)))
-    body = figure.subfigures(squeeze=False)[0, 0]
-    figure.suptitle(plain(title, 110), x=_INDENT, ha="left", size=11, weight="bold")
-    body.suptitle(plain(subtitle, 140), x=_INDENT, ha="left", size=9.5)
-    figure.supxlabel("\n".join(lines), x=_INDENT, ha="left", size=8, color="0.25", linespacing=1.4)
-    return figure, body
+    left, below, above = 0.075, 0.55 + _LINE * len(lines), 0.85
+    whole = below + height + above
+    figure = Picture(figsize=(_WIDTH, whole))
+    figure.suptitle(plain(title, 110), x=left, y=1 - 0.12 / whole, ha="left", size=11, weight="bold")
+    figure.text(left, 1 - 0.35 / whole, plain(subtitle, 140), va="top", size=9.5)
+    figure.text(left, 0.08 / whole, "\n".join(lines), va="bottom", size=8, color="0.25", linespacing=1.4)
+    # Constrained layout differs in its last digits from run to run, and so would the bytes of an SVG.
+    figure.subplots_adjust(left=left, right=0.975, bottom=below / whole, top=1 - above / whole)
+    return figure
 
 
 def plain(text: object, most: int = 60) -> str:
@@ -134,10 +133,11 @@ def mark_values(axis: Axis, quantity: str, unit: Unit) -> None:
     axis.set_major_formatter(lambda value, _: ticker.Formatter.fix_minus(f"{value / unit.size:.6g}"))
 
 
-def column(part: SubFigure, heights: dict[str, float]) -> list[Axes]:
-    """Named panels that lie one over another, and share their x axis."""
+def column(figure: Figure, heights: dict[str, float], **grid: float) -> list[Axes]:
+    """Named panels that lie one over another, and share their x axis. The name "." leaves a gap."""
     names: Any = [[name] for name in heights]
-    return list(part.subplot_mosaic(names, sharex=True, height_ratios=[*heights.values()]).values())
+    panels = figure.subplot_mosaic(names, sharex=True, height_ratios=[*heights.values()], gridspec_kw=grid)
+    return list(panels.values())
 
 
 def legend_above(axes: Axes) -> None:

@@ -122,10 +122,11 @@ def section_figure(excerpt: Excerpt) -> Figure:
     if unfitted.any():
         notes.append("Grey marks where there are no samples, or no fit.")
     summary = excerpt.summary(int(counts.sum()), None if gone else np.array([lane.snr for lane in lanes]))
-    height = max(4.6, 0.42 * count + 1.2) if few else 7.6
+    height, gap = (max(4.6, 0.42 * count + 1.2), 0.1) if few else (7.6, 0.05)
     heading = f"{plain(excerpt.name)}: {counted(count, 'trace')}"
-    figure, body = canvas.new_picture(height, heading, summary, notes)
-    panels = body.subplot_mosaic([["signal", "fit"], ["residual", "frequency"]], sharex=True, sharey=True)
+    figure = canvas.new_picture(height, heading, summary, notes)
+    figure.subplots_adjust(right=0.9, wspace=gap, hspace=0.75 / height)
+    panels = figure.subplot_mosaic([["signal", "fit"], ["residual", "frequency"]], sharex=True, sharey=True)
 
     shown = _frequency_colours(panels["frequency"], excerpt, power, frequency, unfitted)
     style: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest" if raster.coarse or few else "auto"}

@@ -112,17 +112,20 @@ class TraceAxis:
         )
 
     def mark(self, axis: Axis) -> None:
-        values = self.values
+        values, name = self.values, plain(self.name, 50)
         if self.even:
             axis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=values.dtype.kind != "f"))
         elif self.few:
-            axis.set_ticks(range(values.size), [plain(label_text(value), 26) for value in values], size=7.5)
+            # There is little room beside the lines, so dates break in two.
+            texts = [textwrap.fill(plain(label_text(value), 26), 10) for value in values]
+            axis.set_ticks(range(values.size), texts, size=7.5)
+            name = name if max(map(len, texts)) < 8 else ""
         else:
             ticks = np.linspace(0, values.size - 1, 11).round().astype(int)[1::2]
             axis.set_ticks(
                 ticks, [textwrap.fill(plain(label_text(v), 26), 15) for v in values[ticks]], size=7
             )
-        axis.set_label_text(plain(self.name, 50))
+        axis.set_label_text(name)
 
 
 def _keys(records: FittedRecords) -> list[str]:

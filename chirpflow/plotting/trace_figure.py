@@ -79,17 +79,18 @@ def record_figure(excerpt: Excerpt) -> Figure:
         notes.append("Grey marks the times that have no fit. Missing values count as zero in the spectra.")
     if above := int((trace.chirps["frequency"] > 1.001 * top).sum()):
         notes.append(f"Above the frequencies that are drawn: {counted(above, 'weak chirp')}.")
-    figure, body = canvas.new_picture(5.9, excerpt.title(excerpt.name), trace.summary, notes)
-    left, right = body.subfigures(1, 2, width_ratios=(1.5, 1), squeeze=False)[0]
+    figure = canvas.new_picture(5.9, excerpt.title(excerpt.name), trace.summary, notes)
 
-    both, rest, error, chirps = canvas.column(left, {"signal": 2.2, "residual": 1, "error": 1, "chirps": 4})
+    heights = {"signal": 2.2, "residual": 1, "error": 1, ".": 0.25, "chirps": 4}
+    both, rest, error, chirps = canvas.column(figure, heights, right=0.572, hspace=0.11)
     chirps.set_xlim(excerpt.timeline.limits)
     canvas.mark_times(chirps.xaxis, excerpt.timeline.scale)
     _date_ticks(chirps, trace)
     _draw_samples(both, rest, error, trace)
     _draw_chirps(chirps, trace, top)
 
-    amplitude, phase, error = column = canvas.column(right, {"amplitude": 3, "phase": 2.2, "phase error": 1})
+    heights = {"amplitude": 3, ".": 0.05, "phase": 2.2, "phase error": 1}
+    amplitude, phase, error = column = canvas.column(figure, heights, left=0.654, hspace=0.11)
     unit = spectra.mark_frequencies(column, excerpt.fitted, top)
     spectra.draw_amplitude(amplitude, excerpt.fitted, signal, fit, trace.chirps, unit)
     if trace.fit.size > spectra.LONGEST_PHASE or not main.values.any():
@@ -211,6 +212,7 @@ def _date_ticks(axes: Axes, trace: Trace) -> None:
         return f"{place:g}" + (f"\n{label_text(dates[sample])}" if 0 <= sample < dates.size else "")
 
     axes.xaxis.set_major_formatter(text)
+    axes.xaxis.labelpad = 0
 
 
 class _Combination:
@@ -244,8 +246,8 @@ def sweep_figure(excerpts: Sequence[Excerpt], name: str, notes: Sequence[str]) -
     notes = [*notes, *(note for each in combinations for note in each.notes)]
     heights, names = [2.9, *[1.75] * len(combinations)], ["all", *(each.name for each in combinations)]
     subtitle = f"A sweep over {', '.join(fitted.provenance.swept)}"
-    figure, body = canvas.new_picture(sum(heights), excerpts[0].title(name), subtitle, notes)
-    left, right = body.subplots(len(heights), 2, sharex=True, height_ratios=heights).T.tolist()
+    figure = canvas.new_picture(sum(heights), excerpts[0].title(name), subtitle, notes)
+    left, right = figure.subplots(len(heights), 2, sharex=True, height_ratios=heights).T.tolist()
     for row, amplitude, error in zip(names, left, right, strict=True):
         amplitude.set_label(f"amplitude: {row}")
         error.set_label(f"error: {row}")

@@ -244,7 +244,8 @@ def _power(value: float, _: float) -> str:
 
 
 def _axes(*, wide: bool, ylabel: str) -> Axes:
-    axes = canvas.Picture(figsize=(5.4, 2.5) if wide else (3.4, 2.1), dpi=160).add_subplot(ylabel=ylabel)
+    figure = canvas.Picture(figsize=(5.4, 2.5) if wide else (3.4, 2.1), dpi=160, layout="constrained")
+    axes = figure.add_subplot(ylabel=ylabel)
     axes.spines[["top", "right"]].set_visible(False)
     return axes
 
