@@ -200,6 +200,8 @@ def _plain(value: Any, depth: int) -> Any:
         return {str(k): v if k == "storage_options" else _plain(v, depth + 1) for k, v in value.items()}
     if isinstance(value, list | tuple | range):
         return [_plain(item, depth + 1) for item in value]
+    if isinstance(value, np.datetime64) and value.dtype == "M8[ns]":
+        return str(value)  # `tolist` would give a bare count of nanoseconds
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
     if isinstance(value, date):

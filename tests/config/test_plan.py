@@ -2,6 +2,7 @@ import copy
 import json
 import pickle
 import traceback
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -297,6 +298,16 @@ def test_a_dict_takes_paths_tuples_and_numpy_numbers_and_is_left_as_it_was():
     assert (options(plan, "spectrum")["band"], plan.sweep) == ([1, 2], {"fit.max_chirps": [1, 2]})
     with pytest.raises(WorkflowError, match=r"^workflow: unknown key 'degre' in detrend"):
         load_plan({**workflow, "steps": [{"detrend": {"degre": 1}}], "sweep": None})
+
+
+@pytest.mark.parametrize(
+    "start", [datetime(2020, 1, 2, 3), *(np.datetime64("2020-01-02T03", unit) for unit in ("s", "ns"))]
+)
+def test_a_dict_takes_dates(start):
+    plan = load_plan(
+        {"input": {"path": "a.nc", "start": start}, "steps": ["fit"], "output": {"path": "b.nc"}}
+    )
+    assert np.datetime64(plan.input.start) == np.datetime64("2020-01-02T03")
 
 
 def test_a_sweep_gives_every_combination_in_order(load):
