@@ -2,7 +2,7 @@
 
 import textwrap
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC
 from functools import cache
@@ -12,7 +12,7 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
-from matplotlib import dates, ticker
+from matplotlib import dates, style, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -35,8 +35,6 @@ FORMATS: dict[str, dict[str, Any]] = {
 _WIDTH = 11.0  # inches
 _LINE = 0.17  # of a note, in inches
 _STYLE = {
-    # The backend is no part of a style, and dates that were drawn earlier fix the epoch.
-    **{key: value for key, value in mpl.rcParamsDefault.items() if key not in ("backend", "date.epoch")},
     "figure.dpi": 120,
     "font.size": 8.5,
     "text.parse_math": False,
@@ -61,7 +59,7 @@ _styling = threading.RLock()
 @contextmanager
 def styled() -> Iterator[None]:
     """matplotlib reads its settings both as a figure is built and as it is drawn. They are put back."""
-    with _styling, mpl.rc_context(_STYLE):  # type: ignore[arg-type]
+    with _styling, style.context(_STYLE, after_reset=True):
         yield
 
 
@@ -81,19 +79,18 @@ class Picture(Figure):
         return png.getvalue()
 
 
-def new_picture(height: float, title: str, subtitle: str, notes: Sequence[str]) -> tuple[Picture, Any]:
-    """A figure with its heading and notes, and the grid cell that is left for `height` inches of panels."""
+def new_picture(height: float, title: str, subtitle: str, notes: Sequence[str]) -> Picture:
+    """A figure with its heading and notes, and margins that leave `height` inches for panels."""
     lines = [line for note in dict.fromkeys(notes) for line in textwrap.wrap(plain(note, 450), 165)]
-    below, above = 0.55 + _LINE * len(lines), 0.85
+    left, below, above = 0.075, 0.55 + _LINE * len(lines), 0.85
     whole = below + height + above
     figure = Picture(figsize=(_WIDTH, whole))
-    left = 0.075
     figure.suptitle(plain(title, 110), x=left, y=1 - 0.12 / whole, ha="left", size=11, weight="bold")
     figure.text(left, 1 - 0.35 / whole, plain(subtitle, 140), va="top", size=9.5)
-    if lines:
-        figure.text(left, 0.08 / whole, "\n".join(lines), va="bottom", size=8, color="0.25", linespacing=1.4)
-    grid = figure.add_gridspec(1, 1, left=left, right=0.975, bottom=below / whole, top=1 - above / whole)
-    return figure, grid[0]
+    figure.text(left, 0.08 / whole, "\n".join(lines), va="bottom", size=8, color="0.25", linespacing=1.4)
+    # Constrained layout differs in its last digits from run to run, and so would the bytes of an SVG.
+    figure.subplots_adjust(left=left, right=0.975, bottom=below / whole, top=1 - above / whole)
+    return figure
 
 
 def plain(text: object, most: int = 60) -> str:
@@ -136,13 +133,11 @@ def mark_values(axis: Axis, quantity: str, unit: Unit) -> None:
     axis.set_major_formatter(lambda value, _: ticker.Formatter.fix_minus(f"{value / unit.size:.6g}"))
 
 
-def column(figure: Figure, cells: Iterable[Any], names: Iterable[str]) -> list[Axes]:
-    """Panels that lie one over another, and share the x axis of the lowest."""
-    panels = [figure.add_subplot(cell, label=name) for cell, name in zip(cells, names, strict=True)]
-    for axes in panels[:-1]:
-        axes.sharex(panels[-1])
-        axes.tick_params(labelbottom=False)
-    return panels
+def column(figure: Figure, heights: dict[str, float], **grid: float) -> list[Axes]:
+    """Named panels that lie one over another, and share their x axis. The name "." leaves a gap."""
+    names: Any = [[name] for name in heights]
+    panels = figure.subplot_mosaic(names, sharex=True, height_ratios=[*heights.values()], gridspec_kw=grid)
+    return list(panels.values())
 
 
 def legend_above(axes: Axes) -> None:

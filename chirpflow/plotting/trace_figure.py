@@ -1,5 +1,6 @@
-"""One record: its samples, its spectrum, its phase and its chirps."""
+"""One record: its samples, spectrum, phase and chirps, or its fits under a sweep's combinations."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,9 @@ _ERROR_DECADES, _ERROR_CELLS = 6, 512
 # In steps of 5 dB, which read as contours. It stops short of black, so that the chirps show on it.
 _GREYS = ListedColormap(colormaps["Greys"](np.linspace(0, 0.68, 10)))
 _STRENGTHS = ListedColormap(colormaps["plasma"](np.linspace(0, 0.92, 256)))
+MOST_COMBINATIONS = 10
+_COLOURS = [colormaps["tab10"](k) for k in (0, 3, 2, 1, 4, 5, 6, 9, 8, 7)]
+_SUMMED = "For pointwise and l2, the fit is the sum of the Gaussians. The SNR is of the waveform."
 
 
 class Trace:
@@ -75,21 +79,18 @@ def record_figure(excerpt: Excerpt) -> Figure:
         notes.append("Grey marks the times that have no fit. Missing values count as zero in the spectra.")
     if above := int((trace.chirps["frequency"] > 1.001 * top).sum()):
         notes.append(f"Above the frequencies that are drawn: {counted(above, 'weak chirp')}.")
-    figure, room = canvas.new_picture(5.9, excerpt.title(excerpt.name), trace.summary, notes)
-    left, right = room.subgridspec(1, 2, width_ratios=(1.55, 1), wspace=0.2)
+    figure = canvas.new_picture(5.9, excerpt.title(excerpt.name), trace.summary, notes)
 
-    upper, lower = left.subgridspec(2, 1, height_ratios=(1.15, 1), hspace=0.17)
-    cells = [*upper.subgridspec(3, 1, height_ratios=(2.2, 1, 1), hspace=0.14), lower]
-    both, rest, error, chirps = canvas.column(figure, cells, ("signal", "residual", "error", "chirps"))
+    heights = {"signal": 2.2, "residual": 1, "error": 1, ".": 0.25, "chirps": 4}
+    both, rest, error, chirps = canvas.column(figure, heights, right=0.572, hspace=0.11)
     chirps.set_xlim(excerpt.timeline.limits)
     canvas.mark_times(chirps.xaxis, excerpt.timeline.scale)
     _date_ticks(chirps, trace)
     _draw_samples(both, rest, error, trace)
     _draw_chirps(chirps, trace, top)
 
-    upper, lower = right.subgridspec(2, 1, height_ratios=(1, 1.1), hspace=0.13)
-    cells = [upper, *lower.subgridspec(2, 1, height_ratios=(2.2, 1), hspace=0.1)]
-    amplitude, phase, error = column = canvas.column(figure, cells, ("amplitude", "phase", "phase error"))
+    heights = {"amplitude": 3, ".": 0.05, "phase": 2.2, "phase error": 1}
+    amplitude, phase, error = column = canvas.column(figure, heights, left=0.654, hspace=0.11)
     unit = spectra.mark_frequencies(column, excerpt.fitted, top)
     spectra.draw_amplitude(amplitude, excerpt.fitted, signal, fit, trace.chirps, unit)
     if trace.fit.size > spectra.LONGEST_PHASE or not main.values.any():
@@ -212,3 +213,77 @@ def _date_ticks(axes: Axes, trace: Trace) -> None:
 
     axes.xaxis.set_major_formatter(text)
     axes.xaxis.labelpad = 0
+
+
+class _Combination:
+    """What is kept of one trace, so that only one's samples are in memory at a time."""
+
+    def __init__(self, trace: Trace) -> None:
+        excerpt, spectrum = trace.excerpt, Spectrum.of(trace.main, trace.interval)
+        swept = excerpt.fitted.provenance.swept
+        self.name = ", ".join(f"{key}={value}" for key, value in swept.items()) or excerpt.name
+        self.summary, self.notes = trace.summary, trace.notes
+        # A fit's error lies in its tails, past the signal's band.
+        self.top = min(1.4 * spectrum.band(trace.chirps), 0.5 / trace.interval)
+        # Further than its own band, as the picture's is the widest of any combination.
+        spectrum = spectrum.up_to(4 * self.top)
+        whole = excerpt.rows["row"].size == 1 and not excerpt.cut
+        if whole and trace.count == trace.chirps["alpha"].size and spectra.fits_amplitude(excerpt.fitted):
+            fit = spectra.sum_of_gaussians(trace.chirps, spectrum.frequency)
+            self.notes.append(_SUMMED)
+        else:
+            fit = Spectrum.of(trace.fit, trace.interval).up_to(4 * self.top).amplitude
+        curves = {"fit": fit if np.isfinite(trace.fit).any() else fit * np.nan}
+        if trace.signal is not None:
+            curves |= {"signal": spectrum.amplitude, "error": spectrum.amplitude - curves["fit"]}
+        self.step, self.curves = spectrum.step, {name: envelope(each, 4000) for name, each in curves.items()}
+
+
+def sweep_figure(excerpts: Sequence[Excerpt], name: str, notes: Sequence[str]) -> Figure:
+    """All the combinations together, and then a row for each: the amplitude with its fit, and the error."""
+    combinations = [_Combination(Trace(excerpt)) for excerpt in excerpts]
+    fitted, top = excerpts[0].fitted, max(each.top for each in combinations)
+    notes = [*notes, *(note for each in combinations for note in each.notes)]
+    heights, names = [2.9, *[1.75] * len(combinations)], ["all", *(each.name for each in combinations)]
+    subtitle = f"A sweep over {', '.join(fitted.provenance.swept)}"
+    figure = canvas.new_picture(sum(heights), excerpts[0].title(name), subtitle, notes)
+    left, right = figure.subplots(len(heights), 2, sharex=True, height_ratios=heights).T.tolist()
+    for row, amplitude, error in zip(names, left, right, strict=True):
+        amplitude.set_label(f"amplitude: {row}")
+        error.set_label(f"error: {row}")
+    unit = spectra.mark_frequencies(left, fitted, top)
+    spectra.mark_frequencies(right, fitted, top)
+
+    def line(axes: Axes, combination: _Combination, curve: str, **style: Any) -> None:
+        places, values = combination.curves[curve]
+        kept = slice(np.searchsorted(places * combination.step, top) + 1)
+        axes.plot(places[kept] * combination.step / unit.size, values[kept], **style)
+
+    signals: list[np.ndarray] = []
+    for each, colour, amplitude, error in zip(combinations, _COLOURS, left[1:], right[1:], strict=False):
+        if signal := each.curves.get("signal"):
+            line(amplitude, each, "signal", color=SIGNAL, lw=1.3, label="signal")
+            # A sweep over the conditioning has several.
+            if not any(np.array_equal(signal[1], seen) for seen in signals):
+                label = "_signal" if signals else "signal"
+                line(left[0], each, "signal", color=SIGNAL, lw=1.3, label=label, zorder=1.9)
+                signals.append(signal[1])
+            for axes in (right[0], error):
+                line(axes, each, "error", color=colour, label=plain(each.name, 50))
+        for axes in (left[0], amplitude):
+            line(axes, each, "fit", color=colour, label=plain(each.name, 50))
+        amplitude.set_title(plain(each.name, 70))
+        error.set_title(plain(each.summary, 70))
+    for axes in (*left, *right):
+        if not axes.lines:
+            canvas.say(axes, canvas.GONE)
+            continue
+        largest = peak(*(np.asarray(drawn.get_ydata()) for drawn in axes.lines))
+        quantity = "Amplitude" if axes in left else "Error"
+        canvas.mark_values(axes.yaxis, quantity, spectra.spectrum_unit(largest, fitted))
+        axes.margins(y=0.1)
+        axes.grid(color="0.92", lw=0.5)
+    left[0].set_title("Amplitude spectrum and its fits")
+    right[0].set_title("Signal's amplitude \N{MINUS SIGN} fit's")
+    left[0].legend(loc="upper right", bbox_to_anchor=(1, 0.94), fontsize=7.5)
+    return figure

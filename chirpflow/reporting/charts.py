@@ -35,6 +35,14 @@ class Chart:
     caption: str = ""
 
 
+def snr_charts(fitted: Fitted, census: Census) -> list[Chart]:
+    """The histogram and the course along each dim, if there are several rows and any has an SNR."""
+    if not (census.with_snr and census.profiles):
+        return []
+    profiles = (snr_profile(fitted, dim, profile) for dim, profile in census.profiles.items())
+    return list(filter(None, [snr_histogram(fitted, census), *profiles]))
+
+
 def snr_histogram(fitted: Fitted, census: Census) -> Chart | None:
     values, counts = census.snrs
     if not (finite := np.isfinite(values)).any():
@@ -236,10 +244,8 @@ def _power(value: float, _: float) -> str:
 
 
 def _axes(*, wide: bool, ylabel: str) -> Axes:
-    width, height = (5.4, 2.5) if wide else (3.4, 2.1)
-    left, bottom, top = 0.68, 0.6 if wide else 0.45, 0.25 if wide else 0.08
-    box = (left / width, bottom / height, 1 - (left + 0.25) / width, 1 - (bottom + top) / height)
-    axes = canvas.Picture(figsize=(width, height), dpi=160).add_axes(box, ylabel=ylabel)
+    figure = canvas.Picture(figsize=(5.4, 2.5) if wide else (3.4, 2.1), dpi=160, layout="constrained")
+    axes = figure.add_subplot(ylabel=ylabel)
     axes.spines[["top", "right"]].set_visible(False)
     return axes
 
