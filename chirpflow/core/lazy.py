@@ -13,6 +13,7 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from chirpflow.core.internals import in_memory, lazily_indexed, without_dask
+from chirpflow.core.layout import Layout
 
 # Samples `start` to `stop` of the traces with these numbers, counted in C order: an array with a row each.
 ReadRows = Callable[[np.ndarray, int, int], np.ndarray]
@@ -43,11 +44,8 @@ def chunked(variable: xr.Variable, chunks: Mapping[Any, Any]) -> xr.Variable:
 
 def chunks_of(sizes: Mapping[Any, int], values: int = PIECE) -> dict[Any, int]:
     """Chunks of at most about that many values, filled from the last dim."""
-    chunks = {}
-    for dim in reversed(list(sizes)):
-        chunks[dim] = max(1, min(sizes[dim], values))
-        values //= chunks[dim]
-    return chunks
+    some = {dim: max(size, 1) for dim, size in sizes.items()}
+    return dict(zip(sizes, Layout.cut(some, max(values, 1)).chunks, strict=True))
 
 
 def positions(index: slice | np.ndarray, length: int) -> np.ndarray:

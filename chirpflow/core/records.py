@@ -11,6 +11,7 @@ import xarray as xr
 
 from chirpflow.core.axis import Spacing, falls
 from chirpflow.core.clock import sample_times, units_of, widen
+from chirpflow.core.layout import Layout, sizes_of
 from chirpflow.core.lazy import PIECE, Columns, in_pieces, lazy_label, read_rows, unravel
 from chirpflow.core.lineage import Lineage
 from chirpflow.core.origin import axis_start
@@ -94,25 +95,45 @@ class Records:
         first = 0 if self.ragged else record * own.rows.size
         return first + own.rows[low:high], own.starts[low:high]
 
+    def rows(self, records: np.ndarray, start: int, stop: int, most: int | None = None) -> np.ndarray:
+        """Those fitted traces for several records, up to `most` of each."""
+        if not self.windowed:
+            return records
+        return np.concatenate([self.windows(record, start, stop)[0][:most] for record in records.tolist()])
+
     def blocks(self) -> Iterator[tuple[np.ndarray, int, int]]:
         """Every sample in C order, as (records, start, stop): several whole records, or a part of one."""
         first = 0
-        while first < self.count:
-            longest, last = self._of(first).samples, first + 1
-            if not self.ragged:
-                last = min(self.count, first + max(1, PIECE // longest))
-            while last < self.count and (last + 1 - first) * max(longest, self._of(last).samples) <= PIECE:
-                longest, last = max(longest, self._of(last).samples), last + 1
-            for start in range(0, longest, PIECE):
-                yield np.arange(first, last), start, min(start + PIECE, longest)
-            first = last
+        for count in self._batches():
+            numbers, first = np.arange(first, first + count), first + count
+            for start in range(0, longest := int(self.lengths(numbers).max()), PIECE):
+                yield numbers, start, min(start + PIECE, longest)
+
+    def _batches(self) -> Iterator[int]:
+        """How many records to take at a time. Even ones then make a box along their dims."""
+        if not self.ragged:
+            yield from (
+                math.prod(sizes_of(box).values())
+                for box in Layout.cut(self.sizes, max(1, PIECE // self.samples))
+            )
+            return
+        count = longest = 0
+        for own in self._windows:
+            if count and (count + 1) * max(longest, own.samples) > PIECE:
+                yield count
+                count = longest = 0
+            count, longest = count + 1, max(longest, own.samples)
+        yield count
 
     def join(self, of_rows: OfRows, records: np.ndarray, start: int, stop: int) -> np.ndarray:
         """(record, sample): where windows overlap, the weighted mean of those that have a value."""
         if self.windowed:
             return self.join_at(of_rows, records, np.arange(start, stop))
+        batches = in_pieces(np.arange(records.size), longest := self.lengths(records).max())
+        if len(batches) == 1 and stop <= longest:  # as it mostly is, and a copy takes as long as the sum
+            return of_rows({"row": records})[:, start:stop]
         values = np.full((records.size, stop - start), np.nan)
-        for batch in in_pieces(np.arange(records.size), self.lengths(records).max()):
+        for batch in batches:
             own = of_rows({"row": records[batch]})[:, start:stop]
             values[batch[0] : batch[-1] + 1, : own.shape[1]] = own
         return values
@@ -137,7 +158,8 @@ class Records:
             values = of_rows(asked)
             # Windows that lie alike in their records are added together, in order of time.
             order = np.lexsort((lengths[batch], begins[batch]))
-            changes = np.diff([begins[batch][order], lengths[batch][order]]).any(axis=0)
+            steps = np.diff([begins[batch][order], lengths[batch][order], lines[batch][order]])
+            changes = steps[:2].any(axis=0) | (steps[2] == 0)  # a window may have been selected twice
             for same in np.split(order, np.flatnonzero(changes) + 1):
                 k = batch[same[0]]
                 within, into = (

@@ -17,8 +17,6 @@ _Value = TypeVar("_Value")
 
 # Tasks in one graph: its memory is then small, and so is the time that workers wait for its last task.
 _GRAPH_TASKS = 4096
-# Results that wait for their turn, for each worker.
-_AHEAD = 2
 
 
 def worker_count(execution: Execution) -> int:
@@ -43,10 +41,14 @@ def run_tasks(
 
 
 def in_order(function: Callable[[_Item], _Value], items: Iterable[_Item], workers: int) -> Iterator[_Value]:
-    """As `map`, on that many threads. Only a few results are held at a time."""
-    waiting = iter(items)
-    while some := list(itertools.islice(waiting, _AHEAD * workers)):
-        yield from _on_threads(function, some, workers, lambda item, value: None)
+    """As `map`, on that many threads. While the caller uses one result of each, they work on the next."""
+    waiting, ready = iter(items), list[_Value]()
+    with ThreadPoolExecutor(1) as ahead:
+        while some := list(itertools.islice(waiting, workers)):
+            coming = ahead.submit(_on_threads, function, some, workers, lambda item, value: None)
+            yield from ready
+            ready = list(coming.result())
+    yield from ready
 
 
 def _on_threads(

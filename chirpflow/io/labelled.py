@@ -1,7 +1,6 @@
 """A recording as named arrays with attributes, which is how both zarr and netCDF hold it."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ import xarray as xr
 
 import chirpflow
 from chirpflow.core.layout import Layout
-from chirpflow.core.lazy import chunks_of
+from chirpflow.core.lazy import chunks_of, unravel
 from chirpflow.core.ragged import ragged_chunk
 from chirpflow.errors import InputError
 from chirpflow.io.encoding import encode, encode_attributes, plain, with_conventions
@@ -54,7 +53,7 @@ def arrays(recording: Recording, is_name: Callable[[str], object]) -> dict[str, 
         if not is_name(name):
             raise InputError(f"{recording.name}: this format has no name such as {name!r}. Rename it.")
     sizes = {**records.sizes, "time": records.samples}
-    chunks = _chunks(sizes)
+    chunks = list(chunks_of(sizes, _CHUNK_VALUES).values())
     if records.ragged:
         lengths = records.lengths(np.arange(records.count))
         chunks = [*(1 for _ in records.sizes), min(ragged_chunk(lengths), records.samples)]
@@ -67,14 +66,9 @@ def arrays(recording: Recording, is_name: Callable[[str], object]) -> dict[str, 
     return {**{name: _array(variable) for name, variable in coordinates.items()}, "signal": signal}
 
 
-def _chunks(sizes: dict[str, int]) -> list[int]:
-    chunks = chunks_of(sizes, _CHUNK_VALUES)
-    return [chunks[dim] for dim in sizes]
-
-
 def _array(variable: xr.Variable) -> Array:
     sizes = {str(dim): size for dim, size in variable.sizes.items()}
-    chunks, variable = _chunks(sizes), variable.to_base_variable()
+    chunks, variable = list(chunks_of(sizes, _CHUNK_VALUES).values()), variable.to_base_variable()
     places = (tuple(region.values()) for region in Layout(tuple(sizes), variable.shape, tuple(chunks)))
     dtype = "O" if variable.dtype.kind == "T" else variable.dtype.str
     parts = ([(place, encode(variable[place].values, dtype))] for place in places)
@@ -93,28 +87,5 @@ def _placed(recording: Recording, block: Block) -> Placed:
     stop = start + values.shape[1]
     if records.falling:
         start, stop, values = records.samples - stop, records.samples - start, values[:, ::-1]
-    placed: Placed = []
-    for box in _boxes(int(numbers[0]), int(numbers[-1]) + 1, shape):
-        sides = [side.stop - side.start for side in box]
-        own, values = np.split(values, [math.prod(sides)])
-        placed.append(((*box, slice(start, stop)), own.reshape(*sides, -1)))
-    return placed
-
-
-def _boxes(first: int, stop: int, shape: Sequence[int]) -> Iterator[tuple[slice, ...]]:
-    """A run of places in C order, as few boxes in that order.
-
-    >>> [[(side.start, side.stop) for side in box] for box in _boxes(2, 10, (4, 3))]
-    [[(0, 1), (2, 3)], [(1, 3), (0, 3)], [(3, 4), (0, 1)]]
-    """
-    if not shape:
-        yield ()
-        return
-    inner = math.prod(shape[1:])
-    while first < stop:
-        row, offset = divmod(first, inner)
-        rows = 0 if offset else (stop - first) // inner
-        end = first + rows * inner if rows else min(stop, (row + 1) * inner)
-        for box in _boxes(offset, min(inner, end - row * inner), shape[1:]):
-            yield slice(row, row + max(rows, 1)), *box
-        first = end
+    box = [slice(int(at[0]), int(at[1]) + 1) for at in unravel(numbers[[0, -1]], records.sizes).values()]
+    return [((*box, slice(start, stop)), values.reshape(*(side.stop - side.start for side in box), -1))]

@@ -1,7 +1,7 @@
 """What every writer is given: the samples a block at a time, their times, and words for what they are."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -58,7 +58,8 @@ class Recording:
     coords: dict[str, xr.Variable]
     signal_attrs: dict[str, Any]
     attrs: dict[str, Any]
-    read: Callable[[Iterable[tuple[np.ndarray, int, int]]], Iterator[Block]]  # of `records.blocks`
+    samples: Callable[[np.ndarray, int, int], np.ndarray]  # of some records, from one sample up to another
+    map: Callable[..., Iterator[Any]]  # as the built-in one, on several workers
     originals: Callable[[str], Originals]  # given the format that their files must have
     peak: float = 0.0  # of the samples that `blocks` has given
 
@@ -67,9 +68,12 @@ class Recording:
         records = self.records
         samples, traces, latest = 0, 0, -1
         pace = paced(Layout(("time",), (sum(1 for _ in records.blocks()),), (1,)))
-        for _, block in zip(pace, self.read(records.blocks()), strict=True):
+        made = self.map(lambda at: Block(at[0], at[1], self.samples(*at)), records.blocks())
+        for _, block in zip(pace, made, strict=True):
             numbers, start, values = block
-            self.peak = max(self.peak, float(np.fmax.reduce(np.abs(values), axis=None, initial=0)))
+            self.peak = max(
+                self.peak, *(abs(float(f.reduce(values, axis=None, initial=0))) for f in (np.fmin, np.fmax))
+            )
             padding = np.maximum(start + values.shape[1] - np.maximum(records.lengths(numbers), start), 0)
             missing = np.isnan(values).sum(axis=1) - padding
             if (touched := numbers[missing > 0]).size:
@@ -89,7 +93,7 @@ class Recording:
         for block in self.blocks("zeros"):
             if self.peak > float(_SINGLE.max):
                 raise self.refusal(format, f"its samples reach {self.peak:.3g}, beyond a 32-bit float")
-            yield block._replace(values=np.nan_to_num(block.values).astype(np.float32))
+            yield block._replace(values=np.nan_to_num(block.values.astype(np.float32), copy=False))
         if 0 < self.peak < float(_SINGLE.tiny):
             raise self.refusal(format, f"its samples reach only {self.peak:.3g}, below a 32-bit float")
 

@@ -49,8 +49,7 @@ class InputTraces:
     def places(self, numbers: np.ndarray) -> tuple[list[Location], np.ndarray]:
         """The file of each record, and its number there. The labels there must be those that were stored."""
         fitted, records, dataset = self._fitted, self._records, self._source.dataset
-        ends = zip(numbers.tolist(), records.lengths(numbers), strict=True)
-        rows = np.array([records.windows(number, 0, length)[0][0] for number, length in ends])
+        rows = records.rows(numbers, 0, records.samples, 1)
         positions = fitted.positions(rows)
         labels = {
             str(name): v for name, v in dataset.coords.variables.items() if set(v.dims) <= set(positions)
@@ -94,9 +93,6 @@ class InputTraces:
     def check(self, block: Block) -> None:
         if self._checked:
             return
-        start, stop = block.start, block.start + block.values.shape[1]
-        rows = np.concatenate(
-            [self._records.windows(each, start, stop)[0] for each in block.numbers.tolist()]
-        )
+        rows = self._records.rows(block.numbers, block.start, block.start + block.values.shape[1])
         for piece in in_pieces(rows, self._fitted.lineage.samples or self._records.samples):
             self._signals.read(piece)

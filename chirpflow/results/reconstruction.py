@@ -15,7 +15,7 @@ from chirpflow.engine.workers import in_order
 from chirpflow.errors import WorkflowError
 from chirpflow.io.encoding import encode_attributes
 from chirpflow.io.formats import WRITERS
-from chirpflow.io.recording import Block, Recording
+from chirpflow.io.recording import Recording
 from chirpflow.io.span import Moment
 from chirpflow.messages import SIGNATURE
 from chirpflow.results.choice import Choice, Quantity
@@ -113,7 +113,6 @@ def write_reconstruction(
         with drafting(output, [fitted], overwrite=overwrite, data=True) as draft:
             # Found before there is a draft, which may lie in the input's folder.
             from_input = residual and not records.signals.is_stored
-            samples = records.residual if residual else records.fit
             recording = Recording(
                 name=fitted.name,
                 what=what,
@@ -123,9 +122,8 @@ def write_reconstruction(
                 coords=_coordinates(records),
                 signal_attrs=_signal_attributes(fitted, what),
                 attrs=fitted.ds.attrs,
-                read=lambda blocks: in_order(
-                    lambda at: Block(*at[:2], samples(*at)), blocks, workers or core_count()
-                ),
+                samples=records.residual if residual else records.fit,
+                map=partial(in_order, workers=workers or core_count()),
                 originals=partial(InputTraces, records, checked=from_input),
             )
             write(recording, draft)

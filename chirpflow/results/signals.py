@@ -8,7 +8,7 @@ import xarray as xr
 
 from chirpflow.core.axis import falls
 from chirpflow.core.chirps import FITTED, WAVEFORM_NAMES, waveforms
-from chirpflow.core.lazy import PIECE, Columns, Reader, outer
+from chirpflow.core.lazy import PIECE, Columns, Reader, in_pieces, outer
 from chirpflow.core.lineage import conditioning_of
 from chirpflow.core.step import Stage
 from chirpflow.core.traces import sizes_without
@@ -26,6 +26,8 @@ _ROUNDING = 1e-6
 # Whole partitions are read to be checked up to this many bytes, and this many times what was asked for.
 _CHECKED_BYTES = 256 * 2**20
 _CHECKED_SHARE = 8
+# The check makes many passes, which are quicker on a fraction of a piece: it stays in the processor's cache.
+_CHECKED_FINER = 16
 
 
 class Signals:
@@ -67,7 +69,9 @@ class Signals:
                 raise fitted.provenance.gone(f"its input cannot be read. {error}") from None
         # In a Dataset, chirps may have been left out on purpose.
         if self._source or fitted.provenance.ledger:
-            self._check(rows, table, values, np.arange(values.shape[1]) < samples[:, None])
+            for at in in_pieces(np.arange(rows.size), _CHECKED_FINER * values.shape[1]):
+                held = np.arange(values.shape[1]) < samples[at, None]
+                self._check(rows[at], {name: column[at] for name, column in table.items()}, values[at], held)
         return values
 
     def _has_copy(self) -> bool:
@@ -87,7 +91,8 @@ class Signals:
         same = np.where(status == Status.MISSING_SAMPLES, ~whole, whole | ~np.isin(status, FITTED))
         judged = same & np.isfinite(table["fit_snr"]) & np.isin(status, FITTED)
         signal = np.where(held, values, 0)[judged]
-        residual = signal - np.nan_to_num(waveforms(table, *fitted.lineage.extents(table))[judged])
+        fit = np.nan_to_num(waveforms(table, *fitted.lineage.extents(table))[judged])
+        residual = signal - np.pad(fit, [(0, 0), (0, signal.shape[1] - fit.shape[1])])
         peak = np.abs(signal).max(axis=1, keepdims=True, initial=0)
         with np.errstate(invalid="ignore", divide="ignore"):
             share = np.linalg.norm(residual / peak, axis=1) / np.linalg.norm(signal / peak, axis=1)

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from chirpflow.core.layout import owns, select
 from chirpflow.core.ragged import trace_places
 from chirpflow.io.encoding import stored_dtype
-from chirpflow.io.formats.netcdf import as_complex, open_netcdf, write_arrays, writing
+from chirpflow.io.formats.netcdf import as_complex, open_netcdf, write_arrays
 from chirpflow.io.labelled import Array, Placed
 from chirpflow.store.manifest import LEDGER, Manifest, Receipt, Summary
 from chirpflow.store.zarr import Store, parse_manifest
@@ -76,18 +76,20 @@ def publish(store: Store, summary: Summary, attributes: Mapping[str, Any], path:
     manifest, layout = store.manifest, store.manifest.layout
     draft = store.folder.local / LEDGER / "result.nc"
     draft.unlink(missing_ok=True)
+
+    def add_ledger(root: Any) -> None:
+        ledger = root.createGroup(LEDGER)
+        ledger.setncatts({"manifest": manifest.model_dump_json(), "summary": summary.model_dump_json()})
+        ledger.createDimension("partition", len(layout))
+        done = ledger.createVariable("done", str, ("partition",))
+        for index in range(len(layout)):
+            receipt = store.receipt(index)
+            assert receipt
+            done[index] = receipt.model_dump_json()
+
     try:
         contents = {name: _array(store, name) for name in manifest.variables}
-        write_arrays(draft, {**store.attributes(), **attributes}, contents)
-        with writing(draft, "a") as root:
-            ledger = root.createGroup(LEDGER)
-            ledger.setncatts({"manifest": manifest.model_dump_json(), "summary": summary.model_dump_json()})
-            ledger.createDimension("partition", len(layout))
-            done = ledger.createVariable("done", str, ("partition",))
-            for index in range(len(layout)):
-                receipt = store.receipt(index)
-                assert receipt
-                done[index] = receipt.model_dump_json()
+        write_arrays(draft, {**store.attributes(), **attributes}, contents, add_ledger)
         with draft.open("r+b") as file:
             os.fsync(file.fileno())
         draft.replace(path)

@@ -1,11 +1,12 @@
 """netCDF files, classic and HDF5-based. No handle outlives a read, so threads and processes can share one."""
 
+import itertools
 import json
 import math
 import os
 import re
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -97,12 +98,18 @@ def as_complex(values: Any) -> Any:
 
 
 @contextmanager
-def open_netcdf(path: str | Path, mode: Any = "r") -> Iterator[Any]:
+def _in_library() -> Iterator[None]:
+    # xarray's own lock as well: the caller may be saving a lazy result with `to_netcdf`.
+    with NETCDF_LOCK, XARRAY_NETCDF_LOCK:
+        yield
+
+
+@contextmanager
+def open_netcdf(path: str | Path) -> Iterator[Any]:
     """The root group, whose values come as they are stored."""
     import netCDF4
 
-    # xarray's own lock as well: the caller may be saving a lazy result with `to_netcdf`.
-    with NETCDF_LOCK, XARRAY_NETCDF_LOCK, netCDF4.Dataset(path, mode) as root:
+    with _in_library(), netCDF4.Dataset(path) as root:
         root.set_auto_maskandscale(False)
         yield root
 
@@ -215,43 +222,59 @@ def write_netcdf(recording: Recording, path: Path) -> None:
     write_arrays(path, root_attributes(recording), arrays(recording, NETCDF_NAME.fullmatch))
 
 
-def write_arrays(path: Path, attributes: Mapping[str, Any], contents: Mapping[str, Array]) -> None:
-    """A new netCDF-4 file."""
-    with writing(path, "w") as root:
-        _set_attributes(root, attributes)
-        for dim, size in {
-            dim: size for array in contents.values() for dim, size in array.sizes.items()
-        }.items():
-            root.createDimension(dim, size)
+def write_arrays(
+    path: Path,
+    attributes: Mapping[str, Any],
+    contents: Mapping[str, Array],
+    finish: Callable[[Any], None] = lambda root: None,
+) -> None:
+    """A new netCDF-4 file. `finish` may add to its root group."""
+    import netCDF4
+
+    with _writing():
+        root = netCDF4.Dataset(path, "w")
+    try:
+        with _writing():
+            _set_attributes(root, attributes)
+            variables = {name: _create(root, name, array) for name, array in contents.items()}
         for name, array in contents.items():
-            dtype, dims = stored_dtype(array.dtype), tuple(array.sizes)
-            # Padding is in chunks, so that it takes no room, and filled, so that it reads as NaN.
-            root.set_fill_on() if array.padded or dtype.kind == "O" else root.set_fill_off()
-            variable = root.createVariable(
-                name,
-                _pairs(root, dtype) if dtype.kind == "c" else str if dtype.kind == "O" else dtype,
-                dims,
-                fill_value=dtype.type(np.nan) if dtype.kind == "f" and dims != (name,) else None,
-                chunksizes=list(map(min, array.chunks, array.sizes.values())) if array.padded else None,
-            )
-            _set_attributes(variable, array.attributes)
-    for name, array in contents.items():
-        for placed in array.parts:
-            # The library's lock is let go in between: the values may come from netCDF too.
-            with writing(path, "a") as root:
-                for place, values in placed:
-                    root[name][place or ...] = (
-                        values.view(root[name].dtype) if values.dtype.kind == "c" else values
-                    )
+            # The library's lock is let go while the values are made: they may come from netCDF too.
+            for place, values in itertools.chain.from_iterable(array.parts):
+                with _writing():
+                    pairs = values.dtype.kind == "c"
+                    variables[name][place or ...] = values.view(variables[name].dtype) if pairs else values
+        with _writing():
+            finish(root)
+    finally:
+        with _writing():
+            root.close()
 
 
 @contextmanager
-def writing(path: Path, mode: str) -> Iterator[Any]:
+def _writing() -> Iterator[None]:
     try:
-        with open_netcdf(path, mode) as root:
-            yield root
+        with _in_library():
+            yield
     except RuntimeError as error:  # the library's only word for a failed write
         raise OSError(f"{error}; the disk may be full") from None
+
+
+def _create(root: Any, name: str, array: Array) -> Any:
+    dtype, dims = stored_dtype(array.dtype), tuple(array.sizes)
+    for dim in [dim for dim in dims if dim not in root.dimensions]:
+        root.createDimension(dim, array.sizes[dim])
+    # Padding is in chunks, so that it takes no room, and filled, so that it reads as NaN.
+    root.set_fill_on() if array.padded or dtype.kind == "O" else root.set_fill_off()
+    variable = root.createVariable(
+        name,
+        _pairs(root, dtype) if dtype.kind == "c" else str if dtype.kind == "O" else dtype,
+        dims,
+        fill_value=dtype.type(np.nan) if dtype.kind == "f" and dims != (name,) else None,
+        chunksizes=list(map(min, array.chunks, array.sizes.values())) if array.padded else None,
+    )
+    variable.set_auto_maskandscale(False)
+    _set_attributes(variable, array.attributes)
+    return variable
 
 
 def _set_attributes(target: Any, attributes: Mapping[str, Any]) -> None:

@@ -20,6 +20,8 @@ _REACH = 9.0
 _ENERGY_REACH = 6.0
 # Samples for which two products advance a chirp before their rounding matters.
 _RUN = 128
+_LANES = 16
+_LANES_RUN = 32 * _LANES
 
 
 def synthesize(chirps: np.ndarray, samples: np.ndarray, interval: np.ndarray) -> np.ndarray:
@@ -85,20 +87,39 @@ def _advance(value: complex, ratio: complex, bend: complex) -> tuple[complex, co
     return value * ratio, ratio * bend
 
 
-@kernel
-def _add_run(signal: np.ndarray, height: complex, u: float, slope: complex, curve: complex) -> None:
-    """Add Re(height exp(slope v + curve v^2)) for v = u, u + 1, ..., with two products a sample."""
+@inner
+def _add_run(
+    signal: np.ndarray, height: complex, u: float, slope: complex, curve: complex, work: np.ndarray
+) -> None:
+    """Add Re(height exp(slope v + curve v^2)) for v = u, u + 1, ...
+
+    The first _LANES samples come one from another. Each later one comes from that _LANES before it, so that
+    the processor can work on several at once.
+    """
+    re, im, ratio_re, ratio_im = work[0], work[1], work[2], work[3]
     value, ratio = height * cmath.exp(u * (slope + u * curve)), cmath.exp(slope + (2 * u + 1) * curve)
     bend = cmath.exp(2 * curve)
-    for i in range(signal.size):
-        signal[i] += value.real
+    for i in range(min(signal.size, _LANES)):
+        re[i], im[i] = value.real, value.imag
         value, ratio = _advance(value, ratio, bend)
+    if signal.size > _LANES:
+        ratio, bend = cmath.exp(_LANES * (slope + (2 * u + _LANES) * curve)), cmath.exp(2 * _LANES * curve)
+        for i in range(_LANES):
+            ratio_re[i], ratio_im[i], ratio = ratio.real, ratio.imag, ratio * bend
+        bend = cmath.exp(2 * _LANES * _LANES * curve)
+        for i in range(signal.size - _LANES):
+            value, ratio = _advance(complex(re[i], im[i]), complex(ratio_re[i], ratio_im[i]), bend)
+            re[i + _LANES], im[i + _LANES] = value.real, value.imag
+            ratio_re[i + _LANES], ratio_im[i + _LANES] = ratio.real, ratio.imag
+    for i in range(signal.size):
+        signal[i] += re[i]
 
 
 @entry
 def _synthesize_each(
     chirps: np.ndarray, samples: np.ndarray, intervals: np.ndarray, signals: np.ndarray
 ) -> None:
+    work = np.empty((4, _LANES_RUN))
     for row in range(chirps.shape[0]):
         signal, size, interval = signals[row], samples[row], intervals[row]
         signal[:size], signal[size:] = 0.0, np.nan
@@ -111,8 +132,10 @@ def _synthesize_each(
             stop = int(min(max(np.floor(centre + reach) + 1, 0.0), size))
             height, slope = cmath.rect(amplitude, phase), 1j * chirp[OMEGA] * interval
             curve = complex(-0.5 * (interval / duration) ** 2, 0.5 * rate * interval**2)
-            for first in range(start, stop, _RUN):
-                _add_run(signal[first : min(first + _RUN, stop)], height, first - centre, slope, curve)
+            for first in range(start, stop, _LANES_RUN):
+                _add_run(
+                    signal[first : min(first + _LANES_RUN, stop)], height, first - centre, slope, curve, work
+                )
 
 
 @kernel

@@ -90,7 +90,7 @@ class BuiltHeaders:
         }
         self._labels = {name: label for name, label in found.items() if label}
         self._positions = [name for name in self._labels if name in POSITIONS]
-        self.warnings = {"interval": self._interval.warning, "labels": self._survey(), "delay": None}
+        self.warnings = {"interval": self._interval.warning, "labels": self._survey()}
         measured = [self._labels[name] for name in (*self._positions, "offset") if name in self._labels]
         units = [str(labels[label].attrs.get("units")) for label in measured]
         self._position_unit = (_code(fields.ANGLE_UNITS, units[:1]) or _LENGTH) if self._positions else 0
@@ -120,7 +120,8 @@ class BuiltHeaders:
         headers["time_scalar"] = self._scalars["delay"]
         headers["delay"] = fields.unscaled(wanted := delays(starts), self._scalars["delay"])
         held = fields.scaled(headers["delay"], self._scalars["delay"])
-        self.warnings["delay"] = self.warnings["delay"] or lost_delay(wanted, held, self._interval.seconds)
+        if lost := lost_delay(wanted, held, self._interval.seconds):
+            self.warnings.setdefault("delay", lost)
         if starts.dtype.kind == "M":
             year, day, second = (starts.astype(f"M8[{unit}]") for unit in "YDs")
             clock = np.unravel_index((second - day).astype(int), (24, 60, 60))

@@ -41,11 +41,12 @@ def write_segy(recording: Recording, path: Path) -> None:
 
 
 def _write(recording: Recording, path: Path, headers: "_CopiedHeaders | BuiltHeaders") -> None:
+    def packed(block: Block) -> memoryview:
+        return np.hstack([headers.of(block), block.values.astype(f"{headers.order}f4").view(np.uint8)]).data
+
     with path.open("wb") as file:
         file.write(headers.head)
-        for block in recording.singles(FORMAT):
-            samples = block.values.astype(f"{headers.order}f4").view(np.uint8)
-            file.write(np.hstack([headers.of(block), samples]).data)
+        file.writelines(recording.map(packed, recording.singles(FORMAT)))
         file.write(headers.tail)
     for warning in filter(None, headers.warnings.values()):
         log.warning("%s", warning)
@@ -96,7 +97,7 @@ class _CopiedHeaders:
             if not recording.is_interval(own, self._samples, self._seconds):
                 raise OriginalsError(f"{file.location} has another sample interval than was fitted.")
         self._interval = Interval(recording) if self._originals.retimed else None
-        self.warnings = {"interval": self._interval.warning if self._interval else None, "delay": None}
+        self.warnings = {"interval": self._interval.warning if self._interval else None}
         self.order = first.structure.order
         head = self._head(first)
         self.head, self._revision = bytes(head.data), head.revision
@@ -172,7 +173,8 @@ class _CopiedHeaders:
             )
         headers["times"] = fields.unscaled(values, now)
         held = fields.scaled(headers["delay"], now[:, 0])
-        self.warnings["delay"] = self.warnings["delay"] or lost_delay(wanted, held, self._seconds)
+        if lost := lost_delay(wanted, held, self._seconds):
+            self.warnings.setdefault("delay", lost)
 
 
 def _add_line(head: bytearray, text: str) -> None:
