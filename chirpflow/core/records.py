@@ -109,13 +109,19 @@ class Records:
             for start in range(0, longest := int(self.lengths(numbers).max()), PIECE):
                 yield numbers, start, min(start + PIECE, longest)
 
+    def block_shape(self) -> list[int] | None:
+        """That of the blocks, if they lie on a regular grid of the samples in their own direction."""
+        if self.ragged or (self.falling and self.samples > PIECE):
+            return None
+        return [*self._boxes().chunks, min(self.samples, PIECE)]
+
+    def _boxes(self) -> Layout:
+        return Layout.cut(self.sizes, max(1, PIECE // self.samples))
+
     def _batches(self) -> Iterator[int]:
         """How many records to take at a time. Even ones then make a box along their dims."""
         if not self.ragged:
-            yield from (
-                math.prod(sizes_of(box).values())
-                for box in Layout.cut(self.sizes, max(1, PIECE // self.samples))
-            )
+            yield from (math.prod(sizes_of(box).values()) for box in self._boxes())
             return
         count = longest = 0
         for own in self._windows:

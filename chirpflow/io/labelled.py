@@ -19,9 +19,6 @@ from chirpflow.messages import now
 # Places in an array, each with its values as they are stored.
 Placed = list[tuple[tuple[Any, ...], np.ndarray]]
 
-# A quarter of a block, so that few chunks are written by two.
-_CHUNK_VALUES = 2**18
-
 
 @dataclass(frozen=True)
 class Array:
@@ -53,7 +50,7 @@ def arrays(recording: Recording, is_name: Callable[[str], object]) -> dict[str, 
         if not is_name(name):
             raise InputError(f"{recording.name}: this format has no name such as {name!r}. Rename it.")
     sizes = {**records.sizes, "time": records.samples}
-    chunks = list(chunks_of(sizes, _CHUNK_VALUES).values())
+    chunks = records.block_shape() or list(chunks_of(sizes).values())
     if records.ragged:
         lengths = records.lengths(np.arange(records.count))
         chunks = [*(1 for _ in records.sizes), min(ragged_chunk(lengths), records.samples)]
@@ -68,7 +65,7 @@ def arrays(recording: Recording, is_name: Callable[[str], object]) -> dict[str, 
 
 def _array(variable: xr.Variable) -> Array:
     sizes = {str(dim): size for dim, size in variable.sizes.items()}
-    chunks, variable = list(chunks_of(sizes, _CHUNK_VALUES).values()), variable.to_base_variable()
+    chunks, variable = list(chunks_of(sizes).values()), variable.to_base_variable()
     places = (tuple(region.values()) for region in Layout(tuple(sizes), variable.shape, tuple(chunks)))
     dtype = "O" if variable.dtype.kind == "T" else variable.dtype.str
     parts = ([(place, encode(variable[place].values, dtype))] for place in places)

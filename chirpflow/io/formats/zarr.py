@@ -1,9 +1,9 @@
 """Zarr stores, formats 2 and 3, on disk or by URL."""
 
-import itertools
 import logging
 import re
 import warnings
+from collections import deque
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
@@ -21,12 +21,14 @@ from chirpflow.core.internals import decode_fill_value
 from chirpflow.core.lazy import Key, lazy_variable
 from chirpflow.io.contents import Contents, Request, bundle_dims, unnamed_dims
 from chirpflow.io.encoding import fill_value, stored_dtype
-from chirpflow.io.labelled import arrays, root_attributes
+from chirpflow.io.labelled import Placed, arrays, root_attributes
 from chirpflow.io.location import Location
 from chirpflow.io.recording import Recording
 
 log = logging.getLogger(__name__)
 
+# zstd's level that only shortens repeats. The digits of a sum of chirps are not worth more effort.
+_QUICK = -1
 _METADATA = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 # What an array may be called: a name becomes a path, which must not lead out of the store.
 ZARR_NAME = r"^\.*[^./\\][^/\\]*$"
@@ -132,13 +134,20 @@ def write_zarr(recording: Recording, path: Path) -> None:
     )
     for name, array in contents.items():
         stored = create_array(
-            root.store_path / name, 3, array.sizes, array.chunks, array.dtype, array.attributes
+            root.store_path / name, 3, array.sizes, array.chunks, array.dtype, array.attributes, level=_QUICK
         )
-        for place, values in itertools.chain.from_iterable(array.parts):
-            stored[place or ...] = values
+        # Blocks that share no chunk are written at the same time.
+        apply: Any = recording.map if name == "signal" and recording.records.block_shape() else map
+        write = partial(_write, stored.with_config({"write_empty_chunks": True}))
+        deque(apply(write, array.parts), maxlen=0)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")  # is not yet in the specification
         zarr.consolidate_metadata(root.store)
+
+
+def _write(array: Any, placed: Placed) -> None:
+    for place, values in placed:
+        array[place or ...] = values
 
 
 def create_array(
@@ -149,20 +158,21 @@ def create_array(
     dtype: str,
     attributes: Mapping[str, Any],
     inner: Sequence[int] | None = None,
+    level: int = 1,
 ) -> Any:
     """A file holds `chunks`. In format 3 it is a shard, if smaller `inner` chunks are to be read alone."""
     chunks, inner = (tuple(max(size, 1) for size in each) for each in (chunks, inner or chunks))
     stored, fill = stored_dtype(dtype), fill_value(dtype)
     options: dict[str, Any]
     if zarr_format == 3:
-        options = {"dimension_names": list(sizes), "compressors": ZstdCodec(level=1, checksum=True)}
+        options = {"dimension_names": list(sizes), "compressors": ZstdCodec(level=level, checksum=True)}
         if inner != chunks:
             # With "/" in their names, each file would take a folder too, which counts against a quota.
             options |= {"shards": chunks, "chunk_key_encoding": {"name": "default", "separator": "."}}
             chunks = inner
     else:
         attributes = {**attributes, "_ARRAY_DIMENSIONS": list(sizes)}
-        options = {"compressors": numcodecs.Zstd(level=1)}
+        options = {"compressors": numcodecs.Zstd(level=level)}
         fill = fill or None  # xarray would read every 0 as missing
     return zarr.create_array(
         store,
