@@ -6,6 +6,7 @@ from typer import Argument, Context, Option, Typer
 
 import chirpflow
 from chirpflow.cli.runs import Workers
+from chirpflow.engine.resources import reuse_memory
 from chirpflow.errors import WorkflowError
 from chirpflow.messages import counted, redact
 
@@ -101,6 +102,7 @@ def reconstruct(
     workers: Workers = None,
 ) -> None:
     """Write the sum of the chirps, or the residual, as a recording."""
+    reuse_memory(2**24)  # new pages for each block of 8 MiB would cost more than its chirps
     chirpflow.write_reconstruction(**_arguments(context))
     print(f"Wrote {redact(output)}.")
 

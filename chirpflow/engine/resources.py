@@ -5,18 +5,22 @@ import sys
 
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
-# glibc's mallopt: M_MMAP_THRESHOLD and M_TRIM_THRESHOLD.
-_MALLOC_OPTIONS = {-3: 2 * 2**20, -1: 4 * 2**20}
+_MMAP_THRESHOLD, _TRIM_THRESHOLD = -3, -1  # options of glibc's mallopt
 
 
 def tune_process() -> None:
     """Call it before the numeric libraries load."""
     for name in THREAD_LIMITS:
         os.environ.setdefault(name, "1")
+    # Left to itself, glibc keeps a freed chunk's worth of memory for every thread that ever read one.
+    reuse_memory(2 * 2**20)
+
+
+def reuse_memory(size: int) -> None:
+    """Keep freed arrays of up to `size` bytes for the next, and give larger ones back to the system."""
     if sys.platform == "linux":
         import ctypes
 
-        # Left to itself, glibc keeps a freed chunk's worth of memory for every thread that ever read one.
         if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-            for option, value in _MALLOC_OPTIONS.items():
-                mallopt(option, value)
+            mallopt(_MMAP_THRESHOLD, size)
+            mallopt(_TRIM_THRESHOLD, 2 * size)
