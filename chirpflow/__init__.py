@@ -16,8 +16,10 @@ if TYPE_CHECKING:  # for editors, which do not run `__getattr__`
     from chirpflow.results.reconstruction import write_reconstruction as write_reconstruction
     from chirpflow.steps.attributes import attributes as attributes
     from chirpflow.steps.bandpass import bandpass as bandpass
+    from chirpflow.steps.bands import bands as bands
     from chirpflow.steps.denoise import denoise as denoise
     from chirpflow.steps.detrend import detrend as detrend
+    from chirpflow.steps.events import events as events
     from chirpflow.steps.extrema import extrema as extrema
     from chirpflow.steps.fit import fit as fit
     from chirpflow.steps.fit_amplitude import fit_amplitude as fit_amplitude
@@ -46,6 +48,8 @@ _PUBLIC = {
     "extrema": "steps.extrema",
     "fit": "steps.fit",
     "attributes": "steps.attributes",
+    "events": "steps.events",
+    "bands": "steps.bands",
     "fit_amplitude": "steps.fit_amplitude",
     "reconstruct": "steps.reconstruct",
     "run": "engine.run",

@@ -54,6 +54,11 @@ class Plan:
             signals = STEPS[step.name].function(signals, **step.options)
         return signals
 
+    def settled(self, signals: xr.Dataset) -> "Plan":
+        """With the options that depend on the input filled in, so that every partition has the same."""
+        steps = (StepCall(step.name, STEPS[step.name].settle(signals, step.options)) for step in self.steps)
+        return replace(self, steps=tuple(steps))
+
     def combinations(self) -> list[tuple[dict[str, Any], "Plan"]]:
         """Each set of swept values and its plan, the last key varying fastest; one if nothing is swept."""
         found, names = [], [step.name for step in self.steps]

@@ -74,9 +74,12 @@ def check_order(document: Document) -> list[str]:
             raise document.error(at, "is given twice. To compare options, use `sweep`.")
         if later := [other for other in earlier if STEPS[other].stage > step.stage]:
             raise document.error(at, f"cannot come after {later[0]}. Move it before that step.")
-        if step.needs and step.needs not in earlier:
-            remedy = "Move it after that step." if step.needs in names else f"Add `- {step.needs}` before it."
-            raise document.error(at, f"needs the result of {step.needs}. {remedy}")
+        if step.stage is Stage.FIT and any(STEPS[other].stage is Stage.FIT for other in earlier):
+            raise document.error(at, "would replace the fit before it. Keep one of fit and events.")
+        if step.needs and not {*step.needs} & {*earlier}:
+            late = {*step.needs} & {*names}
+            remedy = "Move it after that step." if late else f"Add `- {step.needs[0]}` before it."
+            raise document.error(at, f"needs the result of {' or '.join(step.needs)}. {remedy}")
     return names
 
 

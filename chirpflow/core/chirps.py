@@ -87,7 +87,9 @@ def trends_of(ds: xr.Dataset) -> dict[str, xr.Variable]:
     found = {name: ds.variables[name] for name in ("trend", "record_trend") if name in ds.variables}
     if not found:
         raise InputError("there is no trend to add back: `detrend` was not run, or its `trend` was dropped")
-    names = steps_of(ds.variables["chirp_alpha"].attrs)
+    names = steps_of(
+        ds.variables["chirp_alpha" if "chirp_alpha" in ds.variables else "event_amplitude"].attrs
+    )
     if "detrend" not in names:
         raise InputError(
             "the trend cannot be added back: it was not removed from the samples that were fitted"

@@ -20,6 +20,7 @@ from chirpflow.core.lineage import (
     noted,
     steps_of,
     without,
+    without_fit,
     without_stale_trend,
 )
 from chirpflow.core.mapping import contiguous, map_rows
@@ -80,7 +81,7 @@ def condition(
     signal = read_signal(ds, variable, dim)
     axis, samples = signal.axis, signal.samples
     signal.traces.check(ds, operation.reach)
-    ds = without(ds, "spectrum", "extrema", "fit", "attributes")
+    ds = without_fit(ds, "spectrum", "extrema")
     if trend:
         make_room(ds, "detrend")  # refuses a name that is taken, before any work
     unread = samples.chunks is None and not in_memory(samples)

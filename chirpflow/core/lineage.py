@@ -15,7 +15,13 @@ from chirpflow.core.variables import VARIABLES, names_of
 from chirpflow.errors import InputError
 
 # The variable whose attributes say what each step was given.
-_DESCRIBED_BY = {"detrend": "trend", "spectrum": "spectrum", "extrema": "extrema_omega", "fit": "chirp_alpha"}
+_DESCRIBED_BY = {
+    "detrend": "trend",
+    "spectrum": "spectrum",
+    "extrema": "extrema_omega",
+    "fit": "chirp_alpha",
+    "events": "event_amplitude",
+}
 
 
 @dataclass(frozen=True)
@@ -136,6 +142,11 @@ def without(ds: xr.Dataset, *steps: str) -> xr.Dataset:
     return ds.drop_vars([name for name in names if name not in in_use])
 
 
+def without_fit(ds: xr.Dataset, *steps: str) -> xr.Dataset:
+    """`ds` without a fit of either kind, all that was made from it, and what `steps` added."""
+    return without(ds, "fit", "attributes", "events", "bands", *steps)
+
+
 def without_stale_trend(ds: xr.Dataset, signal: Signal) -> xr.Dataset:
     """`ds` without a `trend` that its signal still has in it, as where results lie in the input's store."""
     recorded = Lineage.recorded(ds, "detrend")
@@ -147,7 +158,7 @@ def make_room(ds: xr.Dataset, step: str, *, shared: str | None = None) -> xr.Dat
     """`ds` without the earlier output of `step`. Anything else under its names, but `shared`, is refused."""
     ds = without(ds, step)
     names = names_of(step)
-    dims = [dim for name in names for dim in VARIABLES[name].dims]
+    dims = [dim for name in names for dim in VARIABLES[name].dims if dim != "time"]
     for name in dict.fromkeys(names + dims):
         if name != shared and name in ds.dims:
             users = ", ".join(repr(key) for key, variable in ds.variables.items() if name in variable.dims)
@@ -157,11 +168,13 @@ def make_room(ds: xr.Dataset, step: str, *, shared: str | None = None) -> xr.Dat
     return ds
 
 
-def labelled(values: Mapping[str, xr.Variable], lineage: Lineage) -> dict[str, xr.Variable]:
+def labelled(
+    values: Mapping[str, xr.Variable], lineage: Lineage, distance: str = "1"
+) -> dict[str, xr.Variable]:
     """The variables with their declared attributes and no others."""
     result = {}
     for name, value in values.items():
-        attrs: dict[str, Any] = VARIABLES[name].attrs(lineage.units, lineage.unit)
+        attrs: dict[str, Any] = VARIABLES[name].attrs(lineage.units, lineage.unit, distance)
         if name in _DESCRIBED_BY.values():
             attrs |= {f"source_{key}": item for key, item in asdict(lineage).items()}
         result[name] = value.to_base_variable()  # which leaves a lazily indexed one unread

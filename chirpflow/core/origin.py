@@ -78,3 +78,10 @@ def _repeats_axis(origin: xr.Variable) -> bool:
     """Whether `origin` says no more than the axis that it was taken from."""
     began = axis_start(origin)
     return began is not None and origin.ndim == 0 and origin.chunks is None and bool(origin.values == began)
+
+
+def time_type(origin: xr.Variable) -> np.dtype:
+    """That of times that are counted from `origin`."""
+    if origin.dtype.kind not in "mM":
+        return np.dtype(np.float64)
+    return np.dtype(f"{origin.dtype.kind}8[ns]") if (start := axis_start(origin)) is None else start.dtype

@@ -11,6 +11,7 @@ import xarray as xr
 
 from chirpflow.core.axis import Spacing, falls
 from chirpflow.core.clock import sample_times, units_of, widen
+from chirpflow.core.events import PLACING_NAMES
 from chirpflow.core.layout import Layout, sizes_of
 from chirpflow.core.lazy import PIECE, Columns, in_pieces, lazy_label, read_rows, unravel
 from chirpflow.core.lineage import Lineage
@@ -263,4 +264,5 @@ class Records:
 def _labels_along(ds: xr.Dataset, sizes: dict[str, int]) -> dict[str, xr.Variable]:
     """The dims' own coordinates, and then the others that have one value for a record."""
     own = [name for name, v in ds.coords.variables.items() if set(v.dims) <= set(sizes)]
+    own = [name for name in own if not ("event_amplitude" in ds.variables and name in PLACING_NAMES)]
     return {str(name): ds.variables[name].to_base_variable() for name in (*sizes, *own) if name in own}

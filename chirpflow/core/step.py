@@ -8,6 +8,7 @@ from functools import wraps
 from typing import Annotated, Any, TypeVar, cast, get_type_hints
 
 import numpy as np
+import xarray as xr
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
 from chirpflow.core.layout import Region
@@ -17,6 +18,9 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 Variable = Annotated[str, Field(description="The variable that holds the signal.")]
 Dim = Annotated[str, Field(description="The dimension along which the signal is sampled.")]
+TargetSnr = Annotated[
+    Annotated[float, Field(gt=0)] | None, Field(description="Stop at this SNR, in dB. null for no target.")
+]
 
 
 class Stage(IntEnum):
@@ -41,6 +45,7 @@ class Footprint:
     block: Mapping[str, int] = field(default_factory=dict)  # how many traces it works on as one
     margin: Mapping[str, int] = field(default_factory=dict)  # how far it looks beyond a block, either way
     makes: str | None = None  # a new dim of traces, which it cuts the samples into
+    inherited: bool = False  # it has the footprint of the step before it, whose result it reads
 
     @property
     def dims(self) -> set[str]:
@@ -70,8 +75,10 @@ class Step:
 
     function: Callable[..., Any]
     stage: Stage
-    needs: str | None = None  # a step that must come earlier
+    needs: tuple[str, ...] = ()  # steps of which one must come earlier
     footprint: Callable[[Mapping[str, Any]], Footprint] = lambda options: Footprint()
+    # Fills in the options that depend on the input, once for all partitions.
+    settle: Callable[[xr.Dataset, Mapping[str, Any]], dict[str, Any]] = lambda ds, options: dict(options)
 
     @property
     def options(self) -> type[BaseModel]:

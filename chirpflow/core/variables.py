@@ -17,22 +17,25 @@ class Declared:
     name: str
     step: str | None  # the step that adds it
     dims: tuple[str, ...]
-    units: str  # in terms of "signal" and "time", the units of the samples and of their axis
+    units: str  # in terms of "signal", "time" and "distance", whose units come from the input
     meaning: str  # its `long_name`, by which it is told from a user's variable: never reword it
     dtype: str = "float64"
     large: bool = False  # as large as the input, so stored only on request
     always: bool = True  # whether its step adds it for every input
 
-    def attrs(self, signal: str, time: str) -> dict[str, Any]:
-        """The CF attributes, given the units of the signal and of its axis."""
-        attrs: dict[str, Any] = {"long_name": self.meaning, "units": _spell(self.units, signal, time)}
+    def attrs(self, signal: str, time: str, distance: str = "1") -> dict[str, Any]:
+        """The CF attributes, given the units of the signal, of its axis and of distances between traces."""
+        attrs: dict[str, Any] = {
+            "long_name": self.meaning,
+            "units": _spell(self.units, signal, time, distance),
+        }
         if self.name == "fit_status":
             attrs["flag_values"] = np.array(list(Status), self.dtype)
             attrs["flag_meanings"] = " ".join(status.name.lower() for status in Status)
         return attrs
 
 
-def _spell(units: str, signal: str, time: str) -> str:
+def _spell(units: str, signal: str, time: str, distance: str = "1") -> str:
     """Put the actual units into a product of powers.
 
     >>> _spell("signal2 time", "m/s", "s"), _spell("Hz time-1", "", "s"), _spell("Hz time-1", "", "m")
@@ -44,7 +47,7 @@ def _spell(units: str, signal: str, time: str) -> str:
     for factor in units.split():
         name = factor.rstrip("-123")
         power = factor[len(name) :]
-        unit = {"signal": signal, "time": time}.get(name, name)
+        unit = {"signal": signal, "time": time, "distance": distance}.get(name, name)
         if unit not in ("", "1"):
             factors.append(unit if unit.isalpha() or factor == units else f"({unit})")
             factors[-1] += power
@@ -53,6 +56,8 @@ def _spell(units: str, signal: str, time: str) -> str:
 
 _CHIRP = ("chirp",)
 _EXTREMUM = ("extremum",)
+_EVENT = ("repeat", "event")
+_of_events = partial(Declared, step="events", dims=_EVENT, dtype="float32")
 _of_windows = partial(Declared, always=False)
 
 VARIABLES = {
@@ -93,9 +98,39 @@ VARIABLES = {
         Declared("chirp_phase", "attributes", _CHIRP, "rad", "phase of the cosine at the envelope's peak"),
         Declared("chirp_energy", "attributes", _CHIRP, "signal2 time", "energy of the chirp in the trace"),
         _of_windows("chirp_owned", "attributes", _CHIRP, "1", "centred in its window's own span", "bool"),
+        Declared("event_amplitude", "events", _EVENT, "signal", "height of the event at its centre"),
+        Declared("event_time", "events", _EVENT, "time", "time of the event's centre"),
+        Declared(
+            "event_energy", "events", _EVENT, "signal2 time", "energy of the event, over all its traces"
+        ),
+        _of_events("event_frequency", units="Hz", meaning="frequency at the event's centre"),
+        _of_events("event_rate", units="Hz time-1", meaning="rate of change of the event's frequency"),
+        _of_events("event_duration", units="time", meaning="standard deviation of the event in time"),
+        _of_events("event_phase", units="rad", meaning="phase of the cosine at the event's centre"),
+        _of_events(
+            "event_centre", units="distance", meaning="distance from this trace to the event's centre"
+        ),
+        _of_events(
+            "event_extent", units="distance", meaning="standard deviation of the event along the line"
+        ),
+        _of_events("event_dip", units="time distance-1", meaning="slope of the event's time at its centre"),
+        _of_events("event_curvature", units="time distance-2", meaning="rate of change of the event's dip"),
+        _of_events("event_drift", units="rad distance-1", meaning="turn of the event's phase along the line"),
+        Declared("n_events", "events", (), "1", "number of events that this trace holds", "int32"),
+        Declared("tile_before", "events", (), "1", "traces of this trace's tile that lie before it", "int32"),
+        Declared("tile_after", "events", (), "1", "traces of this trace's tile that lie after it", "int32"),
+        Declared("trace_spacing", "events", (), "distance", "distance between the traces of this tile"),
+        Declared("frequency", "bands", ("frequency",), "Hz", "frequency of the band"),
+        Declared(
+            "band_amplitude", "bands", ("time", "frequency"), "signal time", "band amplitude", "float32"
+        ),
+        Declared("peak_frequency", "bands", ("time",), "Hz", "frequency of the largest band", "float32"),
+        Declared("peak_amplitude", "bands", ("time",), "signal time", "amplitude of that band", "float32"),
     )
 }
-"""By name. `time_origin` and `chirp_time` take the type and unit of the input's own axis, dates included."""
+"""By name. `time_origin`, `chirp_time` and `event_time` take the type and unit of the input's own axis, dates
+included. `events` also adds `fit_snr` and `fit_status`.
+"""
 
 
 def names_of(step: str) -> list[str]:

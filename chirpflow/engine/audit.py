@@ -82,6 +82,7 @@ def _status(output: Output) -> dict[str, Any]:
         "missing": ranges([index for index in range(len(layout)) if index not in done], most=len(layout)),
         "traces": layout.traces,
         "unit": layout.unit,
+        "fitted_with": "event" if "n_events" in result.manifest.parts else "chirp",
         "traces_done": sum(layout.count(index) for index in done),
         "created": result.manifest.created,
         "summary": finished and finished.model_dump(),
@@ -90,7 +91,8 @@ def _status(output: Output) -> dict[str, Any]:
 
 def _describe_status(found: dict[str, Any]) -> str:
     if found["complete"]:
-        return f"{found['path']} is complete.\n{summary.describe(Summary(**found['summary']), found['unit'])}"
+        figures = summary.describe(Summary(**found["summary"]), found["unit"], found["fitted_with"])
+        return f"{found['path']} is complete.\n{figures}"
     if "partitions" not in found:
         return f"{found['path']} is not begun."
     missing = found["missing"].split(", ")

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import accumulate
 
 import xarray as xr
 
 from chirpflow.config.plan import Plan
 from chirpflow.core.layout import Layout, Region, within
+from chirpflow.core.lazy import unread
 from chirpflow.core.step import Footprint, Stage
 from chirpflow.core.traces import LONGEST_WHOLE, read_signal
 from chirpflow.errors import WorkflowError
@@ -24,7 +26,13 @@ class Chain:
 
     @property
     def footprints(self) -> list[Footprint]:
-        return [step.footprint for step in self.plan.steps[self.start : self.stop]]
+        own = (step.footprint for step in self.plan.steps[self.start : self.stop])
+        return list(accumulate(own, lambda before, each: before if each.inherited else each))
+
+    @property
+    def looks_across(self) -> bool:
+        """Whether a trace's result depends on other traces."""
+        return any(footprint.dims for footprint in self.footprints)
 
     def regions(self, region: Region) -> list[Region]:
         """What each step must be given, so that the last is right about `region`; and then that region."""
@@ -42,6 +50,10 @@ class Chain:
         for number, needed in enumerate(self.regions(region), self.start):
             if needed != held:  # a margin goes no further than the step that needs it
                 signals, held = signals.isel(within(needed, held)), needed
+            if self.looks_across and number < self.stop and self.plan.steps[number].stage is Stage.FIT:
+                signals = signals.assign(
+                    signal=unread(signals.signal.variable)
+                )  # or it would fit its margin too
             signals = self.plan.apply(signals, number, min(number + 1, self.stop))
         return signals
 

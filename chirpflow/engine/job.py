@@ -111,9 +111,9 @@ class Job:
     def compute(self, source: Source, signals: xr.Dataset, held: Region, region: Region) -> dict[str, Any]:
         """A region's share of each variable, as it is stored. `signals` are the input's region `held`."""
         chain, parts = source.chain, self.manifest.parts
-        batches = chain.aligned(
-            Layout.cut(sizes_of(region), count(region) if source.along_time else self.batch)
-        )
+        # Each batch would need its margin, which may have to be fitted.
+        whole = source.along_time or chain.looks_across
+        batches = Layout.cut(sizes_of(region), count(region) if whole else self.batch)
         arrays: dict[str, Any] = {}
         for batch in split(region, batches.chunks):
             if self.stopped:

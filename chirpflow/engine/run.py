@@ -153,7 +153,8 @@ def _closing(plan: Plan, runs: list[Run], summaries: list[Summary]) -> str:
     if plan.sweep:
         return sweep.write_table(plan, [each.swept for each in runs], summaries)
     unit = Layout.cut(runs[0].source.sizes, 1).unit
-    return f"{describe(summaries[0], unit)}\nResult: {runs[0].output.name}"
+    noun = "event" if any(step.name == "events" for step in plan.steps) else "chirp"
+    return f"{describe(summaries[0], unit, noun)}\nResult: {runs[0].output.name}"
 
 
 def _open(finished: Run) -> xr.Dataset:

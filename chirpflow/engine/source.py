@@ -54,6 +54,7 @@ class Source:
         for name in opened.coords.keys() - set(self._unloaded):
             opened.variables[name].load()
         with self.naming():
+            self.plan = plan = plan.settled(opened)
             self.applied, self.along_time = leading_steps(plan, opened)
             self.dataset = dataset = self._derive()
         self.windowed = self.applied > 0 and not self.along_time
@@ -75,7 +76,8 @@ class Source:
         if plan.steps[: self.applied] != self.plan.steps[: self.applied]:
             return None
         shared = copy.copy(self)
-        shared.plan = plan
+        with self.naming():
+            shared.plan = plan.settled(self.opened)
         return shared
 
     @property

@@ -21,6 +21,14 @@ class Status(IntEnum):
     DID_NOT_CONVERGE = 6
 
 
+def screened(traces: np.ndarray) -> np.ndarray:
+    """The status of each trace that cannot be fitted, and NOT_COMPUTED for the others."""
+    status = np.full(traces.shape[:-1], Status.NOT_COMPUTED, np.int8)
+    status[(traces == traces[..., :1]).all(axis=-1)] = Status.EMPTY_TRACE
+    status[~np.isfinite(traces).all(axis=-1)] = Status.MISSING_SAMPLES
+    return status
+
+
 class Fit(NamedTuple):
     """The chirps of a batch of traces. Used slots come first."""
 
@@ -32,9 +40,6 @@ class Fit(NamedTuple):
     @classmethod
     def screened(cls, traces: np.ndarray, max_chirps: int) -> "Fit":
         """A result with no chirps, for a kernel to fill. A trace that cannot be fitted has its status."""
-        status = np.full(len(traces), Status.NOT_COMPUTED, np.int8)
-        status[(traces == traces[:, :1]).all(axis=1)] = Status.EMPTY_TRACE
-        status[~np.isfinite(traces).all(axis=1)] = Status.MISSING_SAMPLES
         slots = len(traces), max_chirps
         parameters = np.full((*slots, len(PARAMETERS)), np.nan)
-        return cls(parameters, np.zeros(slots, np.int32), np.full(len(traces), np.nan), status)
+        return cls(parameters, np.zeros(slots, np.int32), np.full(len(traces), np.nan), screened(traces))

@@ -142,7 +142,7 @@ class Signals:
 def _conditioned(source: Source, places: dict[str, np.ndarray], samples: int) -> np.ndarray:
     """Some traces of the input, put through the steps that condition them."""
     chain = replace(source.chain, stop=sum(step.stage is Stage.CONDITION for step in source.plan.steps))
-    if not any(footprint.dims for footprint in chain.footprints):
+    if not chain.looks_across:
         index, back = outer(places)
         part = source.plan.apply(source.dataset.isel(index), chain.start, chain.stop)
         return _samples(part, dict(zip(places, back, strict=True)), samples)

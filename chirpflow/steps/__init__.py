@@ -1,10 +1,13 @@
 """The steps, one a file, and the table of those that a workflow can name."""
 
+from chirpflow.core.lines import settle_lines
 from chirpflow.core.step import Footprint, Stage, Step
 from chirpflow.steps.attributes import attributes
 from chirpflow.steps.bandpass import bandpass
+from chirpflow.steps.bands import bands
 from chirpflow.steps.denoise import denoise
 from chirpflow.steps.detrend import detrend
+from chirpflow.steps.events import events, events_footprint
 from chirpflow.steps.extrema import extrema
 from chirpflow.steps.fit import fit
 from chirpflow.steps.spectrum import spectrum
@@ -20,7 +23,11 @@ STEPS = {
     "denoise": Step(denoise, Stage.CONDITION),
     "window": Step(window, Stage.CONDITION, footprint=lambda options: Footprint(makes="window")),
     "spectrum": Step(spectrum, Stage.SPECTRUM),
-    "extrema": Step(extrema, Stage.EXTREMA, needs="spectrum"),
+    "extrema": Step(extrema, Stage.EXTREMA, needs=("spectrum",)),
     "fit": Step(fit, Stage.FIT),
-    "attributes": Step(attributes, Stage.DESCRIBE, needs="fit"),
+    "attributes": Step(attributes, Stage.DESCRIBE, needs=("fit",)),
+    "events": Step(events, Stage.FIT, footprint=events_footprint, settle=settle_lines),
+    "bands": Step(
+        bands, Stage.DESCRIBE, needs=("events", "fit"), footprint=lambda options: Footprint(inherited=True)
+    ),
 }

@@ -6,7 +6,7 @@ import xarray as xr
 from chirpflow.core.chirps import as_fitted, read_chirps
 from chirpflow.core.clock import units_of
 from chirpflow.core.lineage import labelled, make_room
-from chirpflow.core.origin import axis_start
+from chirpflow.core.origin import time_type
 from chirpflow.core.step import Dim, Variable, checked
 from chirpflow.core.traces import Extent, is_windowed
 from chirpflow.core.variables import forms_of, names_of
@@ -40,14 +40,13 @@ def attributes(ds: xr.Dataset, *, variable: Variable = "signal", dim: Dim = "tim
     values = traces.map(_attributes, inputs, forms_of(names), {"chirp": delay.sizes["chirp"]})
     dated = origin.dtype.kind in "mM"
     if dated:
-        start = axis_start(origin)
-        origin = origin.astype(f"{origin.dtype.kind}8[ns]" if start is None else start.dtype)
+        origin = origin.astype(time_type(origin))
     time = xr.apply_ufunc(
         chirps.clock.after,
         origin,
         delay,
         dask="parallelized",
-        output_dtypes=[origin.dtype if dated else np.float64],
+        output_dtypes=[time_type(chirps.origin)],
         keep_attrs=False,
     )
     made = {"chirp_time": time.transpose(*values[0].dims), **dict(zip(names, values, strict=True))}

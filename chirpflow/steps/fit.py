@@ -9,11 +9,11 @@ from pydantic import AfterValidator, Field, ValidationInfo
 from pydantic_core import PydanticCustomError
 
 from chirpflow.core.lazy import in_pieces
-from chirpflow.core.lineage import Lineage, has_current, labelled, make_room, without
+from chirpflow.core.lineage import Lineage, has_current, labelled, make_room, without_fit
 from chirpflow.core.mapping import Input
 from chirpflow.core.origin import with_origin
 from chirpflow.core.spectra import Spectra, read_spectra
-from chirpflow.core.step import Dim, Variable, checked
+from chirpflow.core.step import Dim, TargetSnr, Variable, checked
 from chirpflow.core.traces import Extent, read_signal
 from chirpflow.core.variables import forms_of, names_of
 from chirpflow.kernels.paper.spectrum import Grid, transform
@@ -56,10 +56,7 @@ def fit(
         Field(description="refined fits the waveform; the paper's pointwise and l2 fit its spectrum."),
     ] = "refined",
     max_chirps: Annotated[int, Field(ge=1, le=10**6, description="Most chirps in a trace.")] = 32,
-    target_snr: Annotated[
-        Annotated[float, Field(gt=0)] | None,
-        Field(description="Stop at this SNR, in dB. null for no target."),
-    ] = 60.0,
+    target_snr: TargetSnr = 60.0,
     levels: Annotated[
         Levels | None,
         _only_for("pointwise", "l2", default=None),
@@ -112,7 +109,7 @@ def fit(
         inputs += [
             (v if "extremum" in v.dims else v.set_dims(("extremum", *v.dims)), "extremum") for v in found
         ]
-    ds = with_origin(make_room(without(ds, "attributes"), "fit"), signal.axis, signal.traces.sizes)
+    ds = with_origin(make_room(without_fit(ds), "fit"), signal.axis, signal.traces.sizes)
     fitter = _Fitter(method, max_chirps, target_snr, levels, tolerance, effort, false_alarm, spectra)
     names = names_of("fit")
     values = signal.traces.map(fitter.fit, inputs, forms_of(names), {"chirp": max_chirps})

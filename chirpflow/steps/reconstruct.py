@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,16 +10,17 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.core.axis import LONGEST_INDEX, times_along
-from chirpflow.core.chirps import WAVEFORM_NAMES, Chirps, as_fitted, read_chirps, trends_of, waveforms
+from chirpflow.core.chirps import as_fitted, trends_of, waveforms
 from chirpflow.core.clock import Clock, same_kind, units_of, widen
+from chirpflow.core.events import Events
+from chirpflow.core.fits import Fit, read_fit
 from chirpflow.core.internals import in_memory
-from chirpflow.core.lazy import Columns, Reader, chunked, chunks_of, in_pieces, lazy_rows, with_coords
+from chirpflow.core.lazy import Columns, Table, chunked, chunks_of, in_pieces, lazy_rows, with_coords
 from chirpflow.core.origin import axis_start
 from chirpflow.core.records import OfRows, Records
 from chirpflow.core.traces import Extent, Traces, is_windowed, per_trace
 from chirpflow.core.variables import VARIABLES, forms_of
 from chirpflow.errors import InputError
-from chirpflow.kernels.result import Status
 
 # The axis is the one that was fitted if each of its times is within this many intervals of its sample.
 _SAME_SAMPLE = 0.4
@@ -28,8 +30,8 @@ _CHUNK_SAMPLES = 2**18
 _CHUNK_WINDOWS = 2**10
 
 
-def reconstruct(ds: xr.Dataset, time: Any = None, *, trend: bool = False) -> xr.DataArray:
-    """The sum of each trace's chirps, at the signal's own samples or at `time`.
+def reconstruct(ds: xr.Dataset, time: Any = None, *, trend: bool = False, fill: bool = False) -> xr.DataArray:
+    """The sum of each trace's chirps or events, at the signal's own samples or at `time`.
 
     `time` is any list of times, even or not, of the same kind as `chirp_time`: dates for an axis of dates, or
     numbers in the axis's unit. The signal is not needed, and the result is lazy if the chirps are. A chirp
@@ -37,40 +39,47 @@ def reconstruct(ds: xr.Dataset, time: Any = None, *, trend: bool = False) -> xr.
 
     Windows are joined into their record: each time is a weighted mean over the fitted windows that hold it,
     and NaN if there is none. With `trend`, what `detrend` removed is added back.
+
+    Events are summed on each trace, and the mean is taken over their repeats. With `fill`, a trace that is
+    constant or has missing samples gets the events of its neighbours, and is NaN only if none reaches it.
     """
     if isinstance(ds, str | os.PathLike):
         raise InputError(
             "`reconstruct` takes a Dataset: open the result with xarray, or use `write_reconstruction`"
         )
     ds = _unloaded_as_dask(as_fitted(ds))
-    chirps = read_chirps(ds, "reconstruct")
-    times = None if time is None else _read_time(time, chirps)
-    status = ds.variables.get("fit_status", xr.Variable((), Status.LIMIT_REACHED.value))
-    if "chirp" in status.dims:  # as after Dataset.where
-        status = status.fillna(0).max("chirp")
-    needed = dict(zip(WAVEFORM_NAMES, [*chirps.parameters, status], strict=True))
-    needed |= trends_of(ds) if trend else {}
-    # Windows make records of another shape, and the padding of ragged traces must not take memory.
-    by_records = is_windowed(ds) or chirps.lineage.ragged
-    result = (_of_records if by_records else _of_traces)(ds, chirps, needed, times).rename("reconstruction")
+    fit = read_fit(ds, "reconstruct")
+    times = None if time is None else _read_time(time, fit)
+    trends = trends_of(ds) if trend else {}
+    if isinstance(fit, Events):
+        result = _of_records(ds, fit, partial(fit.map, fill=fill), trends, times)
+    elif fill:
+        raise InputError("`fill` takes a trace from its neighbours, which needs the result of `events`")
+    elif is_windowed(ds) or fit.lineage.ragged:
+        # Windows make records of another shape, and the padding of ragged traces must not take memory.
+        result = _of_records(ds, fit, fit.map, trends, times)
+    else:
+        result = _of_traces(ds, fit, fit.variables | trends, times)
+    result = result.rename("reconstruction")
     result.attrs = {
-        "long_name": "sum of the chirps" + " and the trend" * trend,
-        "units": chirps.lineage.units,
+        "long_name": ("sum of the events" if isinstance(fit, Events) else "sum of the chirps")
+        + " and the trend" * trend,
+        "units": fit.lineage.units,
     }
     if time is None:
         return result
-    result = result.drop_vars(chirps.lineage.labels, errors="ignore")
-    result = result.assign_coords({chirps.lineage.dim: times})
-    return result.squeeze(chirps.lineage.dim) if np.ndim(time) == 0 else result
+    result = result.drop_vars(fit.lineage.labels, errors="ignore")
+    result = result.assign_coords({fit.lineage.dim: times})
+    return result.squeeze(fit.lineage.dim) if np.ndim(time) == 0 else result
 
 
 def _of_traces(
-    ds: xr.Dataset, chirps: Chirps, needed: dict[str, xr.Variable], times: xr.Variable | None
+    ds: xr.Dataset, fit: Fit, needed: dict[str, xr.Variable], times: xr.Variable | None
 ) -> xr.DataArray:
-    lineage, dim = chirps.lineage, chirps.lineage.dim
-    elapsed, offset = _own_samples(ds, chirps) if times is None else _since_origin(times, chirps)
+    lineage, dim = fit.lineage, fit.lineage.dim
+    elapsed, offset = _own_samples(ds, fit) if times is None else _since_origin(times, fit)
     inputs = [(variable, form[0]) for variable, form in zip(needed.values(), forms_of(needed), strict=True)]
-    (values,) = lineage.traces(ds, chirps.sizes).map(
+    (values,) = lineage.traces(ds, fit.sizes).map(
         partial(_reconstruct, list(needed), elapsed),
         [*inputs, (offset, None)],
         [(dim, "float64")],
@@ -101,24 +110,19 @@ def _reconstruct(
 
 
 def _of_records(
-    ds: xr.Dataset, chirps: Chirps, needed: dict[str, xr.Variable], times: xr.Variable | None
+    ds: xr.Dataset,
+    fit: Fit,
+    mapped: Callable[..., np.ndarray],
+    trends: dict[str, xr.Variable],
+    times: xr.Variable | None,
 ) -> xr.DataArray:
-    sizes, dim = chirps.sizes, chirps.lineage.dim
-    if is_windowed(ds):
-        sizes["window"] = sizes.pop("window", 1)
+    sizes, dim = fit.sizes, fit.lineage.dim
     if not math.prod(sizes.values()):
         raise InputError("there are no traces or windows to reconstruct")
-    records = Records(ds, chirps.lineage, sizes)
-    # All that is needed of a trace is one row of one array, so that a lazy fit is computed once.
-    parts = []
-    for variable in needed.values():
-        own = {dim: size for dim, size in variable.sizes.items() if dim not in sizes} or {"column": 1}
-        parts.append(variable.to_base_variable().set_dims({**sizes, **own}).data.astype(float))
-    table = xr.Variable([*sizes, "column"], np.concatenate(parts, axis=-1))
-    lazy = table.chunks is not None
-    read = Reader(table.chunk({"column": -1}) if lazy else table, "column")
-    widths = {name: part.shape[-1] for name, part in zip(needed, parts, strict=True)}
-    of_rows = partial(_of_rows, read, widths, chirps.lineage.traces(ds, sizes))
+    records, lazy = Records(ds, fit.lineage, sizes), fit.lazy
+    of_rows = partial(
+        _of_rows, mapped, Table(trends, sizes) if trends else None, fit.lineage.traces(ds, sizes)
+    )
 
     coords = dict(records.labels)
     if times is None:
@@ -127,20 +131,29 @@ def _of_records(
         values = lazy_rows(partial(records.join, of_rows), {**records.sizes, dim: records.samples}, float)
     else:
         origins = widen(per_trace(xr.Dataset({"began": coords["time_origin"]}), "began", records.sizes))
-        elapsed, offsets = (chirps.clock.between(origins[0], each) for each in (times.values, origins))
+        elapsed, offsets = (fit.clock.between(origins[0], each) for each in (times.values, origins))
         at_times = partial(_at_times, records, of_rows, elapsed, offsets)
         values = lazy_rows(at_times, {**records.sizes, dim: times.size}, float)
     lazy |= values.size > _MOST_LOADED
     values = chunked(values, chunks_of(values.sizes, _CHUNK_SAMPLES)) if lazy else values.load()
     result = with_coords(xr.DataArray(values), coords)
+    if (signal := ds.variables.get(fit.lineage.variable)) is not None and set(signal.dims) == set(
+        result.dims
+    ):
+        result = result.transpose(*signal.dims)
     return result.isel({dim: slice(None, None, -1)}) if times is None and records.falling else result
 
 
-def _of_rows(read: Reader, widths: dict[str, int], traces: Traces, asked: Columns) -> np.ndarray:
-    edges = np.cumsum(list(widths.values()))
-    columns = dict(zip(widths, np.split(read(asked["row"], 0, edges[-1]), edges[:-1], axis=1), strict=True))
-    columns["fit_status"] = columns["fit_status"][:, 0]
-    return waveforms(columns | asked, *traces.extents(asked["row"]), asked.get("elapsed"))
+def _of_rows(
+    mapped: Callable[..., np.ndarray], trends: Table | None, traces: Traces, asked: Columns
+) -> np.ndarray:
+    asked = asked | (trends(asked["row"]) if trends else {})
+
+    def summed(chirps: Columns) -> np.ndarray:
+        own = {name: values[chirps["at"]] for name, values in asked.items()}
+        return waveforms(chirps | own, *traces.extents(own["row"]), own.get("elapsed"))
+
+    return mapped(summed, asked["row"])
 
 
 def _at_times(
@@ -179,9 +192,9 @@ def _unloaded_as_dask(ds: xr.Dataset) -> xr.Dataset:
     return ds.assign({name: chunked(v, {"window": _CHUNK_WINDOWS, **stored}) for name, v in unread.items()})
 
 
-def _own_samples(ds: xr.Dataset, chirps: Chirps) -> tuple[np.ndarray | slice, xr.Variable]:
+def _own_samples(ds: xr.Dataset, fit: Fit) -> tuple[np.ndarray | slice, xr.Variable]:
     """The order of the fitted samples on the signal's axis, or else its times from each trace's first."""
-    lineage, zero = chirps.lineage, xr.Variable((), 0.0)
+    lineage, zero = fit.lineage, xr.Variable((), 0.0)
     grid = np.arange(lineage.samples) * lineage.interval
     if lineage.dim not in ds.variables:
         if lineage.unit == "sample" and ds.sizes.get(lineage.dim, lineage.samples) == lineage.samples:
@@ -189,14 +202,14 @@ def _own_samples(ds: xr.Dataset, chirps: Chirps) -> tuple[np.ndarray | slice, xr
         raise InputError(f"there is no coordinate {lineage.dim!r} to reconstruct on; pass `time`")
     if ds.variables[lineage.dim].ndim == 0:
         raise InputError(f"{lineage.dim!r} is a single time; pass it as `time`")
-    times, start = times_along(ds, lineage.dim).to_base_variable().compute(), axis_start(chirps.origin)
-    if not same_kind(times, chirps.origin) or Clock.of(times) != chirps.clock:
+    times, start = times_along(ds, lineage.dim).to_base_variable().compute(), axis_start(fit.origin)
+    if not same_kind(times, fit.origin) or Clock.of(times) != fit.clock:
         raise InputError(
             f"{lineage.dim!r} has changed its type or unit since the fit; fit again, or pass `time`"
         )
     if start is None:
-        return _since_origin(times, chirps)
-    elapsed = chirps.clock.between(start, times.values)
+        return _since_origin(times, fit)
+    elapsed = fit.clock.between(start, times.values)
     # The fit took the samples as evenly spaced, whatever the rounding of their times.
     for order in (slice(None), slice(None, None, -1)) if grid.size == elapsed.size else ():
         if (np.abs(elapsed - grid[order]) <= _SAME_SAMPLE * lineage.interval).all():
@@ -204,8 +217,8 @@ def _own_samples(ds: xr.Dataset, chirps: Chirps) -> tuple[np.ndarray | slice, xr
     return elapsed, zero
 
 
-def _read_time(time: Any, chirps: Chirps) -> xr.Variable:
-    origin = chirps.origin
+def _read_time(time: Any, fit: Fit) -> xr.Variable:
+    origin = fit.origin
     values = np.atleast_1d(np.asarray(time))
     if origin.dtype.kind in "mM" and values.dtype.kind in "OU":
         import pandas as pd
@@ -222,21 +235,19 @@ def _read_time(time: Any, chirps: Chirps) -> xr.Variable:
         raise InputError(f"`time` must hold {kind}, as the fitted axis does, not {values.dtype}")
     attrs = units_of(origin)
     units = getattr(time, "attrs", {}).get("units", attrs.get("units"))
-    times = xr.Variable(chirps.lineage.dim, values, attrs if units is None else {**attrs, "units": units})
+    times = xr.Variable(fit.lineage.dim, values, attrs if units is None else {**attrs, "units": units})
     epochs = {str(unit).partition(" since ")[2] for unit in (units, attrs.get("units"))}
-    if Clock.of(times) != chirps.clock or len(epochs) > 1:
+    if Clock.of(times) != fit.clock or len(epochs) > 1:
         raise InputError(f"`time` is in {units}, and the fitted axis in {attrs.get('units')}; convert it")
     return times
 
 
-def _since_origin(times: xr.Variable, chirps: Chirps) -> tuple[np.ndarray, xr.Variable]:
+def _since_origin(times: xr.Variable, fit: Fit) -> tuple[np.ndarray, xr.Variable]:
     """`times` and the origins, counted from one nearby time so that floats hold them well."""
     known = times.values[np.isfinite(times.values)]
-    start = axis_start(chirps.origin)
+    start = axis_start(fit.origin)
     if start is None:
         start = widen(known[0] if known.size else np.zeros((), times.dtype))
-    since = partial(chirps.clock.between, start)
-    offset = xr.apply_ufunc(
-        since, chirps.origin, dask="parallelized", output_dtypes=[float], keep_attrs=False
-    )
+    since = partial(fit.clock.between, start)
+    offset = xr.apply_ufunc(since, fit.origin, dask="parallelized", output_dtypes=[float], keep_attrs=False)
     return since(times.values), offset

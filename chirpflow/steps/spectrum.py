@@ -6,7 +6,7 @@ import xarray as xr
 from pydantic import AfterValidator, Field
 from pydantic_core import PydanticCustomError
 
-from chirpflow.core.lineage import Lineage, make_room, without
+from chirpflow.core.lineage import Lineage, make_room, without, without_fit
 from chirpflow.core.spectra import with_spectrum
 from chirpflow.core.step import Dim, Variable, checked
 from chirpflow.core.traces import read_signal
@@ -49,5 +49,6 @@ def spectrum(
     array([1., 1., 1.])
     """
     signal = read_signal(ds, variable, dim)
-    stale = () if Lineage.recorded(ds, "fit") == Lineage.of(signal) else ("fit", "attributes")
-    return with_spectrum(make_room(without(ds, "extrema", *stale), "spectrum"), signal, pad, band)
+    current = Lineage.of(signal) in (Lineage.recorded(ds, step) for step in ("fit", "events"))
+    ds = without(ds, "extrema") if current else without_fit(ds, "extrema")
+    return with_spectrum(make_room(ds, "spectrum"), signal, pad, band)

@@ -8,7 +8,7 @@ import xarray as xr
 from pydantic import AfterValidator, Field, ValidationInfo
 from pydantic_core import PydanticCustomError
 
-from chirpflow.core.lineage import Lineage, has_current, labelled, without, without_stale_trend
+from chirpflow.core.lineage import Lineage, has_current, labelled, without_fit, without_stale_trend
 from chirpflow.core.step import Dim, Variable, checked
 from chirpflow.core.traces import is_windowed, read_signal
 from chirpflow.core.variables import VARIABLES
@@ -56,7 +56,7 @@ def window(
         if declared.step == "window" and (taken := {name, *declared.dims} & {*ds.variables, *ds.dims}):
             raise InputError(f"`window` needs the name {min(taken)!r}, which the input has; rename it")
     lineage = Lineage.of(signal)
-    ds = without_stale_trend(without(ds, "spectrum", "extrema", "fit", "attributes"), signal)
+    ds = without_stale_trend(without_fit(ds, "spectrum", "extrema"), signal)
     # The trend keeps the units that the signal had then, which `whiten` may have changed.
     before = replace(lineage, units=(Lineage.recorded(ds, "detrend") or lineage).units)
     if has_current(ds, "detrend", before):

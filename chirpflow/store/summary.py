@@ -56,7 +56,7 @@ def _median(counts: Counter[int]) -> float | None:
     return round(float(np.take(steps, middle).mean()) * _SNR_STEP, 3)
 
 
-def describe(summary: Summary, unit: str) -> str:
+def describe(summary: Summary, unit: str, noun: str = "chirp") -> str:
     """The closing lines of a run."""
     text = counted(summary.traces, unit)
     if summary.statuses:
@@ -64,7 +64,7 @@ def describe(summary: Summary, unit: str) -> str:
         statuses = ", ".join(
             f"{number:,} {name.replace('_', ' ')}" for name, number in summary.statuses.items()
         )
-        text += f", {counted(summary.chirps, 'chirp')}, {snr}\nStatus: {statuses}"
+        text += f", {counted(summary.chirps, noun)}, {snr}\nStatus: {statuses}"
     return text
 
 

@@ -28,7 +28,8 @@ class Template:
     @property
     def sample_bytes(self) -> int:
         """What is stored of each sample."""
-        return sum(_itemsize(part) for part in self.parts.values() if "time" in part.dims)
+        sampled = (part for part in self.parts.values() if "time" in part.dims)
+        return sum(_itemsize(part) * part.size // part.sizes["time"] for part in sampled)
 
     @property
     def widest_bytes(self) -> int:

@@ -190,7 +190,7 @@ class Store:
                         found["lengths"] = list(map(len, values))
                     elif name == "fit_status":
                         found["statuses"] = Counter(values.ravel().tolist())
-                    elif name == "n_chirps":
+                    elif name in ("n_chirps", "n_events"):
                         found["chirps"] = int(values.sum())
                 self.write_receipt(index, Receipt(input=input, stamp=stamp, seconds=seconds, **found))
             if self.manifest.piece:

@@ -49,7 +49,7 @@ def describe(chirps: np.ndarray, samples: int, interval: float) -> np.ndarray:
 
 
 @kernel
-def _shape(chirp: np.ndarray) -> tuple[float, float, float, float]:
+def shape_in_time(chirp: np.ndarray) -> tuple[float, float, float, float]:
     """As amplitude exp(-u^2 / (2 duration^2)) cos(phase + omega u + rate u^2 / 2), u = t - delay."""
     sigma = chirp[SIGMA]
     sweep = chirp[KAPPA] * sigma
@@ -62,7 +62,7 @@ def _shape(chirp: np.ndarray) -> tuple[float, float, float, float]:
 @kernel
 def add_chirp(chirp: np.ndarray, time: np.ndarray, origin: float, signal: np.ndarray) -> None:
     """Add the chirp, at `time` less `origin`, to `signal`."""
-    amplitude, duration, phase, rate = _shape(chirp)
+    amplitude, duration, phase, rate = shape_in_time(chirp)
     if math.isnan(amplitude + phase):
         return
     for i in range(time.size):
@@ -124,7 +124,7 @@ def _synthesize_each(
         signal, size, interval = signals[row], samples[row], intervals[row]
         signal[:size], signal[size:] = 0.0, np.nan
         for chirp in chirps[row]:
-            amplitude, duration, phase, rate = _shape(chirp)
+            amplitude, duration, phase, rate = shape_in_time(chirp)
             if math.isnan(amplitude + phase + duration) or size == 0:
                 continue
             centre, reach = chirp[DELAY] / interval, _REACH * duration / interval
@@ -141,7 +141,7 @@ def _synthesize_each(
 @kernel
 def _energy(chirp: np.ndarray, samples: int, interval: float) -> float:
     """Within the record: a steady tone is a chirp hundreds of records long, nearly all of it unobserved."""
-    amplitude, duration, phase, rate = _shape(chirp)
+    amplitude, duration, phase, rate = shape_in_time(chirp)
     if not math.isfinite(amplitude + phase + duration):
         return np.nan
     if samples == 0:
@@ -167,7 +167,7 @@ def _energy(chirp: np.ndarray, samples: int, interval: float) -> float:
 @entry
 def _describe_each(chirps: np.ndarray, samples: int, interval: float, description: np.ndarray) -> None:
     for k in range(chirps.shape[0]):
-        amplitude, duration, phase, rate = _shape(chirps[k])
+        amplitude, duration, phase, rate = shape_in_time(chirps[k])
         omega, sigma = chirps[k, OMEGA], chirps[k, SIGMA]
         description[0, k] = omega / (2 * np.pi)
         description[1, k] = rate / (2 * np.pi)

@@ -26,11 +26,12 @@ class Chirp(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """The record's length, and the frequencies between which a chirp's centre stays."""
+    """The record's length, the frequencies between which a chirp's centre stays, and its most duration."""
 
     samples: int
     low: float
     high: float
+    longest: float
 
 
 # A step multiplies the complex chirp by exp(sum of (x_k + j y_k) v^k), where v = u / duration, and is held
@@ -105,7 +106,7 @@ def moved(chirp: Chirp, step: Step, limits: Limits) -> tuple[Chirp, float]:
             growth = x0 + 0.5 * x1 * x1 * stretch
             if (
                 abs(growth) < 1.2
-                and SHORTEST <= duration <= LONGEST * limits.samples
+                and SHORTEST <= duration <= limits.longest
                 and abs(rate) * _seen(duration, limits) <= STEEPEST
                 and limits.low <= omega + rate * shift <= limits.high
                 and _outside(chirp.time + shift, limits)
@@ -127,7 +128,7 @@ def active_bounds(chirp: Chirp, limits: Limits) -> Step:
     tail = outside > (1 - NEAR) * FURTHEST_DURATIONS * duration
     far = tail or outside > (1 - NEAR) * FURTHEST_RECORDS * limits.samples
     steep = abs(chirp.rate) * _seen(duration, limits) > (1 - NEAR) * STEEPEST
-    short, long = (1 - NEAR) * duration < SHORTEST, duration > (1 - NEAR) * LONGEST * limits.samples
+    short, long = (1 - NEAR) * duration < SHORTEST, duration > (1 - NEAR) * limits.longest
     slack = NEAR / min(duration, limits.samples)
     return (
         0.0,
@@ -142,7 +143,7 @@ def active_bounds(chirp: Chirp, limits: Limits) -> Step:
 @inner
 def confined(time: float, duration: float, omega: float, rate: float, limits: Limits) -> Chirp:
     """The nearest chirp of unit amplitude that is within the limits and the record."""
-    duration = clip(duration, SHORTEST, limits.samples)
+    duration = clip(duration, SHORTEST, min(limits.longest, limits.samples))
     steepest = (1 - NEAR) * STEEPEST / _seen(duration, limits)
     time, omega = clip(time, 0.0, limits.samples - 1.0), clip(omega, limits.low, limits.high)
     return Chirp(1.0, 0.0, time, duration, omega, clip(rate, -steepest, steepest))

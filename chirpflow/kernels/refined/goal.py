@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chirpflow.kernels.compiled import inlined
-from chirpflow.kernels.refined.chirp import Limits
+from chirpflow.kernels.refined.chirp import LONGEST, Limits
 
 FINEST = 1e-13  # share of the energy, 130 dB, below which a residual is the rounding of float32
 MARGIN = 0.998  # the search measures its residual in float32, and aims this much below the target
@@ -46,7 +46,7 @@ def make_goal(
     highest = high if high < math.pi else 2 * math.pi - low if low > 0 else math.inf
     freedom = samples * (high - low) / math.pi
     threshold = 0.0 if false_alarm is None else _threshold(false_alarm, freedom, effort)
-    limits = Limits(samples, lowest, highest)
+    limits = Limits(samples, lowest, highest, LONGEST * samples)
     return Goal(limits, max_chirps, target, max(MARGIN * target, FINEST), threshold, freedom)
 
 

@@ -2,7 +2,6 @@
 
 A window carries a sweep, so that the positive frequencies of its transform show rising chirps and the
 negative ones falling chirps. The sixteen lanes of a transform hold neighbouring frames, at one or more rates.
-The FFT is our own because compiled code cannot call SciPy's.
 """
 
 import math
@@ -15,6 +14,7 @@ import numpy as np
 from chirpflow.kernels.compiled import inlined, inner
 from chirpflow.kernels.refined.chirp import Chirp, folded
 from chirpflow.kernels.refined.effort import Effort
+from chirpflow.kernels.refined.fft import butterfly, fft_tables, finish_fft
 from chirpflow.kernels.refined.lanes import (
     WIDTH,
     Pair,
@@ -26,7 +26,6 @@ from chirpflow.kernels.refined.lanes import (
     load_pair,
     store,
     store_pair,
-    times,
 )
 
 DURATIONS = 5.5  # in a window: it is cut where it has fallen to 2%
@@ -98,7 +97,7 @@ def window_bank(samples: int, effort: Effort) -> WindowBank:
     packed = aligned(2 * WIDTH * offset)
     np.concatenate(windows, out=packed)
     tables = np.array(rows), np.array(rates), packed, np.concatenate(weights), np.concatenate(cells)
-    return WindowBank(*tables, *_fft_tables(size))
+    return WindowBank(*tables, *fft_tables(size))
 
 
 def empty_peaks(bank: WindowBank) -> Peaks:
@@ -148,9 +147,9 @@ def _transform(bank: WindowBank, scale: np.ndarray, group: int, width: int, peak
         b = _windowed(frames, at + on, windows, point + n + quarter)
         c = _windowed(frames, at + half, windows, point + n + 2 * quarter)
         d = _windowed(frames, at + half + on, windows, point + n + 3 * quarter)
-        _butterfly(peaks.buffer, bank.order[n * skip], 1, a, b, c, d)
+        butterfly(peaks.buffer, bank.order[n * skip], 1, a, b, c, d)
         row, column = (row + 1, column) if row + 1 < hop else (0, column + rates)
-    _finish_fft(peaks.buffer, size, bank.twiddles)
+    finish_fft(peaks.buffer, size, bank.twiddles)
     for end in (0, size // 2):
         re, im = load_pair(peaks.buffer, end)
         store_pair(peaks.buffer, end, AT_ENDS * re, AT_ENDS * im)
@@ -211,51 +210,3 @@ def pop(bank: WindowBank, peaks: Peaks, count: int) -> Chirp:
     time = float(scale[CENTRE] + scale[HOP] * ((WIDTH * group + lane) // scale[RATES]))
     omega = 2 * math.pi * peaks.bin[entry] / scale[SIZE]
     return folded(Chirp(1.0, 0.0, time, scale[SIZE] / DURATIONS, omega, bank.rates[number, lane]))
-
-
-def _fft_tables(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The roots of unity and the bit-reversed order, for transforms of up to `size` points."""
-    order = np.zeros(1, np.int64)
-    while len(order) < size:
-        order = np.concatenate([2 * order, 2 * order + 1])
-    return np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64), order
-
-
-@inlined
-def _butterfly(buffer: np.ndarray, point: int, stride: int, a: Pair, b: Pair, c: Pair, d: Pair) -> None:
-    """Write the 4-point transform of a, b, c, d."""
-    even_re, even_im, odd_re, odd_im = a[0] + c[0], a[1] + c[1], b[0] + d[0], b[1] + d[1]
-    low_re, low_im, turned_re, turned_im = a[0] - c[0], a[1] - c[1], b[1] - d[1], d[0] - b[0]
-    store_pair(buffer, point, even_re + odd_re, even_im + odd_im)
-    store_pair(buffer, point + stride, low_re + turned_re, low_im + turned_im)
-    store_pair(buffer, point + 2 * stride, even_re - odd_re, even_im - odd_im)
-    store_pair(buffer, point + 3 * stride, low_re - turned_re, low_im - turned_im)
-
-
-@inlined
-def _twiddled(buffer: np.ndarray, point: int, twiddle: complex) -> Pair:
-    re, im = load_pair(buffer, point)
-    return times(re, im, twiddle.real, twiddle.imag)
-
-
-@inner
-def _finish_fft(buffer: np.ndarray, size: int, twiddles: np.ndarray) -> None:
-    """Combine 4-point transforms, which lie in bit-reversed order, into one of `size` points."""
-    done = 4
-    while 4 * done <= size:
-        skip = len(twiddles) // (4 * done)
-        for first in range(0, size, 4 * done):
-            for k in range(done):
-                at = first + k
-                b = _twiddled(buffer, at + 2 * done, twiddles[k * skip])
-                c = _twiddled(buffer, at + done, twiddles[2 * k * skip])
-                d = _twiddled(buffer, at + 3 * done, twiddles[3 * k * skip])
-                _butterfly(buffer, at, done, load_pair(buffer, at), b, c, d)
-        done *= 4
-    if done < size:
-        skip = len(twiddles) // size
-        for k in range(done):
-            re, im = load_pair(buffer, k)
-            other_re, other_im = _twiddled(buffer, k + done, twiddles[k * skip])
-            store_pair(buffer, k, re + other_re, im + other_im)
-            store_pair(buffer, k + done, re - other_re, im - other_im)

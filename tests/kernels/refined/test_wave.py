@@ -72,7 +72,7 @@ def test_folding_a_frequency_into_the_band_keeps_the_samples(omega):
 
 def test_a_step_multiplies_the_chirp_by_the_exponential_of_its_polynomial():
     chirp, step = CHIRPS["inside"], (0.02, 0.5, 0.1, -0.3, -0.2, 0.15)
-    after, share = moved(chirp, step, Limits(SAMPLES, -np.inf, np.inf))
+    after, share = moved(chirp, step, Limits(SAMPLES, -np.inf, np.inf, 300.0 * SAMPLES))
     v = np.clip((np.arange(SAMPLES) - chirp.time) / chirp.duration, -20, 20)
     factor = np.exp(np.polynomial.polynomial.polyval(v, np.array(step).view(complex)))
     assert share == 1

@@ -1,0 +1,85 @@
+"""The `bands` step."""
+
+from functools import partial
+from typing import Annotated
+
+import numpy as np
+import xarray as xr
+from pydantic import Field
+
+from chirpflow.core.axis import falls
+from chirpflow.core.chirps import as_fitted
+from chirpflow.core.fits import band_maps, check_frequencies, read_fit
+from chirpflow.core.lazy import PIECE, Cache, Key, chunks_of, held_like, lazy_variable, positions
+from chirpflow.core.lineage import labelled, make_room
+from chirpflow.core.step import checked
+from chirpflow.errors import InputError
+
+
+@checked
+def bands(
+    ds: xr.Dataset,
+    *,
+    frequencies: Annotated[
+        list[Annotated[float, Field(ge=0)]],
+        Field(
+            min_length=1, description="In Hz, or in cycles for each unit of an axis that is not one of time."
+        ),
+    ],
+) -> xr.Dataset:
+    """Add the amplitude at some frequencies for each sample, and the frequency at which it is largest.
+
+    Needs `events` or `fit`, but not the signal. Adds `band_amplitude` along the traces, time and `frequency`.
+    `peak_frequency` and `peak_amplitude` are sought among all frequencies, and not only among those given.
+    A trace that was not fitted is NaN. After `window`, each window has its own.
+
+    Notes
+    -----
+    The amplitude is the size of a sum over the trace's chirps. Each adds its waveform, with exp(j ...) for
+    the cosine, times its amplitude spectrum at that frequency. That is a Gaussian, scaled to unit area.
+
+    Examples
+    --------
+    >>> import chirpflow
+    >>> t = np.arange(256) / 100
+    >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
+    >>> out = bands(chirpflow.fit(xr.Dataset({"signal": ("time", pulse)}, {"time": t})), frequencies=[10, 20])
+    >>> print(f"{out.band_amplitude[100].values.round(2)} and a peak at {out.peak_frequency[100]:.1f} Hz")
+    [0.   0.25] and a peak at 20.0 Hz
+    """
+    fit = read_fit(fitted := as_fitted(ds), "bands")
+    lineage, dim = fit.lineage, fit.lineage.dim
+    if lineage.ragged:
+        raise InputError("`bands` needs traces of one length and rate. Fit only those that are alike.")
+    if not lineage.samples or ds.sizes.get(dim, lineage.samples) != lineage.samples:
+        raise InputError(f"`bands` needs all the times that were fitted. Select along {dim!r} after it.")
+    check_frequencies(frequencies, lineage)
+    ds = make_room(ds, "bands")
+    sizes = {**fit.sizes, dim: lineage.samples}
+    order = slice(None, None, -1 if dim in fitted.variables and falls(fitted.variables[dim]) else 1)
+    model = fitted.variables["event_amplitude" if "event_amplitude" in fitted.variables else "chirp_alpha"]
+
+    def mapped(wanted: list[float] | None) -> xr.Variable:
+        shape = (*sizes.values(), len(wanted or "fa"))
+        read = partial(_read, partial(band_maps, fit, wanted), Cache(0), shape, order)
+        chunks = {**chunks_of(fit.sizes, 4 * PIECE // (shape[-2] * shape[-1])), dim: -1}
+        return held_like(model, lazy_variable([*sizes, "frequency"], shape, np.float32, read), chunks)
+
+    peaks = mapped(None)
+    values = {
+        "frequency": xr.Variable("frequency", np.array(frequencies, float)),
+        "band_amplitude": mapped(frequencies),
+        "peak_frequency": peaks.isel(frequency=0),
+        "peak_amplitude": peaks.isel(frequency=1),
+    }
+    return ds.assign(labelled(values, lineage))
+
+
+def _read(
+    maps: partial[np.ndarray], last: Cache, shape: tuple[int, ...], order: slice, key: Key
+) -> np.ndarray:
+    places = list(map(positions, key[:-2], shape))
+    rows = np.ravel_multi_index(np.ix_(*places), shape[:-2]).ravel() if places else np.zeros(1, np.int64)
+    values = last.get(rows.tobytes(), partial(maps, rows))  # the two peak variables are read in turn
+    values = values[:, order][:, key[-2]][..., key[-1]]
+    return values.reshape(*map(len, places), *values.shape[1:])
