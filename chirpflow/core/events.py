@@ -11,7 +11,7 @@ import xarray as xr
 
 from chirpflow.core.chirps import FITTED, PARAMETER_NAMES
 from chirpflow.core.clock import Clock
-from chirpflow.core.lazy import Cache, Columns, Reader, Table, rows_of
+from chirpflow.core.lazy import Cache, Columns, Reader, Table, rows_of, unravel
 from chirpflow.core.lineage import Lineage
 from chirpflow.core.tiles import Span, span_at, weights_of
 from chirpflow.core.traces import require_dataset
@@ -140,6 +140,35 @@ class Events:
                 )
                 parts.append(function(columns | {"at": at}))
         return np.concatenate(parts)[np.argsort(order)]
+
+    def centred(self, rows: np.ndarray) -> Columns:
+        """The kept events whose centres are nearest to these rising rows, in order of row and `repeat`.
+
+        `at` is the place in `rows`, and `event_centre` counts from that trace. An event that is centred on
+        another tile's traces is left out, since that tile has fitted it too.
+        """
+        places, along = unravel(rows, self.sizes), self.along[0]
+        left, parts = np.ones(rows.size, bool), []
+        while left.any():
+            region = {dim: slice(at[left][0], at[left][0] + 1) for dim, at in places.items()}
+            if not (span := self._span(int(region[along].start))):
+                raise _cut_error(along)
+            held = rows_of(region | {along: slice(span.start, span.stop)}, self.sizes)
+            columns = self._table(held)
+            kept = np.isfinite(columns["event_amplitude"]) & (self._keeps(columns) if self._keeps else True)
+            own = {name: np.broadcast_to(values, kept.shape)[kept] for name, values in columns.items()}
+            holder, slot = np.nonzero(kept)
+            nearest = holder + np.rint(own["event_centre"] / own["trace_spacing"]).astype(np.int64)
+            nearest = nearest.clip(span.low - span.start, span.high - span.start - 1)
+            own["event_centre"] -= (nearest - holder) * own["trace_spacing"]
+            row = held[nearest.clip(0, held.size - 1)]
+            own |= {"at": np.searchsorted(rows, row), "repeat": slot % self.repeats}
+            wanted = (nearest >= 0) & (nearest < held.size) & np.isin(row, rows)
+            parts.append({name: values[wanted] for name, values in own.items()})
+            left &= ~np.isin(rows, held)
+        found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        order = np.lexsort((found["event_time"], found["repeat"], found["at"]))
+        return {name: values[order] for name, values in found.items()}
 
     def _chirps(
         self, fixed: dict[str, int], places: np.ndarray, fill: bool, blend: bool, strict: bool
