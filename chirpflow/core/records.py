@@ -53,6 +53,7 @@ class Records:
     def __init__(self, ds: xr.Dataset, lineage: Lineage, sizes: dict[str, int]) -> None:
         """`sizes` are those of the fitted traces, with `window` last."""
         self.ragged, self.windowed, self.falling = lineage.ragged, is_windowed(ds), False
+        self.piece = PIECE  # the most samples in a block
         self._along_time: dict[str, xr.Variable] = {}
         read = self._read_ragged if self.ragged else self._read_windows if self.windowed else self._read_even
         self._windows = read(ds, lineage, sizes)
@@ -107,17 +108,17 @@ class Records:
         first = 0
         for count in self._batches():
             numbers, first = np.arange(first, first + count), first + count
-            for start in range(0, longest := int(self.lengths(numbers).max()), PIECE):
-                yield numbers, start, min(start + PIECE, longest)
+            for start in range(0, longest := int(self.lengths(numbers).max()), self.piece):
+                yield numbers, start, min(start + self.piece, longest)
 
     def block_shape(self) -> list[int] | None:
         """That of the blocks, if they lie on a regular grid of the samples in their own direction."""
-        if self.ragged or (self.falling and self.samples > PIECE):
+        if self.ragged or (self.falling and self.samples > self.piece):
             return None
-        return [*self._boxes().chunks, min(self.samples, PIECE)]
+        return [*self._boxes().chunks, min(self.samples, self.piece)]
 
     def _boxes(self) -> Layout:
-        return Layout.cut(self.sizes, max(1, PIECE // self.samples))
+        return Layout.cut(self.sizes, max(1, self.piece // self.samples))
 
     def _batches(self) -> Iterator[int]:
         """How many records to take at a time. Even ones then make a box along their dims."""
@@ -126,7 +127,7 @@ class Records:
             return
         count = longest = 0
         for own in self._windows:
-            if count and (count + 1) * max(longest, own.samples) > PIECE:
+            if count and (count + 1) * max(longest, own.samples) > self.piece:
                 yield count
                 count = longest = 0
             count, longest = count + 1, max(longest, own.samples)
