@@ -3,7 +3,7 @@
 import logging
 import re
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -121,10 +121,10 @@ class Run:
                 self._refuse_changes(changed_input(found, self.source, self.source.stamp, mine, sample=True))
         return found
 
-    def work(self, result: Result, task: Task | None = None) -> None:
-        """Do the partitions that are missing, or an array task's share of them."""
+    def work(self, result: Result, task: Task | None = None, only: Sequence[int] = ()) -> None:
+        """Do the partitions that are missing, or an array task's share of them, or `only` some."""
         manifest, layout = result.manifest, result.manifest.layout
-        share = _share(layout, task)
+        share = only or _share(layout, task)
         with self.output.writing():
             done = result.done()
         if not (missing := [index for index in share if index not in done]):
