@@ -10,6 +10,7 @@ if TYPE_CHECKING:  # for editors, which do not run `__getattr__`
     from chirpflow.errors import RunError as RunError
     from chirpflow.errors import WorkflowError as WorkflowError
     from chirpflow.io.opening import open_signals as open_signals
+    from chirpflow.plotting.bands import write_bands as write_bands
     from chirpflow.plotting.plot import plot as plot
     from chirpflow.reporting.report import report as report
     from chirpflow.results.export import export as export
@@ -57,6 +58,7 @@ _PUBLIC = {
     "report": "reporting.report",
     "export": "results.export",
     "write_reconstruction": "results.reconstruction",
+    "write_bands": "plotting.bands",
 }
 __all__ = list(_PUBLIC)
 

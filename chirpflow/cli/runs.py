@@ -16,17 +16,29 @@ from chirpflow.messages import counted
 
 app = Typer()
 
-_FIT_FLAGS = ("method", "max_chirps", "effort", "false_alarm", "levels", "tolerance", "target_snr")
+_STEP_FLAGS = {
+    "fit": ("method", "max_chirps", "effort", "false_alarm", "levels", "tolerance", "target_snr"),
+    "events": (
+        "along",
+        "per_trace",
+        "repeats",
+        "target_snr",
+        "false_alarm",
+        "max_duration",
+        "gather",
+        "spacing",
+    ),
+}
 _INPUT_FLAGS = ("variable", "dim", "sample_interval", "start", "end", "samples")
-# The key of a workflow that each flag of `fit` and `ingest` sets.
+# The key of a workflow that each of the other flags of `fit`, `events` and `ingest` sets.
 _KEYS = {
-    **{flag: f"fit.{flag}" for flag in _FIT_FLAGS},
     "detrend": "detrend.degree",
     "window": "window.length",
     "overlap": "window.overlap",
     **{flag: f"input.{flag}" for flag in _INPUT_FLAGS},
     "workers": "execution.workers",
 }
+_NONE = ("none", "None")
 _INPUT_KEY = re.compile(rf"`({'|'.join(_INPUT_FLAGS)})(?:: (\w+))?`")
 
 STARTER = """\
@@ -71,6 +83,13 @@ Start = Annotated[str | None, Option(metavar="TIME", help="The first time to rea
 End = Annotated[str | None, Option(metavar="TIME", help="The last time to read.")]
 Samples = Annotated[int | None, Option(metavar="N", help="How many to read, from --start or up to --end.")]
 Workers = Annotated[int | None, Option(metavar="N", help="Cores to use. By default, all.")]
+Made = Annotated[str, Argument(metavar="OUTPUT", help="A .zarr store or a .nc file.")]
+Detrend = Annotated[int | None, Option(metavar="DEGREE", help="First remove a polynomial trend.")]
+Window = Annotated[
+    str | None, Option(metavar="SECONDS", help="Cut a long record into windows of this length.")
+]
+Overlap = Annotated[str | None, Option(metavar="SECONDS", help="How much of it they share.")]
+Keep = Annotated[list[str] | None, Option(metavar="NAME", help="A large variable to store: signal.")]
 
 
 @app.command()
@@ -100,7 +119,7 @@ def run(
 def fit(
     context: Context,
     inputs: Inputs,
-    output: Annotated[str, Argument(metavar="OUTPUT", help="A .zarr store or a .nc file.")],
+    output: Made,
     method: Annotated[str | None, Option(metavar="M", help="refined (the default), pointwise or l2.")] = None,
     max_chirps: Annotated[int | None, Option(metavar="N", help="Most chirps in a trace (32).")] = None,
     target_snr: Annotated[
@@ -112,14 +131,10 @@ def fit(
     tolerance: Annotated[
         float | None, Option(metavar="T", help="Ends the levels, for pointwise and l2.")
     ] = None,
-    detrend: Annotated[int | None, Option(metavar="DEGREE", help="First remove a polynomial trend.")] = None,
-    window: Annotated[
-        str | None, Option(metavar="SECONDS", help="Cut a long record into windows of this length.")
-    ] = None,
-    overlap: Annotated[str | None, Option(metavar="SECONDS", help="How much of it they share.")] = None,
-    keep: Annotated[
-        list[str] | None, Option(metavar="NAME", help="A large variable to store: signal.")
-    ] = None,
+    detrend: Detrend = None,
+    window: Window = None,
+    overlap: Overlap = None,
+    keep: Keep = None,
     variable: Variable = None,
     dim: Dim = None,
     sample_interval: Interval = None,
@@ -136,12 +151,58 @@ def fit(
 
     The steps are detrend and window if they are asked for, then fit and attributes.
     """
-    if overlap is not None and window is None:
-        raise WorkflowError("--overlap goes with --window, which gives the windows' length.")
-    first = [step for step in ("detrend", "window") if context.params[step] is not None]
-    flags = context.params | {"target_snr": "null" if target_snr in ("none", "None") else target_snr}
-    with _plan_of_flags(flags, [*first, "fit", "attributes"]) as plan:
-        _run(plan, dry_run, overwrite)
+    _run_flags(context.params, "fit", "attributes")
+
+
+@app.command()
+def events(
+    context: Context,
+    inputs: Inputs,
+    output: Made,
+    along: Annotated[
+        str | None, Option(metavar="DIM", help="The dim along which traces are neighbours.")
+    ] = None,
+    per_trace: Annotated[
+        float | None, Option(metavar="N", help="Most events for each trace, on average, in one repeat.")
+    ] = None,
+    repeats: Annotated[int | None, Option(metavar="N", help="Fits to take the mean of.")] = None,
+    target_snr: Annotated[
+        str | None, Option(metavar="DB", help="Stop at this SNR; none for no target.")
+    ] = None,
+    false_alarm: Annotated[float | None, Option(metavar="P", help="Stop at the noise.")] = None,
+    max_duration: Annotated[str | None, Option(metavar="SECONDS", help="The longest event_duration.")] = None,
+    gather: Annotated[
+        str | None,
+        Option(metavar="LABELS", help="Those that change from one line or shot to the next, or none."),
+    ] = None,
+    spacing: Annotated[
+        str | None,
+        Option(
+            metavar="METRES", help="Between traces; or the labels of their positions; or none, for traces."
+        ),
+    ] = None,
+    detrend: Detrend = None,
+    window: Window = None,
+    overlap: Overlap = None,
+    keep: Keep = None,
+    variable: Variable = None,
+    dim: Dim = None,
+    sample_interval: Interval = None,
+    start: Start = None,
+    end: End = None,
+    samples: Samples = None,
+    workers: Workers = None,
+    config: Config = None,
+    overrides: Overrides = None,
+    dry_run: DryRun = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Follow chirps across the traces of a line, without a YAML file.
+
+    The steps are detrend and window if they are asked for, and then events.
+    """
+    lists = {name: _as_list(context.params[name]) for name in ("along", "gather", "spacing")}
+    _run_flags(context.params | lists, "events")
 
 
 @app.command()
@@ -260,12 +321,27 @@ def _plan(workflow: Any, config: str | None, overrides: Sequence[str] | None) ->
         raise
 
 
+def _as_list(text: str | None) -> str | None:
+    """A flag that may name several labels, or none, as --set takes it."""
+    return "[]" if text in _NONE else f"[{text}]" if text and "," in text and text[0] != "[" else text
+
+
+def _run_flags(flags: dict[str, Any], *steps: str) -> None:
+    if flags["overlap"] is not None and flags["window"] is None:
+        raise WorkflowError("--overlap goes with --window, which gives the windows' length.")
+    first = [step for step in ("detrend", "window") if flags[step] is not None]
+    flags = flags | {"target_snr": "null" if flags["target_snr"] in _NONE else flags["target_snr"]}
+    with _plan_of_flags(flags, [*first, *steps]) as plan:
+        _run(plan, flags["dry_run"], flags["overwrite"])
+
+
 @contextmanager
 def _plan_of_flags(flags: Mapping[str, Any], steps: list[str]) -> Iterator[Any]:
     """The flags are applied as --set is. Errors in the block name them, as their user wrote no workflow."""
     output = {"path": flags["output"], "keep": flags.get("keep") or []}
     workflow = {"input": {"path": flags["inputs"]}, "steps": steps, "output": output}
-    given = {flag: key for flag, key in _KEYS.items() if flags.get(flag) is not None}
+    keys = {flag: f"{step}.{flag}" for step in steps for flag in _STEP_FLAGS.get(step, ())} | _KEYS
+    given = {flag: key for flag, key in keys.items() if flags.get(flag) is not None}
     overrides = [f"{key}={flags[flag]}" for flag, key in given.items()]
     try:
         yield _plan(workflow, flags["config"], [*overrides, *(flags["overrides"] or ())])
@@ -276,7 +352,7 @@ def _plan_of_flags(flags: Mapping[str, Any], steps: list[str]) -> Iterator[Any]:
         message = message.replace("the input's `dim", "`dim")
         message = _INPUT_KEY.sub(lambda key: f"--{key[1].replace('_', '-')} {key[2] or ''}".strip(), message)
         if _is_other(output["path"], (".zarr", ".nc")):
-            message += "\nThe last argument is the result to make: a .zarr store, or for `fit` a .nc file."
+            message += "\nThe last argument is the result to make: a .zarr store, or for a fit a .nc file."
         raise type(error)(message) from None
 
 

@@ -23,14 +23,18 @@ Select = Annotated[
 Input = Annotated[str | None, Option(metavar="PATH", help="Where the recording is now, if it has moved.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the file if it exists.")]
 Replace = Annotated[bool, Option("--overwrite", help="Replace even a file that chirpflow did not make.")]
-Start = Annotated[str | None, Option(metavar="TIME", help="Only chirps from this time: 1.5, 40ms or a date.")]
-End = Annotated[str | None, Option(metavar="TIME", help="Only chirps up to this time.")]
-MinFrequency = Annotated[
-    str | None, Option(metavar="HZ", help="Only chirps from this frequency: 30 or 2MHz.")
+Start = Annotated[
+    str | None, Option(metavar="TIME", help="Only chirps or events from this time: 1.5, 40ms or a date.")
 ]
-MaxFrequency = Annotated[str | None, Option(metavar="HZ", help="Only chirps up to this frequency.")]
-MinEnergy = Annotated[float | None, Option(metavar="E", help="Only chirps from this chirp_energy.")]
-MaxEnergy = Annotated[float | None, Option(metavar="E", help="Only chirps up to this chirp_energy.")]
+End = Annotated[str | None, Option(metavar="TIME", help="Only those up to this time.")]
+MinFrequency = Annotated[str | None, Option(metavar="HZ", help="Only those from this frequency: 30 or 2MHz.")]
+MaxFrequency = Annotated[str | None, Option(metavar="HZ", help="Only those up to this frequency.")]
+MinEnergy = Annotated[float | None, Option(metavar="E", help="Only those from this energy.")]
+MaxEnergy = Annotated[float | None, Option(metavar="E", help="Only those up to this energy.")]
+MinDip = Annotated[
+    str | None, Option(metavar="DIP", help="Only events that dip this much, either way: 0.002 or 2ms/m.")
+]
+MaxDip = Annotated[str | None, Option(metavar="DIP", help="Only events that dip no more than this.")]
 
 
 @app.command()
@@ -76,11 +80,16 @@ def export(
     max_frequency: MaxFrequency = None,
     min_energy: MinEnergy = None,
     max_energy: MaxEnergy = None,
+    min_dip: MinDip = None,
+    max_dip: MaxDip = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a table with a row for each chirp."""
+    """Write a table with a row for each chirp or event."""
+    from chirpflow.results.opening import open_fit
+
     rows = chirpflow.export(**_arguments(context))
-    print(f"Wrote {counted(rows, 'chirp')} to {redact(table)}.")
+    with open_fit(result) as fitted:
+        print(f"Wrote {counted(rows, fitted.noun)} to {redact(table)}.")
 
 
 @app.command()
@@ -88,8 +97,9 @@ def reconstruct(
     context: Context,
     result: Result,
     output: Annotated[str, Argument(metavar="OUTPUT", help="A .zarr, .nc, .mseed, .wav or .sgy to make.")],
-    residual: Annotated[bool, Option("--residual", help="Write the signal less the chirps.")] = False,
+    residual: Annotated[bool, Option("--residual", help="Write the signal less the fit.")] = False,
     trend: Annotated[bool, Option("--trend", help="Add back what detrend removed.")] = False,
+    fill: Annotated[bool, Option("--fill", help="Give dead traces the events of their neighbours.")] = False,
     select: Select = None,
     start: Start = None,
     end: End = None,
@@ -97,14 +107,44 @@ def reconstruct(
     max_frequency: MaxFrequency = None,
     min_energy: MinEnergy = None,
     max_energy: MaxEnergy = None,
+    min_dip: MinDip = None,
+    max_dip: MaxDip = None,
     input: Input = None,
     overwrite: Overwrite = False,
     workers: Workers = None,
 ) -> None:
-    """Write the sum of the chirps, or the residual, as a recording."""
+    """Write the sum of the chirps or events, or the residual, as a recording."""
     reuse_memory(2**24)  # new pages for each block of 8 MiB would cost more than its chirps
     chirpflow.write_reconstruction(**_arguments(context))
     print(f"Wrote {redact(output)}.")
+
+
+@app.command()
+def bands(
+    context: Context,
+    result: Annotated[
+        str,
+        Argument(metavar="RESULT", help="A result, its workflow, or a recording to find events in first."),
+    ],
+    output: Annotated[
+        str, Argument(metavar="OUTPUT", help="A .zarr, .nc, .sgy, .png, .svg or .pdf to make.")
+    ],
+    frequencies: Annotated[
+        str | None, Option(metavar="HZ,HZ", help="Such as 15,30,45 or 200MHz. By default, three that suit.")
+    ] = None,
+    peak: Annotated[bool, Option("--peak", help="Add the peak frequency to SEG-Y or a picture.")] = False,
+    rgb: Annotated[bool, Option("--rgb", help="Draw three frequencies as red, green and blue.")] = False,
+    select: Select = None,
+    input: Input = None,
+    overwrite: Overwrite = False,
+    workers: Workers = None,
+) -> None:
+    """Write or draw sections at single frequencies.
+
+    SEG-Y gets a file for each frequency: line.sgy stands for line_15Hz.sgy and so on.
+    """
+    reuse_memory(2**24)
+    print(f"Wrote {', '.join(map(redact, chirpflow.write_bands(**_arguments(context))))}.")
 
 
 def _arguments(context: Context) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """A recording as named arrays with attributes, which is how both zarr and netCDF hold it."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from chirpflow.core.lazy import chunks_of, unravel
 from chirpflow.core.ragged import ragged_chunk
 from chirpflow.errors import InputError
 from chirpflow.io.encoding import encode, encode_attributes, plain, with_conventions
-from chirpflow.io.recording import Block, Recording
+from chirpflow.io.recording import Block, Layers, Recording
 from chirpflow.messages import now
 
 # Places in an array, each with its values as they are stored.
@@ -28,6 +28,9 @@ class Array:
     attributes: dict[str, Any]
     parts: Iterator[Placed]  # each takes little memory
     padded: bool = False  # whether some of it is never written, and should take no room
+    # Arrays that are worked out with this one, and so have no parts of their own. Its parts then give a
+    # place to itself and to each of these in turn.
+    followers: tuple[str, ...] = ()
 
 
 def root_attributes(recording: Recording) -> dict[str, Any]:
@@ -44,7 +47,7 @@ def root_attributes(recording: Recording) -> dict[str, Any]:
 
 
 def arrays(recording: Recording, is_name: Callable[[str], object]) -> dict[str, Array]:
-    """`signal` and its coordinates, still unread. `is_name` says what the format may call one."""
+    """`signal` or the layers, and the coordinates, unread. `is_name` says what the format may call one."""
     records, coordinates = recording.records, recording.coords
     for name in (*coordinates, *records.sizes):
         if not is_name(name):
@@ -55,12 +58,24 @@ def arrays(recording: Recording, is_name: Callable[[str], object]) -> dict[str, 
         lengths = records.lengths(np.arange(records.count))
         chunks = [*(1 for _ in records.sizes), min(ragged_chunk(lengths), records.samples)]
 
-    attributes = dict(recording.signal_attrs)
-    if labels := " ".join(name for name in coordinates if name not in sizes):
-        attributes["coordinates"] = labels
-    parts = (_placed(recording, block) for block in recording.blocks("NaN"))
-    signal = Array(sizes, chunks, "<f8", attributes, parts, records.ragged)
-    return {**{name: _array(variable) for name, variable in coordinates.items()}, "signal": signal}
+    labels = " ".join(name for name, v in coordinates.items() if name not in (*sizes, *v.dims))
+    labelled = {"coordinates": labels} if labels else {}
+    layers = recording.layers or {"signal": Layers(0, {}, "<f8", recording.signal_attrs)}
+    found = {
+        name: Array(sizes | own, [*chunks, *own.values()], dtype, attrs | labelled, iter(()), records.ragged)
+        for name, (_, own, dtype, attrs) in layers.items()
+    }
+    parts = (
+        [
+            (place, values[..., layer.place].astype(layer.dtype, copy=False))
+            for place, values in _placed(recording, block._replace(values=np.atleast_3d(block.values)))
+            for layer in layers.values()
+        ]
+        for block in recording.blocks("NaN")
+    )
+    first, *followers = layers
+    found[first] = replace(found[first], parts=parts, followers=tuple(followers))
+    return {name: _array(variable) for name, variable in coordinates.items()} | found
 
 
 def _array(variable: xr.Variable) -> Array:
@@ -78,11 +93,16 @@ def _placed(recording: Recording, block: Block) -> Placed:
     if records.ragged:
         lines = (line[: n - start] for line, n in zip(values, records.lengths(numbers), strict=True))
         return [
-            ((*map(int, np.unravel_index(number, shape)), slice(start, start + line.size)), line)
+            ((*map(int, np.unravel_index(number, shape)), slice(start, start + len(line))), line)
             for number, line in zip(numbers, lines, strict=True)
         ]
     stop = start + values.shape[1]
     if records.falling:
         start, stop, values = records.samples - stop, records.samples - start, values[:, ::-1]
     box = [slice(int(at[0]), int(at[1]) + 1) for at in unravel(numbers[[0, -1]], records.sizes).values()]
-    return [((*box, slice(start, stop)), values.reshape(*(side.stop - side.start for side in box), -1))]
+    return [
+        (
+            (*box, slice(start, stop)),
+            values.reshape(*(side.stop - side.start for side in box), *values.shape[1:]),
+        )
+    ]

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -29,7 +29,16 @@ class Block(NamedTuple):
 
     numbers: np.ndarray
     start: int
-    values: np.ndarray  # (record, sample)
+    values: np.ndarray  # (record, sample), and then `layer` if the recording has layers
+
+
+class Layers(NamedTuple):
+    """A variable that takes some of the layers: one, or several along a dim of its own."""
+
+    place: int | slice
+    sizes: dict[str, int]  # of that dim
+    dtype: str
+    attrs: dict[str, Any]
 
 
 class OriginalsError(InputError):
@@ -61,6 +70,7 @@ class Recording:
     samples: Callable[[np.ndarray, int, int], np.ndarray]  # of some records, from one sample up to another
     map: Callable[..., Iterator[Any]]  # as the built-in one, on several workers
     originals: Callable[[str], Originals]  # given the format that their files must have
+    layers: dict[str, Layers] = field(default_factory=dict)  # in place of `signal`, by name
     peak: float = 0.0  # of the samples that `blocks` has given
 
     def blocks(self, unfitted: str) -> Iterator[Block]:
@@ -75,7 +85,7 @@ class Recording:
                 self.peak, *(abs(float(f.reduce(values, axis=None, initial=0))) for f in (np.fmin, np.fmax))
             )
             padding = np.maximum(start + values.shape[1] - np.maximum(records.lengths(numbers), start), 0)
-            missing = np.isnan(values).sum(axis=1) - padding
+            missing = np.isnan(np.atleast_3d(values)[..., 0]).sum(axis=1) - padding
             if (touched := numbers[missing > 0]).size:
                 samples, traces = samples + int(missing.sum()), traces + int((touched > latest).sum())
                 latest = touched[-1]

@@ -32,6 +32,7 @@ FORMATS: dict[str, dict[str, Any]] = {
     ".svg": {"Description": SIGNATURE, "Date": None},
     ".pdf": {"Subject": SIGNATURE, "CreationDate": None},
 }
+_DPI = 150
 _WIDTH = 11.0  # inches
 _LINE = 0.17  # of a note, in inches
 _STYLE = {
@@ -91,6 +92,11 @@ def new_picture(height: float, title: str, subtitle: str, notes: Sequence[str]) 
     # Constrained layout differs in its last digits from run to run, and so would the bytes of an SVG.
     figure.subplots_adjust(left=left, right=0.975, bottom=below / whole, top=1 - above / whole)
     return figure
+
+
+def save(figure: Figure, path: Path, suffix: str) -> None:
+    """In the format of that ending, whatever the path's own."""
+    figure.savefig(path, format=suffix[1:], dpi=_DPI, metadata=FORMATS[suffix])
 
 
 def plain(text: object, most: int = 60) -> str:

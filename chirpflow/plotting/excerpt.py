@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from chirpflow.core.chirps import PARAMETER_NAMES
 from chirpflow.core.clock import widen
 from chirpflow.core.lazy import PIECE, Columns, in_pieces
 from chirpflow.errors import InputError
@@ -28,7 +27,6 @@ log = logging.getLogger(__name__)
 
 # Of one record: a day at 100 Hz, or 80 MB an array.
 MOST_SAMPLES = 10**7
-_ATTRIBUTES = [f"chirp_{name}" for name in ("frequency", "rate", "duration", "amplitude", "energy")]
 _TITLE_LABELS = ("station", "channel", "cdp", "inline", "crossline", "position", "distance")
 # A limit that is typed as a sample's time takes that sample in, whatever the rounding. In samples.
 _SLACK = 1e-3
@@ -78,7 +76,7 @@ class Excerpt:
             stop = np.fmin(high, last + 1).clip(low).astype(int)
         if not (stop > start).any():
             ends = UNSCALED.after(origin, low * interval), UNSCALED.after(origin, (high - 1) * interval)
-            span = _span(ends[0].min(), ends[1].max(), records.fitted.chirps.clock.unit)
+            span = _span(ends[0].min(), ends[1].max(), records.fitted.clock.unit)
             raise InputError(
                 f"{records.fitted.name} has no samples from `start` to `end`. Its times run {span}."
             )
@@ -91,7 +89,7 @@ class Excerpt:
 
     @property
     def name(self) -> str:
-        title = str(self.fitted.ds.attrs.get("title", "Chirps"))
+        title = str(self.fitted.ds.attrs.get("title", f"{self.fitted.noun.capitalize()}s"))
         return PurePath(self.fitted.name).name if self.fitted.provenance.output else title
 
     def only(self, kept: Any) -> "Excerpt":
@@ -134,7 +132,7 @@ class Excerpt:
         try:
             return list(map(keep, count(), signals, fits))
         except SignalGoneError as error:
-            log.warning("%s Only the chirps are drawn.", error)
+            log.warning("%s Only the %ss are drawn.", error, self.fitted.noun)
             return list(map(keep, count(), repeat(None), self._samples(self.records.fit)))
 
     def _samples(self, read: Callable[[np.ndarray, int, int], np.ndarray]) -> Iterator[np.ndarray]:
@@ -167,17 +165,15 @@ class Excerpt:
         the root of the energy, or an estimate of it where the energy is beyond the range of a float.
         """
         fitted, rows = self.fitted, self.rows
-        joined = fitted.windowed and fitted.count > self.records.count and fitted.has("chirp_owned")
-        names = [*PARAMETER_NAMES, *_ATTRIBUTES, *["chirp_owned"] * joined]
-        for batch in in_pieces(np.arange(rows["row"].size), 8 * fitted.ds.sizes["chirp"]):
-            columns = fitted.read(rows["row"][batch], names)
-            kept = np.isfinite(columns["chirp_alpha"]) & columns.get("chirp_owned", True)
-            own = np.nonzero(kept)[0]
-            chirps = {name.removeprefix("chirp_"): columns[name][kept] for name in names}
+        joined = fitted.windowed and fitted.count > self.records.count
+        for batch in in_pieces(np.arange(rows["row"].size), 8 * fitted.slots):
+            columns = fitted.chirps_on(rows["row"][batch], joined=joined)
+            own = columns.pop("at")
+            chirps = {name.removeprefix("chirp_"): values for name, values in columns.items()}
             at, first = rows["at"][batch][own], rows["begin"][batch][own]
             time = first + chirps["delay"] / self.interval[at]
             shown = (time >= self.start[at] - 0.5) & (time <= self.stop[at] - 0.5) | (not self.cut)
-            last = first + fitted.lineage.extents(columns)[0][own]
+            last = first + fitted.extents(rows["row"][batch])[0][own]
             energy, amplitude = chirps["energy"], chirps["amplitude"]
             lost = np.isinf(energy) | (energy == 0) & (amplitude < _LEAST_SQUARED)
             norm = np.where(lost, amplitude * np.sqrt(chirps["duration"]), np.sqrt(energy))
@@ -207,15 +203,15 @@ class Excerpt:
             parts.append(f"window {fitted.read(rows, ['window'])['window'][0]}")
         return ": ".join(filter(None, [plain(name, 45), ", ".join(parts)]))
 
-    def summary(self, chirps: int, snrs: Any) -> str:
+    def summary(self, drawn: str, snrs: Any) -> str:
         """The line under the title. `snrs` are of what is drawn, or None if the signal is gone."""
         ratio = decibels(self.rows["fit_snr"], "stored SNR") if snrs is None else decibels(snrs)
-        return f"{counted(chirps, 'chirp')}, {ratio}, {self.statuses()}"
+        return f"{drawn}, {ratio}, {self.statuses()}"
 
     def remarks(self, gone: bool) -> list[str]:
         """The notes that any picture of it needs."""
         unfinished = self.fitted.provenance.ledger is not None and not self.fitted.finished
-        lack = f"{GONE} or has changed, so only the chirps are drawn."
+        lack = f"{GONE} or has changed, so only the {self.fitted.noun}s are drawn."
         return [*["The run is unfinished."] * unfinished, *self.notes, *[lack] * gone]
 
 

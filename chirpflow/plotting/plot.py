@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from chirpflow.io.span import Moment
-from chirpflow.plotting.canvas import FORMATS, styled
+from chirpflow.plotting.canvas import FORMATS, save, styled
 from chirpflow.plotting.excerpt import Excerpt
 from chirpflow.plotting.section_figure import section_figure
 from chirpflow.plotting.survey import is_sought, select_flags, survey
@@ -21,8 +21,6 @@ from chirpflow.results.opening import AnyPath, AnyResult, open_fits
 from chirpflow.results.records import FittedRecords
 
 log = logging.getLogger(__name__)
-
-_DPI = 150
 
 
 def plot(
@@ -37,8 +35,8 @@ def plot(
 ) -> Figure:
     """Draw one trace with its chirps, several traces as sections, or the combinations of a sweep.
 
-    Windows are drawn joined. If the signal is gone or has changed, the chirps are drawn alone, and the
-    picture and a logged warning say so.
+    It takes the result of `fit` or of `events`. Windows are drawn joined. If the signal is gone or has
+    changed, the fit is drawn alone, and the picture and a logged warning say so.
 
     Parameters
     ----------
@@ -73,12 +71,12 @@ def plot(
     """
     suffix = "" if picture is None else suffix_of(picture, FORMATS)
     with open_fits(result, select=select, input=input) as fits:
-        choice = Choice.of(fits[0].chirps.origin, start=start, end=end)
+        choice = Choice.of(fits[0].origin, start=start, end=end)
         if picture is None:
             return _figure(fits, choice)
         with drafting(picture, fits, overwrite=overwrite, data=False) as draft:
             figure = _figure(fits, choice)
-            figure.savefig(draft, format=suffix[1:], dpi=_DPI, metadata=FORMATS[suffix])
+            save(figure, draft, suffix)
         return figure
 
 

@@ -91,7 +91,7 @@ def power_of_ten(power: int) -> str:
 
 def sampled_unit(fitted: Fitted) -> str:
     """The unit of the fit's clock. Rows of a table that are dated a day apart are days."""
-    unit, dates = fitted.chirps.clock.unit, dates_along(fitted)
+    unit, dates = fitted.clock.unit, dates_along(fitted)
     if unit != "sample" or dates is None:
         return unit
     steps = np.diff(dates) / np.timedelta64(1, "D")
@@ -152,7 +152,7 @@ class TimeScale:
             if abs(offset + low) > _FAR * (high - low):
                 whole = math.floor(offset + low)
                 offset, since = offset - whole, f" after {whole} {units}".removesuffix(" 1") * bool(whole)
-            if epoch := str(fitted.chirps.origin.attrs.get("units", "")).partition(" since ")[2]:
+            if epoch := str(fitted.origin.attrs.get("units", "")).partition(" since ")[2]:
                 since += f" since {epoch}"
         unit = display_unit(max(abs(offset + low), abs(offset + high)), units)
         return cls(unit.label(quantity) + since, unit, offset / unit.size)

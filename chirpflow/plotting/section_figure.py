@@ -1,7 +1,7 @@
-"""Several records: the section, its fit, their difference and the chirps' frequency."""
+"""Several records: the section, its fit, their difference and the fit's frequency."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize, to_rgb
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
 from chirpflow.core.lazy import PIECE
 from chirpflow.messages import counted
@@ -17,8 +18,10 @@ from chirpflow.plotting.canvas import ABSENT, FIT, GONE, RESIDUAL, SIGNAL, envel
 from chirpflow.plotting.excerpt import Excerpt, snr
 from chirpflow.plotting.scales import Unit, amplitude_unit, decibels, frequency_unit
 from chirpflow.plotting.survey import TraceAxis
+from chirpflow.results.bands import BandRecords
+from chirpflow.results.recording import Map, on_workers
 
-_TITLES = {"signal": "Signal", "fit": "Fit", "residual": "Difference", "frequency": "Chirp frequency"}
+_TITLES = {"signal": "Signal", "fit": "Fit", "residual": "Difference"}
 _LINES = {"signal": SIGNAL, "fit": FIT, "residual": RESIDUAL}
 _AMPLITUDES = colormaps["RdBu_r"].with_extremes(bad=ABSENT)
 _FREQUENCIES = ListedColormap(colormaps["turbo"](np.linspace(0.03, 0.97, 256)))
@@ -53,6 +56,45 @@ class Raster:
                 least, most = (extreme.reduceat(values, firsts[:-1][full]) for extreme in (np.fmin, np.fmax))
                 column[full] = np.where(most >= -least, most, least)
         return column
+
+    def maps(self, records: BandRecords, map: Map) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray] | None]:
+        """(band, record, cell) of the amplitude; and (record, cell) of the peak's amplitude and frequency."""
+        excerpt, count = self.excerpt, len(records.frequencies)
+        low, high = int(excerpt.start.min()), int(excerpt.stop.max())
+
+        def columns(batch: np.ndarray) -> np.ndarray:
+            spans = ((first, min(first + records.piece, high)) for first in range(low, high, records.piece))
+            values = np.hstack([records.maps(excerpt.numbers[batch], *span) for span in spans])
+            layers = list(np.moveaxis(values, 2, 0))
+            if records.peak:  # as one complex number, so that a cell has the frequency of its largest sample
+                layers[count:] = [layers[-1] + 1j * np.nan_to_num(layers[-2])]
+            shown = [(at, slice(excerpt.start[at] - low, excerpt.stop[at] - low)) for at in batch]
+            return np.array(
+                [[self.column(at, own[k, part]) for k, (at, part) in enumerate(shown)] for own in layers]
+            )
+
+        size = excerpt.numbers.size
+        batches = np.array_split(np.arange(size), min(size, -(-size * records.samples // records.piece)))
+        found = np.hstack(list(map(columns, batches)))
+        return found[:count].real, (found[-1].real, found[-1].imag) if records.peak else None
+
+    def remarks(self, unfitted: np.ndarray, few: bool) -> list[str]:
+        coarse = ["Each row of pixels shows the largest swing among its samples."] * (self.coarse and not few)
+        return coarse + ["Grey marks where there are no samples, or no fit."] * bool(unfitted.any())
+
+    def draw(self, axes: Axes, traces: TraceAxis, values: np.ndarray, **style: Any) -> AxesImage:
+        """(record, cell) as an image, with time running down, or across if the traces are few."""
+        (low, high), count = self.excerpt.timeline.limits, len(values)
+        style |= {"aspect": "auto", "interpolation": "nearest" if self.coarse or traces.few else "auto"}
+        if traces.few:
+            return axes.imshow(values, extent=(low, high, count - 0.5, -0.5), **style)
+        return axes.imshow(
+            values.swapaxes(0, 1), extent=(*(traces.even or (-0.5, count - 0.5)), high, low), **style
+        )
+
+    def mark(self, axes: Axes, traces: TraceAxis) -> None:
+        canvas.mark_times(axes.xaxis if traces.few else axes.yaxis, self.excerpt.timeline.scale)
+        traces.mark(axes.yaxis if traces.few else axes.xaxis)
 
     def frequencies(self, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(record, cell): the chirps' power, their mean frequency by that weight, and each record's count.
@@ -98,6 +140,30 @@ class _Lane:
     unfitted: np.ndarray  # of each cell
 
 
+class _Frequencies(NamedTuple):
+    """The fourth panel, and words for what the fit is made of."""
+
+    title: str
+    amplitude: np.ndarray  # (record, cell), over the record's gain
+    frequency: np.ndarray
+    whole: str
+    each: list[str]  # of each record
+
+
+def _chirp_frequency(raster: Raster, gains: np.ndarray) -> _Frequencies:
+    power, frequency, counts = raster.frequencies(gains)
+    whole, *each = (counted(int(count), "chirp") for count in (counts.sum(), *counts))
+    return _Frequencies("Chirp frequency", np.sqrt(power), frequency, whole, each)
+
+
+def _peak_frequency(raster: Raster, gains: np.ndarray) -> _Frequencies:
+    fitted = raster.excerpt.fitted
+    peaks = raster.maps(BandRecords(fitted, [], peak=True), on_workers(None))[1]
+    assert peaks
+    whole = f"Events in {counted(fitted.ds.sizes['repeat'], 'repeat')}"
+    return _Frequencies("Peak frequency", peaks[0] / gains[:, None], peaks[1], whole, ["events"] * gains.size)
+
+
 def section_figure(excerpt: Excerpt) -> Figure:
     """Images with time running down, or lines with time running across if the traces are few."""
     traces, count = TraceAxis.of(excerpt), excerpt.numbers.size
@@ -113,35 +179,26 @@ def section_figure(excerpt: Excerpt) -> Figure:
     gone, apart = "signal" not in lanes[0].panels, few or traces.named
     peaks, unfitted = np.array([lane.peak for lane in lanes]), np.array([lane.unfitted for lane in lanes])
     gains = np.where(peaks > 0, peaks, 1) if apart else np.full(count, peak(peaks))
-    power, frequency, counts = raster.frequencies(gains)
+    shown = (_peak_frequency if excerpt.fitted.across else _chirp_frequency)(raster, gains)
     notes = excerpt.remarks(gone)
     if apart:
         notes.append("Each trace is scaled to its own peak, alike in the three panels.")
-    if raster.coarse and not few:
-        notes.append("Each row of pixels shows the largest swing among its samples.")
-    if unfitted.any():
-        notes.append("Grey marks where there are no samples, or no fit.")
-    summary = excerpt.summary(int(counts.sum()), None if gone else np.array([lane.snr for lane in lanes]))
+    notes += raster.remarks(unfitted, few)
+    summary = excerpt.summary(shown.whole, None if gone else np.array([lane.snr for lane in lanes]))
     height, gap = (max(4.6, 0.42 * count + 1.2), 0.1) if few else (7.6, 0.05)
     heading = f"{plain(excerpt.name)}: {counted(count, 'trace')}"
     figure = canvas.new_picture(height, heading, summary, notes)
     figure.subplots_adjust(right=0.9, wspace=gap, hspace=0.75 / height)
     panels = figure.subplot_mosaic([["signal", "fit"], ["residual", "frequency"]], sharex=True, sharey=True)
 
-    shown = _frequency_colours(panels["frequency"], excerpt, power, frequency, unfitted)
-    style: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest" if raster.coarse or few else "auto"}
-    low, high = excerpt.timeline.limits
+    draw_frequency(panels["frequency"], raster, traces, shown.amplitude, shown.frequency, unfitted)
     if few:
-        panels["frequency"].imshow(shown, extent=(low, high, count - 0.5, -0.5), **style)
-        _draw_lines(panels, excerpt, lanes, counts)
+        _draw_lines(panels, excerpt, lanes, shown.each)
     else:
-        style["extent"] = (*(traces.even or (-0.5, count - 0.5)), high, low)
-        panels["frequency"].imshow(shown.transpose(1, 0, 2), **style)
-        _draw_images(panels, lanes, gains if apart else None, excerpt.fitted.lineage.units, style)
+        _draw_images(panels, raster, traces, lanes, gains if apart else None)
     for name, axes in panels.items():
-        canvas.mark_times(axes.xaxis if few else axes.yaxis, excerpt.timeline.scale)
-        traces.mark(axes.yaxis if few else axes.xaxis)
-        axes.set_title(_TITLES[name])
+        raster.mark(axes, traces)
+        axes.set_title(_TITLES.get(name, shown.title))
         axes.label_outer()
         if gone and name in ("signal", "residual"):
             axes.text(0.5, 0.5, GONE, ha="center", color="0.35", transform=axes.transAxes)
@@ -149,28 +206,26 @@ def section_figure(excerpt: Excerpt) -> Figure:
 
 
 def _draw_images(
-    panels: dict[str, Axes], lanes: list[_Lane], gains: np.ndarray | None, units: str, style: dict[str, Any]
+    panels: dict[str, Axes], raster: Raster, traces: TraceAxis, lanes: list[_Lane], gains: np.ndarray | None
 ) -> None:
-    divisor = 1 if gains is None else gains
-    images = {name: np.array([lane.panels[name] for lane in lanes]).T / divisor for name in lanes[0].panels}
-    sizes = np.abs(next(iter(images.values())))
-    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-    limit = _saturation(sizes) if sizes.size else 1.0
-    norm = Normalize(-limit, limit)
+    divisor = 1 if gains is None else gains[:, None]
+    images = {name: np.array([lane.panels[name] for lane in lanes]) / divisor for name in lanes[0].panels}
+    limit = saturation(next(iter(images.values())))
+    norm, units = Normalize(-limit, limit), raster.excerpt.fitted.lineage.units
     for name, values in images.items():
-        image = panels[name].imshow(values, _AMPLITUDES, norm, **style)
+        image = raster.draw(panels[name], traces, values, cmap=_AMPLITUDES, norm=norm)
     unit = amplitude_unit(limit, units) if gains is None else Unit("of the trace's peak")
     canvas.mark_values(_colour_bar(panels["fit"], image).yaxis, "Amplitude", unit)
 
 
-def _draw_lines(panels: dict[str, Axes], excerpt: Excerpt, lanes: list[_Lane], counts: np.ndarray) -> None:
+def _draw_lines(panels: dict[str, Axes], excerpt: Excerpt, lanes: list[_Lane], made_of: list[str]) -> None:
     box = {"facecolor": "white", "alpha": 0.7, "lw": 0, "pad": 0.5}
     style: dict[str, Any] = {"size": 6.5, "ha": "right", "va": "top", "color": "0.25", "bbox": box}
     for at, lane in enumerate(lanes):
         unit = amplitude_unit(lane.peak, excerpt.fitted.lineage.units)
         remarks = {
             "signal": f"peak {unit.text(lane.peak, 3)}" if lane.peak else "",
-            "fit": f"{counted(int(counts[at]), 'chirp')}, {excerpt.statuses(at)}",
+            "fit": f"{made_of[at]}, {excerpt.statuses(at)}",
             "residual": decibels(lane.snr),
         }
         for name, (places, values) in lane.panels.items():
@@ -182,13 +237,19 @@ def _draw_lines(panels: dict[str, Axes], excerpt: Excerpt, lanes: list[_Lane], c
     panels["fit"].set(xlim=excerpt.timeline.limits, ylim=(len(lanes) - 0.5, -0.5))
 
 
-def _frequency_colours(
-    axes: Axes, excerpt: Excerpt, power: np.ndarray, frequency: np.ndarray, unfitted: np.ndarray
-) -> np.ndarray:
-    """(record, cell, RGB): the frequency's colour, fading to white with the chirps' power."""
-    strength, limits = np.zeros(power.shape), np.array([0, 0.5 / excerpt.interval.min()])
-    if (lit := power > 0).any():
-        decibel = 10 * np.log10(power[lit] / _saturation(np.sqrt(power[lit])) ** 2)
+def draw_frequency(
+    axes: Axes,
+    raster: Raster,
+    traces: TraceAxis,
+    amplitude: np.ndarray,
+    frequency: np.ndarray,
+    unfitted: np.ndarray,
+) -> None:
+    """The frequency's colour, fading to white with the amplitude."""
+    excerpt = raster.excerpt
+    strength, limits = np.zeros(amplitude.shape), np.array([0, 0.5 / excerpt.interval.min()])
+    if (lit := amplitude > 0).any():
+        decibel = 20 * np.log10(amplitude[lit] / saturation(amplitude))
         strength[lit] = np.clip(1 + decibel / _FADE_DECIBELS, 0, 1)
         limits = np.quantile(frequency[lit], _SHARES, weights=strength[lit], method="inverted_cdf")
         # Or rounding would colour a single frequency as if it varied.
@@ -198,11 +259,13 @@ def _frequency_colours(
     _colour_bar(axes, shades).set_ylabel(plain(unit.label("Frequency"), 40))
     colours = 1 - strength[..., None] * (1 - shades.to_rgba(np.nan_to_num(frequency) / unit.size)[..., :3])
     colours[unfitted] = to_rgb(ABSENT)
-    return np.asarray(colours.astype(np.float32))
+    raster.draw(axes, traces, colours.astype(np.float32))
 
 
-def _saturation(sizes: np.ndarray) -> float:
-    """The 99th percentile, or down to a twentieth of it where a direct wave would hide all else."""
+def saturation(values: np.ndarray) -> float:
+    """The 99th percentile in size, or down to a twentieth of it if a direct wave would hide the rest."""
+    if not (sizes := np.abs(values[np.isfinite(values) & (values != 0)])).size:
+        return 1.0
     usual, large = np.percentile(sizes, [90, 99])
     return float(np.clip(6 * usual, large / 20, large))
 

@@ -33,7 +33,7 @@ def survey(records: FittedRecords, choice: Choice) -> Excerpt:
     """As many of the records as one picture can show, with notes on what is left out."""
     fitted, notes = records.fitted, []
     sizes = {dim: size for dim, size in records.sizes.items() if size > 1}
-    reach = max(_MOST_TRACES, _REACH_SLOTS // fitted.ds.sizes["chirp"])
+    reach = max(_MOST_TRACES, _REACH_SLOTS // fitted.slots)
     numbers = range(records.count)
     if len(sizes) > 1 and records.count > _HANDFUL:
         numbers, note = _line_of_dims(records, sizes)
@@ -58,7 +58,7 @@ def survey(records: FittedRecords, choice: Choice) -> Excerpt:
 
 def is_sought(records: FittedRecords, choice: Choice) -> bool:
     """Whether to look through all the records: in an archive, those of a span of dates may lie anywhere."""
-    return bool(choice.given()) and records.fitted.chirps.origin.dtype.kind == "M"
+    return bool(choice.given()) and records.fitted.origin.dtype.kind == "M"
 
 
 def select_flags(excerpt: Excerpt) -> str:

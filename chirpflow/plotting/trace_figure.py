@@ -30,6 +30,9 @@ _GREYS = ListedColormap(colormaps["Greys"](np.linspace(0, 0.68, 10)))
 _STRENGTHS = ListedColormap(colormaps["plasma"](np.linspace(0, 0.92, 256)))
 MOST_COMBINATIONS = 10
 _COLOURS = [colormaps["tab10"](k) for k in (0, 3, 2, 1, 4, 5, 6, 9, 8, 7)]
+_CROSSING = (
+    "The chirps are the first repeat's events where they cross this trace. The fit is the mean of all."
+)
 _SUMMED = "For pointwise and l2, the fit is the sum of the Gaussians. The SNR is of the waveform."
 
 
@@ -54,16 +57,19 @@ class Trace:
         self.signal: np.ndarray | None = signal
         self.fit: np.ndarray = fit
         self.main = fit if signal is None else signal
-        self.summary = excerpt.summary(self.count, None if signal is None else snr(signal, fit))
+        self.summary = excerpt.summary(
+            counted(self.count, "chirp"), None if signal is None else snr(signal, fit)
+        )
         crowded = f"The {_MOST_CHIRPS:,} strongest chirps are drawn. The fit has them all."
         self.notes = excerpt.remarks(signal is None) + [crowded] * (self.count > _MOST_CHIRPS)
+        self.notes += [_CROSSING] * excerpt.fitted.across
 
 
 @canvas.styled()
 def trace_figure(fitted: Fitted, row: int) -> Figure:
     """One row of the result: a trace, or one window. It says so if the signal is gone, as does the log."""
     one = fitted.take(fitted.unravel(np.array([row])))
-    return record_figure(Excerpt.of(FittedRecords(one), np.arange(1), Choice.of(one.chirps.origin)))
+    return record_figure(Excerpt.of(FittedRecords(one), np.arange(1), Choice.of(one.origin)))
 
 
 def record_figure(excerpt: Excerpt) -> Figure:

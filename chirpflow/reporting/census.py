@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from chirpflow.core.lazy import Columns
-from chirpflow.core.variables import names_of
 from chirpflow.kernels.result import Status
 from chirpflow.results.fitted import Fitted
 
@@ -45,7 +44,7 @@ class Census:
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
-        slots, steps = fitted.ds.sizes["chirp"], 2 * round(_LARGEST_SNR / _SNR_STEP) + 1
+        slots, steps = fitted.slots, 2 * round(_LARGEST_SNR / _SNR_STEP) + 1
         self.statuses = np.zeros(len(Status), np.int64)
         self.lengths = np.zeros(slots + 1, np.int64)  # the computed rows that have 0, 1, 2... chirps
         self.distinct = 0  # the chirps, with those that two windows have fitted counted once
@@ -57,7 +56,7 @@ class Census:
         self._held = np.zeros(math.ceil(fitted.count / self._batch), bool)  # the batches with any chirp
         self.owned = ["chirp_owned"] * (fitted.windowed and fitted.has("chirp_owned"))  # if windows overlap
         # In a Dataset, chirps may have been left out since they were counted.
-        counter = "n_chirps" if fitted.provenance.ledger and not self.owned else "chirp_alpha"
+        counter = fitted.counter if fitted.provenance.ledger and not self.owned else fitted.marker
         for rows in fitted.batches():
             self._add(rows, fitted.read(rows, ["fit_status", "fit_snr", counter, *self.owned]))
         self._steps = np.flatnonzero(self._tally)
@@ -91,15 +90,15 @@ class Census:
         return int(self._first[self._steps[np.searchsorted(self._below, (self.with_snr - 1) // 2, "right")]])
 
     def sample(self) -> Columns:
-        """The attributes of the distinct chirps: of all, or of those in evenly spread batches of rows."""
-        fitted, names, batches = self._fitted, names_of("attributes"), np.flatnonzero(self._held)
+        """The attributes of the distinct chirps or events: of all, or of evenly spread batches of rows."""
+        fitted, names, batches = self._fitted, self._fitted.attribute_names, np.flatnonzero(self._held)
         if batches.size > _BATCHES:
             batches = batches[(2 * np.arange(_BATCHES) + 1) * batches.size // (2 * _BATCHES)]
         found: dict[str, list[np.ndarray]] = {name: [np.empty(0, fitted.dtype(name))] for name in names}
         for first in (batches * self._batch).tolist():
             rows = np.arange(first, min(first + self._batch, fitted.count))
-            columns = fitted.read(rows, ["fit_status", "chirp_alpha", *names, *self.owned])
-            kept = _used(columns) & columns.get("chirp_owned", True)
+            columns = fitted.read(rows, ["fit_status", fitted.marker, *names, *self.owned])
+            kept = self._used(columns) & columns.get("chirp_owned", True)
             for name in names:
                 found[name].append(columns[name][kept])
         return {name: np.concatenate(found.pop(name)) for name in names}
@@ -110,9 +109,10 @@ class Census:
         waiting = columns["fit_status"] == Status.NOT_COMPUTED
         snr = np.where(waiting, np.nan, columns["fit_snr"])
         self.statuses += np.bincount(columns["fit_status"], minlength=len(Status))
-        lengths = columns["n_chirps"] * ~waiting if "n_chirps" in columns else _used(columns).sum(axis=1)
+        counter = self._fitted.counter
+        lengths = columns[counter] * ~waiting if counter in columns else self._used(columns).sum(axis=1)
         self.lengths += np.bincount(lengths[~waiting], minlength=self.lengths.size)
-        distinct = (_used(columns) & columns["chirp_owned"]).sum(axis=1) if self.owned else lengths
+        distinct = (self._used(columns) & columns["chirp_owned"]).sum(axis=1) if self.owned else lengths
         self.distinct += int(distinct.sum())
         self._held[rows[distinct > 0] // self._batch] = True
         for dim, positions in self._fitted.unravel(rows).items():
@@ -129,7 +129,6 @@ class Census:
         if not self.worst or snr.min() < self.worst[1]:
             self.worst = int(rows[snr.argmin()]), float(snr.min())
 
-
-def _used(columns: Columns) -> np.ndarray:
-    computed = columns["fit_status"] != Status.NOT_COMPUTED
-    return np.asarray(np.isfinite(columns["chirp_alpha"]) & computed[:, None])
+    def _used(self, columns: Columns) -> np.ndarray:
+        computed = columns["fit_status"] != Status.NOT_COMPUTED
+        return np.asarray(np.isfinite(columns[self._fitted.marker]) & computed[:, None])

@@ -9,7 +9,6 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
-from chirpflow.core.chirps import WAVEFORM_NAMES
 from chirpflow.core.clock import widen
 from chirpflow.core.lazy import Columns
 from chirpflow.messages import counted
@@ -26,6 +25,8 @@ _FAR = 0.5
 # Values that span a larger ratio get a log scale.
 _LINEAR = 50
 _NAMED_TICKS = 6
+# Seismic dips are read in ms, and a radar's in ns, however small they are.
+_DIPS = {"\N{MICRO SIGN}s": Unit("ms", 1e-3), "ps": Unit("ns", 1e-9)}
 
 
 @dataclass(frozen=True)
@@ -84,30 +85,42 @@ def snr_profile(fitted: Fitted, dim: str, profile: SnrProfile) -> Chart:
 def distributions(fitted: Fitted, census: Census, chirps: Columns) -> Iterator[Chart]:
     """A histogram of each attribute, and one of the chirps in a row."""
     sampled, frequency = scales.sampled_unit(fitted), partial(scales.frequency_unit, fitted=fitted)
+    noun, distance = fitted.noun, canvas.plain(fitted.distance or "", 12).removeprefix("1")
+    chirps = {name.removeprefix(f"{noun}_"): values for name, values in chirps.items()}
 
     def rate(_: float) -> Unit:
-        unit = frequency(float(np.abs(_core(chirps["chirp_frequency"])).max()))
-        per = display_unit(float(np.median(chirps["chirp_duration"])), sampled)
+        unit = frequency(float(np.abs(_core(chirps["frequency"])).max()))
+        per = display_unit(float(np.median(chirps["duration"])), sampled)
         per = {"Hz": Unit("s"), "kHz": Unit("ms", 1e-3)}.get(unit.name, per)
         return Unit(f"{unit.name} per {per.name.replace('days', 'day') or 'unit'}", unit.size / per.size)
 
+    def dip(largest: float) -> Unit:
+        unit = display_unit(largest, scales.plural(sampled))
+        unit = _DIPS.get(unit.name, unit)
+        return Unit(f"{unit.name} per {distance or 'unit'}".strip(), unit.size)
+
     def stored(name: str) -> Callable[[float], Unit]:
-        units = fitted.attrs(name).get("units", "1")
-        if name == "chirp_energy" and fitted.lineage.units == "1":
+        units = fitted.attrs(f"{noun}_{name}").get("units", "1")
+        if name == "energy" and fitted.lineage.units == "1":
             units = f"amplitude² {units}".removesuffix(" 1")
         return partial(amplitude_unit, units=canvas.plain(units, 24))
 
-    yield from _times(fitted, chirps["chirp_time"])
+    yield from _times(fitted, chirps["time"])
     for name, unit_of, may_log in (
         ("frequency", frequency, False),
         ("bandwidth", frequency, True),
         ("duration", lambda largest: display_unit(largest, scales.plural(sampled)), True),
+        ("dip", dip, False),
+        ("extent", lambda _: Unit(distance), True),
         ("rate", rate, False),
-        ("amplitude", stored("chirp_amplitude"), True),
-        ("energy", stored("chirp_energy"), True),
+        ("amplitude", stored("amplitude"), True),
+        ("energy", stored("energy"), True),
         ("phase", lambda _: Unit("rad"), False),
     ):
-        yield from _histogram(name.capitalize(), chirps[f"chirp_{name}"], unit_of, may_log)
+        if name in chirps:
+            yield from _histogram(noun, name.capitalize(), chirps[name], unit_of, may_log)
+    if fitted.across:  # which trace holds an event says nothing about the fit
+        return
     lengths = np.arange(census.lengths.size)
     width = -(-lengths.size // 100)
     bins = np.histogram(lengths, np.arange(0, lengths.size + width, width) - 0.5, weights=census.lengths)
@@ -118,7 +131,7 @@ def distributions(fitted: Fitted, census: Census, chirps: Columns) -> Iterator[C
 
 
 def _histogram(
-    quantity: str, values: np.ndarray, unit_of: Callable[[float], Unit], may_log: bool
+    noun: str, quantity: str, values: np.ndarray, unit_of: Callable[[float], Unit], may_log: bool
 ) -> Iterator[Chart]:
     count, values = values.size, values[np.isfinite(values)]
     if not values.size:
@@ -128,13 +141,15 @@ def _histogram(
     shown = _core(np.log10(positive) if logged else values)
     unit = unit_of(10 ** float(np.quantile(shown, 0.9)) if logged else float(np.abs(shown).max()))
     shown = shown - np.log10(unit.size) if logged else shown / unit.size
-    axes = _bars(*np.histogram(shown, _edges(shown)), canvas.plain(unit.label(quantity), 45))
+    axes = _bars(*np.histogram(shown, _edges(shown)), canvas.plain(unit.label(quantity), 45), noun)
     axes.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=logged, min_n_ticks=1 if logged else 2))
     axes.xaxis.set_major_formatter(_power if logged else "{x:.5g}")
     if logged:
         axes.set_xlim(np.floor(shown.min()), np.ceil(shown.max()))
-    alt = f"Histogram of the chirps' {quantity.lower()}{', on a log scale' * logged}"
-    yield Chart(axes.figure, alt, f"Median {unit.text(median)}. {_left_off(count - shown.size)}".strip())
+    alt = f"Histogram of the {noun}s' {quantity.lower()}{', on a log scale' * logged}"
+    yield Chart(
+        axes.figure, alt, f"Median {unit.text(median)}. {_left_off(count - shown.size, noun)}".strip()
+    )
 
 
 def _times(fitted: Fitted, times: np.ndarray) -> Iterator[Chart]:
@@ -145,19 +160,21 @@ def _times(fitted: Fitted, times: np.ndarray) -> Iterator[Chart]:
     elapsed = _core(elapsed)
     edges = _edges(elapsed, fitted.lineage.interval or 0.5)
     scale = TimeScale.of(fitted, origin, edges[0], edges[-1])
-    axes = _bars(np.histogram(elapsed, edges)[0], scale.at(edges), "")
+    axes = _bars(np.histogram(elapsed, edges)[0], scale.at(edges), "", fitted.noun)
     canvas.mark_times(axes.xaxis, scale)
     # The chart is small, so it gets fewer ticks and smaller letters.
     low, high = axes.get_xlim()
     ticks = [tick for tick in axes.get_xticks() if low <= tick <= high]
     axes.set_xticks(ticks[:: 1 + (len(ticks) > (4 if scale.dated else 6))])
     axes.xaxis.label.set_fontsize(8.5 if len(scale.label) < 36 else 7)
-    yield Chart(axes.figure, "Histogram of the chirps' times", _left_off(count - elapsed.size))
+    yield Chart(
+        axes.figure, f"Histogram of the {fitted.noun}s' times", _left_off(count - elapsed.size, fitted.noun)
+    )
 
 
 def _elapsed(fitted: Fitted, times: np.ndarray, origin: np.generic) -> tuple[object, np.ndarray]:
     """The origin as `TimeScale` takes it, and how long after it the times are."""
-    clock, start = fitted.chirps.clock, widen(origin)
+    clock, start = fitted.clock, widen(origin)
     elapsed = clock.between(start, widen(times))
     return start if start.dtype.kind == "M" else clock.between(np.zeros_like(start), start), elapsed
 
@@ -169,7 +186,7 @@ def _places(axes: Axes, fitted: Fitted, dim: str, edges: np.ndarray) -> tuple[np
         origin, elapsed = _elapsed(fitted, starts, starts[0])
         # A window is drawn about its middle, and a bin that a gap follows reaches to the next.
         hop = float(np.median(np.diff(elapsed) / np.diff(firsts)))
-        samples, interval = fitted.lineage.extents(fitted.read(firsts[:1], WAVEFORM_NAMES))
+        samples, interval = fitted.extents(firsts[:1])
         elapsed = np.append(elapsed, elapsed[-1] + hop * (edges[-1] - edges[-2]))
         elapsed += max(0, samples[0] * interval[0] - hop) / 2
         scale = TimeScale.of(fitted, origin, elapsed[0], elapsed[-1])
@@ -235,8 +252,8 @@ def _edges(values: np.ndarray, least: float = 0.0) -> np.ndarray:
     return np.linspace(*((low, high) if high - low > room else (low - room, high + room)), _BINS + 1)
 
 
-def _left_off(count: int) -> str:
-    return f"Off the scale: {counted(count, 'chirp')}." if count else ""
+def _left_off(count: int, noun: str) -> str:
+    return f"Off the scale: {counted(count, noun)}." if count else ""
 
 
 def _power(value: float, _: float) -> str:
@@ -250,9 +267,7 @@ def _axes(*, wide: bool, ylabel: str) -> Axes:
     return axes
 
 
-def _bars(
-    counts: np.ndarray, edges: np.ndarray, xlabel: str, noun: str = "chirp", wide: bool = False
-) -> Axes:
+def _bars(counts: np.ndarray, edges: np.ndarray, xlabel: str, noun: str, wide: bool = False) -> Axes:
     axes = _axes(wide=wide, ylabel=f"{noun.capitalize()}s")
     axes.set_xlabel(xlabel)
     axes.stairs(counts, edges, fill=True, color=canvas.FIT)

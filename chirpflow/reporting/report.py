@@ -43,6 +43,13 @@ _MEANINGS = {
     Status.MISSING_SAMPLES: "It holds NaN or infinity. It has no chirps and no SNR.",
     Status.DID_NOT_CONVERGE: "Its chirps are kept, and its SNR says how good they are.",
 }
+_MEANINGS_ACROSS = _MEANINGS | {
+    Status.TARGET_REACHED: "The SNR of its tile reached target_snr.",
+    Status.LIMIT_REACHED: "Its tile ran out of events. A larger per_trace may raise its SNR.",
+    Status.EMPTY_TRACE: "Its samples are constant. It took no part, and has no SNR.",
+    Status.MISSING_SAMPLES: "It holds NaN or infinity. It took no part, and has no SNR.",
+    Status.DID_NOT_CONVERGE: "The events are kept, and its SNR says how good they are.",
+}
 _QUANTILES = {"5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95}
 _ELSEWHERE = re.compile(r"input_notes|chirpflow_(?!history$).*")  # attributes that are not listed as such
 # To see that labels single a trace out they are all read, which is done for dims up to this size.
@@ -61,14 +68,14 @@ def report(
     """Write one self-contained HTML page on which to check a run, finished or not.
 
     It has the counts by status, the spread of the SNR, the best, median and worst traces, the distributions
-    of the chirps' attributes, the input, the workflow and the versions. If the signal is gone, the page and
-    a warning say so, and the traces are drawn from their chirps alone.
+    of the chirps' or events' attributes, the input, the workflow and the versions. If the signal is gone, the
+    page and a warning say so, and the traces are drawn from the fit alone.
 
     Parameters
     ----------
     result : path or xarray.Dataset
-        A result, the workflow file that made it, or a Dataset from `fit`. Compute a lazy fit first, or it
-        is run several times.
+        A result, the workflow file that made it, or a Dataset from `fit` or `events`. Compute a lazy fit
+        first, or it is run several times.
     page : path
         The file to write: ``.html`` or ``.htm``. An earlier report is replaced.
     input : path, optional
@@ -94,7 +101,7 @@ def report(
                 input=_input(fitted),
                 snr=_snr(census),
                 snr_charts=charts.snr_charts(fitted, census),
-                sampled=chirps["chirp_time"].size,
+                sampled=chirps[f"{fitted.noun}_time"].size,
                 distributions=list(charts.distributions(fitted, census, chirps)) if census.distinct else [],
                 **_examples(fitted, census),
             )
@@ -148,7 +155,7 @@ def _input(fitted: Fitted) -> dict[str, Any]:
     recorded = fitted.provenance.recorded("input")
     if isinstance(sizes := recorded.get("sizes"), dict):
         recorded["sizes"] = ", ".join(f"{dim}: {size}" for dim, size in sizes.items())
-    lineage, steps = fitted.lineage, conditioning_of(fitted.attrs("chirp_alpha"))
+    lineage, steps = fitted.lineage, conditioning_of(fitted.attrs(fitted.marker))
     extent = counted(int(lineage.samples), "sample") if lineage.samples else "its own length and interval"
     if lineage.samples and lineage.unit != "sample":
         extent += f", {display_unit(lineage.interval, lineage.unit).text(lineage.interval)} apart"
@@ -228,7 +235,8 @@ def _render(fitted: Fitted, **parts: Any) -> str:
     )
     pages.filters |= {"number": "{:,}".format, "decibels": "{:z.1f}".format}
     pages.filters |= {"counted": counted, "duration": duration, "share": _share, "shortened": _shortened}
-    pages.globals |= {"meanings": _MEANINGS, "signature": SIGNATURE, "version": chirpflow.__version__}
+    meanings = _MEANINGS_ACROSS if fitted.across else _MEANINGS
+    pages.globals |= {"meanings": meanings, "signature": SIGNATURE, "version": chirpflow.__version__}
     template = pages.from_string((files("chirpflow.reporting") / "report.html").read_text(encoding="utf-8"))
     own = [(name, value) for name, value in fitted.ds.attrs.items() if not _ELSEWHERE.fullmatch(str(name))]
     return template.render(parts, fitted=fitted, name=PurePath(fitted.name).name, attributes=own)

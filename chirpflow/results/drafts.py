@@ -41,11 +41,7 @@ def drafting(
 
     What is there is replaced only with `overwrite`, or if it is no `data` but a picture or a report of ours.
     """
-    if not (place := local_path(os.fspath(path))):
-        raise WorkflowError(f"{redact(path)}: this is written to a file system, and not by URL.")
-    if place.exists() and place.suffix.lower() != Path(path).suffix.lower():
-        raise WorkflowError(f"{path} is a link to {place}, another kind of file. Choose another name.")
-    _check(place, fits, overwrite, data)
+    place = check_place(path, fits, overwrite=overwrite, data=data)
     # Hidden, so that one that a kill leaves behind is not read as part of an archive.
     stem, token = f".{os.fsencode(place.name)[:200].decode(errors='ignore')}", uuid.uuid4().hex[:8]
     draft, old = (place.with_name(f"{stem}.{token}.{end}") for end in ("partial", "old"))
@@ -72,6 +68,16 @@ def drafting(
                 shutil.rmtree(left) if left.is_dir() else left.unlink()
     if place.suffix.lower() not in NO_RECORDINGS and _is_named(place, _inputs(fits)):
         log.warning("%s lies among the input's recordings, and may now be taken for one. Move it.", place)
+
+
+def check_place(path: str | os.PathLike[str], fits: Sequence[Fitted], *, overwrite: bool, data: bool) -> Path:
+    """Where `drafting` would write. Raises if it may not."""
+    if not (place := local_path(os.fspath(path))):
+        raise WorkflowError(f"{redact(path)}: this is written to a file system, and not by URL.")
+    if place.exists() and place.suffix.lower() != Path(path).suffix.lower():
+        raise WorkflowError(f"{path} is a link to {place}, another kind of file. Choose another name.")
+    _check(place, fits, overwrite, data)
+    return place
 
 
 def _check(place: Path, fits: Sequence[Fitted], overwrite: bool, data: bool) -> None:

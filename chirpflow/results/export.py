@@ -1,4 +1,4 @@
-"""`export`: a table with a row for each chirp."""
+"""`export`: a table with a row for each chirp or event."""
 
 import logging
 from collections.abc import Iterator, Mapping
@@ -7,20 +7,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from chirpflow.core.chirps import PARAMETER_NAMES
-from chirpflow.core.clock import widen
-from chirpflow.core.variables import names_of
 from chirpflow.errors import InputError
 from chirpflow.io.formats.csv.write import column, field, write_table
 from chirpflow.io.span import Moment
 from chirpflow.results.choice import Choice, Quantity
 from chirpflow.results.drafts import drafting, suffix_of
-from chirpflow.results.fitted import Fitted
+from chirpflow.results.fitted import OWN_SPAN, Fitted
 from chirpflow.results.opening import AnyPath, AnyResult, open_fit
 
 log = logging.getLogger(__name__)
 
-_SPAN = ["own_start", "own_stop"]
+_NUMBERS = {"chirp": "number of the chirp in its trace", "repeat": "number of the repeat"}
 
 
 def export(
@@ -34,28 +31,34 @@ def export(
     max_frequency: Quantity = None,
     min_energy: Quantity = None,
     max_energy: Quantity = None,
+    min_dip: Quantity = None,
+    max_dip: Quantity = None,
     overwrite: bool = False,
 ) -> int:
-    """Write a table with a row for each chirp.
+    """Write a table with a row for each chirp, or for each event of each repeat.
 
     A row has its trace's labels, the chirp's number, attributes, parameters and level, and the trace's
-    `fit_snr`. An event that two windows have fitted is there once. The signal is not needed, and memory
-    does not grow with the result.
+    `fit_snr`. An event's row has the labels of the trace nearest to its centre, its repeat and its variables.
+    What two windows or two tiles have fitted is there once. The signal is not needed, and memory does not
+    grow with the result.
 
     Parameters
     ----------
     result : path or xarray.Dataset
-        A result, the workflow file that made it, or a Dataset from `fit`.
+        A result, the workflow file that made it, or a Dataset from `fit` or `events`.
     table : path
         The file to write: ``.csv`` or ``.parquet``.
     select : dict, optional
         Only the traces with these labels: each a value, a list, or a slice with both ends included.
     start, end : float, str or date, optional
-        Limits on `chirp_time`: dates if the axis has dates, and otherwise seconds or text such as "40ms".
+        Limits on `chirp_time` or `event_time`: dates if the axis has dates, and otherwise seconds or text
+        such as "40ms".
     min_frequency, max_frequency : float or str, optional
-        Limits on `chirp_frequency`: Hz, or text such as "400MHz".
+        Limits on `chirp_frequency` or `event_frequency`: Hz, or text such as "400MHz".
     min_energy, max_energy : float, optional
-        Limits on `chirp_energy`. Every limit includes its own value.
+        Limits on `chirp_energy` or `event_energy`. Every limit includes its own value.
+    min_dip, max_dip : float or str, optional
+        Limits on the size of `event_dip`, whatever its sign: in its own unit, or text such as "2ms/m".
     overwrite : bool
         Replace `table` if it exists.
 
@@ -73,15 +76,18 @@ def export(
     with open_fit(result) as whole:
         fitted = whole.select_complete(select)
         choice = Choice.of(
-            fitted.chirps.origin,
+            fitted.origin,
+            fitted.distance,
             start=start,
             end=end,
             min_frequency=min_frequency,
             max_frequency=max_frequency,
             min_energy=min_energy,
             max_energy=max_energy,
+            min_dip=min_dip,
+            max_dip=max_dip,
         )
-        if fitted.windowed and not fitted.has("chirp_owned"):
+        if fitted.windowed and not all(map(fitted.has, OWN_SPAN)):
             raise InputError(
                 f"{fitted.name} has lost `own_start` or `own_stop`, by which windows count an event once."
             )
@@ -90,22 +96,23 @@ def export(
                 draft, _schema(fitted, for_csv), _batches(fitted, choice, for_csv), for_csv=for_csv
             )
     if not rows:
-        cause = "No chirp matches" if select or choice.given() else "The result has no chirps"
+        cause = (
+            f"No {fitted.noun} matches" if select or choice.given() else f"The result has no {fitted.noun}s"
+        )
         log.warning("%s, so the table has only its header.", cause)
     return rows
 
 
 def _names(fitted: Fitted) -> list[str]:
-    level = ["chirp_level"] if "chirp_level" in fitted.ds.variables else []
     labels = [name for name in fitted.labels if name not in ("time_origin", "fit_snr")]
-    return [*labels, "time_origin", "chirp", *names_of("attributes"), *PARAMETER_NAMES, *level, "fit_snr"]
+    return [*labels, "time_origin", *fitted.columns, "fit_snr"]
 
 
 def _schema(fitted: Fitted, for_csv: bool) -> pa.Schema:
     fields = []
     for name in _names(fitted):
-        if name == "chirp":
-            dtype, attrs = np.dtype(np.int64), {"units": "1", "long_name": "number of the chirp in its trace"}
+        if name in fitted.slot_dims:
+            dtype, attrs = np.dtype(np.int64), {"units": "1", "long_name": _NUMBERS[name]}
         else:
             dtype, attrs = fitted.dtype(name), fitted.attrs(name)
         fields.append(field(name, column(np.empty(0, dtype), for_csv=for_csv), attrs, for_csv=for_csv))
@@ -114,35 +121,13 @@ def _schema(fitted: Fitted, for_csv: bool) -> pa.Schema:
 
 def _batches(fitted: Fitted, choice: Choice, for_csv: bool) -> Iterator[list[pa.Array]]:
     names = _names(fitted)
-    spans = _SPAN if fitted.windowed and all(map(fitted.has, _SPAN)) else []
-    needed = [*(name for name in names if name != "chirp"), "fit_status", *spans]
-    needed += ["chirp_owned"] * fitted.windowed
+    labels = [name for name in names if name not in fitted.columns]
     for rows in fitted.batches():
-        if spans and "chirp_time" in choice.names:
-            rows = rows[_may_match(fitted, rows, choice)]
-        if not rows.size:
-            continue
-        table = fitted.read(rows, needed)
-        fitted.require_computed(rows, table["fit_status"])
-        at, slots = np.nonzero(choice.keeps(table) & table.get("chirp_owned", True))
-        if at.size:
+        listed, table = fitted.listed(rows, labels, choice)
+        if listed["at"].size:
             yield [
-                pa.array(slots)
-                if name == "chirp"
-                else column(table[name][at, slots], for_csv=for_csv)
-                if table[name].ndim > 1
-                else column(table[name], for_csv=for_csv).take(at)
+                column(table[name], for_csv=for_csv).take(listed["at"])
+                if name in labels
+                else column(listed[name], for_csv=for_csv)
                 for name in names
             ]
-
-
-def _may_match(fitted: Fitted, rows: np.ndarray, choice: Choice) -> np.ndarray:
-    """The windows whose own span meets the times that are asked for."""
-    table = fitted.read(rows, ["time_origin", "fit_status", *_SPAN])
-    fitted.require_computed(rows, table["fit_status"])
-    origin, clock = widen(table["time_origin"]), fitted.chirps.clock
-    first, last = (choice.comparable(clock.after(origin, table[name])) for name in _SPAN)
-    # The open end of a span of dates is NaT, which is neither early nor late.
-    early = last < choice.start if choice.start is not None else False
-    late = first > choice.end if choice.end is not None else False
-    return np.asarray(~(early | late | np.isnan(table["own_start"])))

@@ -1,16 +1,17 @@
 """A result, read a few traces at a time."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from chirpflow.core.chirps import PARAMETER_NAMES, Chirps, read_chirps
+from chirpflow.core.clock import Clock
 from chirpflow.core.layout import Layout
 from chirpflow.core.lazy import Columns, read_rows, tight, unravel
 from chirpflow.core.lineage import Lineage
@@ -20,36 +21,100 @@ from chirpflow.errors import RunError, reported
 from chirpflow.kernels.result import Status
 from chirpflow.messages import redact
 from chirpflow.progress import paced
+from chirpflow.results.choice import Choice
 from chirpflow.results.provenance import Provenance
 from chirpflow.results.selection import choose_traces
-from chirpflow.steps.attributes import attributes
 
-_ATTRIBUTES = {name for name, variable in VARIABLES.items() if variable.step == "attributes"}
-_OF_CHIRPS = {name for name, variable in VARIABLES.items() if variable.dims == ("chirp",)}
-_OF_TRACES = {"fit_status", "fit_snr", "own_start", "own_stop"}
-_PLACING = ("time_origin", "own_start", "own_stop", "window", "first_sample")
+OWN_SPAN = ("own_start", "own_stop")
+_OF_TRACES = {"fit_status", "fit_snr", *OWN_SPAN}
 # About one stored chunk of each variable.
 _BATCH_SLOTS = 2**17
 
+# `mapper(function, rows)` gives `function` the chirps on those rows, some at a time, and joins its arrays.
+# The columns are the six parameters, `fit_status`, a ragged trace's labels, and `at`: the places in `rows`.
+Mapper: TypeAlias = Callable[[Callable[[Columns], np.ndarray], np.ndarray], np.ndarray]
+
 
 @dataclass(frozen=True)
-class Fitted:
-    """The chirps of a store or a Dataset. Its rows are the traces, or the windows, counted in C order."""
+class Fitted(ABC):
+    """The fit in a store or a Dataset. Its rows are the traces, or the windows, counted in C order.
+
+    `FittedChirps` and `FittedEvents` supply the class variables and the abstract methods, which are all that
+    differs between the two kinds.
+    """
+
+    step: ClassVar[str]  # that makes this kind
+    noun: ClassVar[str]  # what it is made of, with which the names of its variables begin
+    slot_dims: ClassVar[tuple[str, ...]]
+    marker: ClassVar[str]  # the variable that is NaN in unused slots, and whose attributes describe the fit
+    needed: ClassVar[Sequence[str]]  # the others that it cannot do without
+    attribute_names: ClassVar[Sequence[str]]  # those that mean something to a reader
+    # How far the residual's share of a trace may be from the one that `fit_snr` gives.
+    rounding: ClassVar[float]
+    across: ClassVar[bool]  # whether neighbouring traces were fitted together
 
     name: str
     ds: xr.Dataset  # unread, and with `time` as the sampled dim
     provenance: Provenance
-    whole: Mapping[str, int]  # the sizes of the rows' dims before any were selected
+    lineage: Lineage
+    uncut: xr.Dataset  # `ds` before any rows were selected
+    whole: Mapping[str, int]  # and the sizes of the rows' dims then
     places: Mapping[str, np.ndarray]  # what is left of each dim that was selected from
 
-    @cached_property
-    def chirps(self) -> Chirps:
-        """The clock and the lineage of the fit. It has the first trace's origin, and no parameters."""
-        return read_chirps(self._blank, "this")
+    @abstractmethod
+    def mapper(self, choice: Choice, *, fill: bool = False, blend: bool = True) -> Mapper:
+        """For the chirps that the chosen part of the fit has on a trace.
+
+        With `fill`, a trace that took no part has those of its neighbours. Without `blend`, they are those
+        whose residual `fit_snr` measures.
+        """
+
+    @abstractmethod
+    def chirps_on(self, rows: np.ndarray, *, joined: bool) -> Columns:
+        """The chirps to draw on some rows, with their parameters, attributes and `at`, the place in `rows`.
+
+        If windows are `joined`, a chirp is only in the one whose own span holds it.
+        """
 
     @property
-    def lineage(self) -> Lineage:
-        return self.chirps.lineage
+    @abstractmethod
+    def columns(self) -> list[str]:
+        """What `listed` gives: first a number along one of `slot_dims`, and then variables."""
+
+    @abstractmethod
+    def listed(self, rows: np.ndarray, labels: Sequence[str], choice: Choice) -> tuple[Columns, Columns]:
+        """The chosen chirps or events that belong to some rising rows, each once and in order; and labels.
+
+        `at` is each one's place among the labels. Both are read together, so that a lazy fit runs once.
+        """
+
+    @cached_property
+    def origin(self) -> xr.Variable:
+        """The first row's `time_origin`, which shows the clock."""
+        origin = self.ds.variables["time_origin"].to_base_variable()
+        origin = origin.isel(dict.fromkeys(self.sizes, slice(1)), missing_dims="ignore")
+        if "units" not in origin.attrs and origin.dtype.kind not in "mM" and "time" in self.ds.variables:
+            origin.attrs = {**origin.attrs, "units": self.ds.variables["time"].attrs.get("units", "1")}
+        return origin
+
+    @property
+    def clock(self) -> Clock:
+        return Clock.of(self.origin)
+
+    @property
+    def distance(self) -> str | None:
+        """The unit of distances between traces, if the fit knows of any."""
+        return str(self.attrs("event_centre").get("units", "1")) if self.across else None
+
+    @property
+    def slots(self) -> int:
+        """Of each row."""
+        return math.prod(self.ds.sizes[dim] for dim in self.slot_dims)
+
+    @property
+    def counter(self) -> str:
+        """The variable that counts a row's used slots."""
+        return f"n_{self.noun}s"
 
     @cached_property
     def sizes(self) -> dict[str, int]:
@@ -100,7 +165,7 @@ class Fitted:
 
     def batches(self) -> Iterator[np.ndarray]:
         """Every row in order, in batches that take little memory. A long pass shows its progress."""
-        step = max(1, _BATCH_SLOTS // self.ds.sizes["chirp"])
+        step = max(1, _BATCH_SLOTS // self.slots)
         for index in paced(Layout((self.unit,), (self.count,), (step,))):
             yield np.arange(index * step, min((index + 1) * step, self.count))
 
@@ -121,23 +186,23 @@ class Fitted:
         return variable.dtype if isinstance(variable.dtype, np.dtype) else variable.values.dtype
 
     def read(self, rows: np.ndarray, names: Iterable[str]) -> Columns:
-        """Variables and labels of some rows. Attributes that the run did not store are worked out."""
+        """Variables and labels of some rows, with a column for each slot where they have slots."""
         names = list(names)
-        # These labels are needed to tell a ragged trace's samples from its padding.
-        wanted = [*names, *(self.lineage.labels if set(PARAMETER_NAMES) <= set(names) else ())]
-        checked = self.provenance.ledger and (_OF_CHIRPS | _OF_TRACES).intersection(names)
-        needed = {*wanted, *(("n_chirps", "fit_status") if checked else ())}
-        if derived := _ATTRIBUTES & needed - set(self.ds.variables):
-            needed = needed - _ATTRIBUTES | {*PARAMETER_NAMES, *self.lineage.labels, *_PLACING}
-        stored = {str(name): v for name, v in self.ds.variables.items() if name in needed}
+        checked = self.provenance.ledger and any(map(self._is_checked, names))
+        guards = (self.counter, "fit_status") if checked else ()
         with self._reading():
-            found = read_rows(stored, self.unravel(rows), self._with_attributes if derived else None)
-        columns = {name: found[name] if name in found else self.positions(rows)[name] for name in wanted}
-        if "chirp_owned" in columns:  # a Dataset's `where` turns it to floats
-            columns["chirp_owned"] = columns["chirp_owned"] == 1
+            found = self._read(rows, {*names, *guards})
+        columns = {name: found[name] if name in found else self.positions(rows)[name] for name in names}
         if checked:
-            self._check_whole(columns | {name: found[name] for name in ("n_chirps", "fit_status")}, rows)
+            self._check_whole(columns | {name: found[name] for name in guards}, rows)
         return columns
+
+    def extents(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The length and the interval of each."""
+        if self.lineage.ragged:
+            samples, interval = self.read(rows, self.lineage.labels).values()
+            return samples.astype(np.int64), interval.astype(np.float64)
+        return np.full(rows.size, int(self.lineage.samples)), np.full(rows.size, float(self.lineage.interval))
 
     def placed(self) -> "Fitted":
         """Without the rows that an unfinished run has not yet given a length or a time."""
@@ -172,7 +237,7 @@ class Fitted:
     def require_complete(self) -> None:
         """Refuse rows that the run has not come to."""
         for rows in self.batches():
-            self.require_computed(rows, self.read(rows, ["fit_status"])["fit_status"])
+            self.require_computed(rows, self._status(rows))
 
     def require_computed(self, rows: np.ndarray, status: np.ndarray) -> None:
         """The same for rows whose status has been read."""
@@ -183,24 +248,23 @@ class Fitted:
                 "Run its workflow again to finish it."
             )
 
-    @cached_property
-    def _blank(self) -> xr.Dataset:
-        """The first row without its chirps, so that none is read before it is asked for."""
-        first = self.ds.isel(dict.fromkeys(self.sizes, slice(1)))
-        held = {name: first.variables[name] for name in PARAMETER_NAMES}
-        return first.assign({name: v.copy(False, np.full(v.shape, np.nan)) for name, v in held.items()})
+    def _status(self, rows: np.ndarray) -> np.ndarray:
+        return self.read(rows, ["fit_status"])["fit_status"]
 
-    @cached_property
+    @property
     def _described(self) -> xr.Dataset:
-        if self.ds.variables.keys() >= _ATTRIBUTES - (set() if self.windowed else {"chirp_owned"}):
-            return self.ds
-        needed = {*PARAMETER_NAMES, *self.lineage.labels, *_PLACING}
-        return self._with_attributes(self._blank.drop_vars(set(self.ds.variables) - needed).compute())
+        """A Dataset that has the variables which `read` can work out."""
+        return self.ds
 
-    def _with_attributes(self, block: xr.Dataset) -> xr.Dataset:
-        # A row that has not been computed has no length yet.
-        timing = {name: block[name].where(block[name] > 0, 1).variable for name in self.lineage.labels}
-        return attributes(block.assign_coords(timing))
+    def _read(self, rows: np.ndarray, names: set[str]) -> Columns:
+        return read_rows(self._stored(names), self.unravel(rows))
+
+    def _stored(self, names: set[str]) -> dict[str, xr.Variable]:
+        return {str(name): v for name, v in self.ds.variables.items() if name in names}
+
+    def _is_checked(self, name: str) -> bool:
+        declared = VARIABLES.get(name)
+        return name in _OF_TRACES or bool(declared and declared.dims == self.slot_dims)
 
     def _label(self, name: str) -> xr.Variable:
         if name in self.ds.variables:
@@ -212,13 +276,30 @@ class Fitted:
 
     def _check_whole(self, table: Columns, rows: np.ndarray) -> None:
         """A chunk that has gone missing reads as NaN or 0, which would pass for traces without chirps."""
-        for name, wrong in _mismatches(table, self.finished):
+        absent = self.finished & (table["fit_status"] == Status.NOT_COMPUTED)
+        for name, wrong in (("fit_status", absent), *self._damaged(table)):
             if wrong.any():
-                fault = "is missing" if name == "fit_status" else "does not match n_chirps"
+                fault = "is missing" if name == "fit_status" else f"does not match {self.counter}"
                 raise RunError(
                     f"{self.name} is damaged: {name} {fault} in "
                     f"{self.describe(int(rows[wrong][0])) or 'its trace'}. `chirpflow verify` says more."
                 )
+
+    def _damaged(self, table: Columns) -> Iterator[tuple[str, np.ndarray]]:
+        """For each variable that can tell, the rows whose values cannot be those that a run wrote."""
+        counts, computed = table[self.counter], table["fit_status"] != Status.NOT_COMPUTED
+        # A dead trace has no SNR, though it may hold its neighbours' events.
+        live = computed & ~np.isin(table["fit_status"], (Status.EMPTY_TRACE, Status.MISSING_SAMPLES))
+        for name, values in table.items():
+            if name == "fit_status" or values.dtype.kind == "b" or not self._is_checked(name):
+                continue
+            if name in self.needed and values.ndim > 1 and values.dtype.kind == "f":
+                yield name, computed & (np.isfinite(values).sum(axis=1) != counts)
+            else:
+                blank = values == 0 if name == "chirp_level" else np.isnan(values)
+                lost = live & (counts > 0) & blank.reshape(counts.size, -1).all(axis=1)
+                # A date that is centuries away is NaT too, but hardly in every trace.
+                yield name, lost & (values.dtype.kind not in "mM" or lost.sum() > 1)
 
     def _reading(self) -> AbstractContextManager[None]:
         """Each codec fails in its own way."""
@@ -228,21 +309,3 @@ class Fitted:
         return reported(
             lambda cause: RunError(redact(f"{self.name} cannot be read: {cause}. {remedy}", output.options))
         )
-
-
-def _mismatches(table: Columns, finished: bool) -> Iterator[tuple[str, np.ndarray]]:
-    """For each variable that can tell, the rows whose values cannot be those that a run wrote."""
-    counts, computed = table["n_chirps"], table["fit_status"] != Status.NOT_COMPUTED
-    yield "fit_status", finished & ~computed
-    for name, values in table.items():
-        if name in PARAMETER_NAMES:
-            yield name, computed & (np.isfinite(values).sum(axis=1) != counts)
-        elif name == "chirp_owned" and table.keys() >= {"chirp_delay", "own_start", "own_stop"}:
-            delay = table["chirp_delay"].T
-            owned = (delay >= table["own_start"]) & (delay < table["own_stop"])
-            yield name, computed & (values != owned.T).any(axis=1)
-        elif name in _OF_CHIRPS | _OF_TRACES and name not in ("chirp_owned", "fit_status"):
-            blank = values == 0 if name == "chirp_level" else np.isnan(values)
-            lost = computed & (counts > 0) & blank.reshape(counts.size, -1).all(axis=1)
-            # A date that is centuries away is NaT too, but hardly in every trace.
-            yield name, lost & (values.dtype.kind not in "mM" or lost.sum() > 1)

@@ -1,4 +1,4 @@
-"""From what a user names, a store or a Dataset, to the chirps in it."""
+"""From what a user names, a store or a Dataset, to the fit in it."""
 
 import logging
 import os
@@ -9,11 +9,14 @@ from typing import Any, TypeAlias
 import xarray as xr
 
 from chirpflow.config.plan import Plan
-from chirpflow.core.chirps import WAVEFORM_NAMES, as_fitted
+from chirpflow.core.chirps import as_fitted
+from chirpflow.core.events import PLACING_NAMES, has_events
 from chirpflow.core.lineage import Lineage
 from chirpflow.core.variables import VARIABLES
 from chirpflow.engine.audit import Target
 from chirpflow.errors import ChirpflowError, InputError, RunError
+from chirpflow.results.chirps import FittedChirps
+from chirpflow.results.events import FittedEvents
 from chirpflow.results.fitted import Fitted
 from chirpflow.results.provenance import Provenance
 from chirpflow.store.manifest import FORMAT
@@ -25,6 +28,10 @@ log = logging.getLogger(__name__)
 
 AnyPath: TypeAlias = str | os.PathLike[str]
 AnyResult: TypeAlias = AnyPath | xr.Dataset
+
+
+class NoFitError(InputError):
+    """What was named is not there or holds no fit. It may be a recording."""
 
 
 @contextmanager
@@ -66,7 +73,7 @@ def open_fit(
 
 def _stored(output: Output, given: Plan | None, input: AnyPath | None, files: ExitStack) -> Fitted:
     if not output.exists():
-        raise InputError(f"{output.name} does not exist. `chirpflow run` makes it.")
+        raise NoFitError(f"{output.name} does not exist. `chirpflow run` makes it.")
     with output.failing_as("cannot be read", InputError):
         ledger = output.find("run")
     if isinstance(ledger, Store) and not ledger.is_built():
@@ -82,7 +89,8 @@ def _stored(output: Output, given: Plan | None, input: AnyPath | None, files: Ex
         raise
     except Exception:  # each library has its own errors for what is not its format
         cause = "is damaged: `chirpflow verify` says more" if ledger else "is not a chirpflow result"
-        raise InputError(f"{output.name} {cause}. `chirpflow fit INPUT OUTPUT` makes one.") from None
+        kind = InputError if ledger else NoFitError
+        raise kind(f"{output.name} {cause}. `chirpflow fit INPUT OUTPUT` makes one.") from None
     files.enter_context(ds)
     return _fitted(ds, Provenance(output.name, ds.attrs, output, ledger, given, input))
 
@@ -91,30 +99,37 @@ def _fitted(ds: xr.Dataset, provenance: Provenance) -> Fitted:
     name = provenance.name
     if (found := ds.attrs.get("chirpflow_format", FORMAT)) != FORMAT:
         raise InputError(f"{name} has format {found}, and this chirpflow knows {FORMAT}. Upgrade it.")
-    if "chirp_alpha" not in ds.variables:
-        raise InputError(f"{name} holds no chirps. The step `fit`, or `chirpflow fit`, makes them.")
-    for needed in (*WAVEFORM_NAMES, "n_chirps", "fit_snr"):
-        if needed not in ds.variables:
-            raise InputError(f"{name} has lost the variable {needed!r}, which `fit` made.")
-    if not (lineage := Lineage.recorded(ds, "fit")):
-        raise InputError(f"{name}: 'chirp_alpha' has lost its attributes `source_*`, which describe the fit.")
+    kind = FittedEvents if has_events(ds) else FittedChirps
+    step, noun, marker, slots = kind.step, kind.noun, kind.marker, set(kind.slot_dims)
+    if marker not in ds.variables:
+        raise NoFitError(f"{name} holds no chirps. The step `fit`, or `chirpflow fit`, makes them.")
+    for needed in (needed for needed in kind.needed if needed not in ds.variables):
+        raise InputError(f"{name} has lost the variable {needed!r}, which `{step}` made.")
+    if not (lineage := Lineage.recorded(ds, step)):
+        raise InputError(f"{name}: {marker!r} has lost its attributes `source_*`, which describe the fit.")
     for label in (label for label in lineage.labels if label not in ds.variables):
         raise InputError(f"{name} has lost the coordinate {label!r}, which its traces need.")
-    ds = _beside_input(ds, provenance) if _in_place(ds, provenance) else _standard(as_fitted(ds), lineage)
-    if "chirp" not in ds.dims or "chirp" in ds.variables["fit_status"].dims:
+    in_place = _in_place(ds, provenance)
+    ds = _beside_input(ds, provenance) if in_place else _standard(as_fitted(ds), lineage, marker)
+    lineage = Lineage.recorded(ds, step) or lineage
+    if not slots <= set(ds.dims) or slots & {*ds.variables["fit_status"].dims, *ds.variables["fit_snr"].dims}:
+        dims = " and ".join(f"`{dim}`" for dim in kind.slot_dims)
         raise InputError(
-            f"{name} is no longer as `fit` made it: `chirp` must be a dim of the chirps alone. "
-            "To leave chirps out, set their `chirp_alpha` to NaN."
+            f"{name} is no longer as `{step}` made it: {dims} must {'each ' * (len(slots) > 1)}be a dim of "
+            f"the {noun}s alone. To leave {noun}s out, set their `{marker}` to NaN."
         )
-    ds = _without_namesakes(ds)
+    # Those that place the events are no labels of the user's.
+    ds = _without_namesakes(ds).reset_coords(
+        [own for own in PLACING_NAMES if own in {*ds.coords} & {*kind.needed}]
+    )
     if "window" in ds.coords and "window" not in ds.dims:
         ds = ds.expand_dims("window")
-    sizes = {str(dim): size for dim, size in ds.variables["chirp_alpha"].sizes.items() if dim != "chirp"}
+    sizes = {str(dim): size for dim, size in ds.variables[marker].sizes.items() if dim not in slots}
     if "window" in sizes:
         sizes["window"] = sizes.pop("window")
     if not all(sizes.values()):
         raise InputError(f"{name} holds no traces.")
-    return Fitted(name, ds, provenance, sizes, {})
+    return kind(name, ds, provenance, lineage, ds, sizes, {})
 
 
 def _without_namesakes(ds: xr.Dataset) -> xr.Dataset:
@@ -165,7 +180,7 @@ def _beside_input(ds: xr.Dataset, provenance: Provenance) -> xr.Dataset:
         ) from None
 
 
-def _standard(ds: xr.Dataset, lineage: Lineage) -> xr.Dataset:
+def _standard(ds: xr.Dataset, lineage: Lineage, marker: str) -> xr.Dataset:
     """With the samples in `signal` along `time`, whatever they were called in Python."""
     renamed = {
         own: usual for own, usual in ((lineage.variable, "signal"), (lineage.dim, "time")) if own != usual
@@ -175,4 +190,4 @@ def _standard(ds: xr.Dataset, lineage: Lineage) -> xr.Dataset:
     ds = ds.drop_dims([name for name in renamed.values() if name in ds.dims])
     ds = ds.drop_vars(list(renamed.values()), errors="ignore")
     ds = ds.rename({own: usual for own, usual in renamed.items() if own in {*ds.variables, *ds.dims}})
-    return ds.assign(chirp_alpha=ds["chirp_alpha"].assign_attrs(source_variable="signal", source_dim="time"))
+    return ds.assign({marker: ds[marker].assign_attrs(source_variable="signal", source_dim="time")})

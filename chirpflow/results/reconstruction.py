@@ -2,27 +2,20 @@
 
 import logging
 from collections.abc import Mapping
-from functools import partial
-from numbers import Integral
 from typing import Any
 
-import xarray as xr
+import numpy as np
 
 from chirpflow.core.conditioning import RANGE_ATTRS
-from chirpflow.core.internals import core_count
-from chirpflow.core.origin import axis_start
-from chirpflow.engine.workers import in_order
 from chirpflow.errors import WorkflowError
 from chirpflow.io.encoding import encode_attributes
 from chirpflow.io.formats import WRITERS
-from chirpflow.io.recording import Recording
 from chirpflow.io.span import Moment
-from chirpflow.messages import SIGNATURE
 from chirpflow.results.choice import Choice, Quantity
 from chirpflow.results.drafts import drafting, suffix_of
 from chirpflow.results.fitted import Fitted
 from chirpflow.results.opening import AnyPath, AnyResult, open_fit
-from chirpflow.results.originals import InputTraces
+from chirpflow.results.recording import on_workers, recording_of
 from chirpflow.results.records import FittedRecords
 
 log = logging.getLogger(__name__)
@@ -34,6 +27,7 @@ def write_reconstruction(
     *,
     residual: bool = False,
     trend: bool = False,
+    fill: bool = False,
     select: Mapping[str, Any] | None = None,
     start: Moment | None = None,
     end: Moment | None = None,
@@ -41,14 +35,16 @@ def write_reconstruction(
     max_frequency: Quantity = None,
     min_energy: Quantity = None,
     max_energy: Quantity = None,
+    min_dip: Quantity = None,
+    max_dip: Quantity = None,
     input: AnyPath | None = None,
     overwrite: bool = False,
     workers: int | None = None,
 ) -> None:
-    """Write the sum of the chirps, or what they leave of the signal, as a recording.
+    """Write the sum of the chirps or events, or what they leave of the signal, as a recording.
 
     Windows are joined into their records, and the samples are written a piece at a time. The limits choose
-    chirps and include both ends. They do not cut the record.
+    chirps or events, and include both ends. They do not cut the record.
 
     Parameters
     ----------
@@ -57,17 +53,21 @@ def write_reconstruction(
     output
         The file or store to make. It ends in .zarr, .nc, .mseed, .miniseed, .wav, .sgy or .segy.
     residual
-        Write the signal, as it was fitted, less the chosen chirps. Only this needs the signal.
+        Write the signal, as it was fitted, less what is chosen of the fit. Only this needs the signal.
     trend
         Add to the fit what `detrend` removed.
+    fill
+        Give a trace that is constant or has missing samples the events of its neighbours.
     select
         Only the traces with these labels: `{"channel": "EHZ"}`, a list, or a slice with both ends included.
     start, end
-        Limits on `chirp_time`: seconds, text such as "40ms", or dates if the axis has dates.
+        Limits on `chirp_time` or `event_time`: seconds, text such as "40ms", or dates if the axis has dates.
     min_frequency, max_frequency
-        Limits on `chirp_frequency`: Hz, or text such as "400MHz".
+        Limits on `chirp_frequency` or `event_frequency`: Hz, or text such as "400MHz".
     min_energy, max_energy
-        Limits on `chirp_energy`.
+        Limits on `chirp_energy` or `event_energy`.
+    min_dip, max_dip
+        Limits on the size of `event_dip`, whatever its sign: in its own unit, or text such as "2ms/m".
     input
         Where the recording is now, if it has moved. It gives the residual its signal, and SEG-Y its headers.
     overwrite
@@ -82,54 +82,47 @@ def write_reconstruction(
     RunError
         If the run is unfinished, or the output cannot be written.
     WorkflowError
-        If the output may not be written, or both `residual` and `trend` are set.
+        If the output may not be written, or `residual` is set with `trend` or `fill`.
     """
     write = WRITERS[suffix_of(output, WRITERS)]
-    if workers is not None and (
-        isinstance(workers, bool) or not isinstance(workers, Integral) or workers < 1
-    ):
-        raise WorkflowError(f"`workers` must be a whole number above 0, not {workers!r}.")
+    mapped = on_workers(workers)
     if residual and trend:
         raise WorkflowError(
             "`trend` belongs to the fit, and cannot go with `residual`: the fit with its trend and the "
             "residual add up to the signal."
         )
+    if residual and fill:
+        raise WorkflowError(
+            "`fill` cannot go with `residual`: a trace that is filled has no signal to leave."
+        )
     with open_fit(result, input=input) as whole:
         fitted = whole.select_complete(select)
         choice = Choice.of(
-            fitted.chirps.origin,
+            fitted.origin,
+            fitted.distance,
             start=start,
             end=end,
             min_frequency=min_frequency,
             max_frequency=max_frequency,
             min_energy=min_energy,
             max_energy=max_energy,
+            min_dip=min_dip,
+            max_dip=max_dip,
         )
         if not fitted.provenance.ledger:
             fitted.require_complete()
         what = "residual" if residual else "fit with its trend" if trend else "fit"
-        chosen = _listed("traces", select) + _listed("chirps", choice.given())
-        records = FittedRecords(fitted, choice, trend=trend)
+        records = FittedRecords(fitted, choice, trend=trend, fill=fill)
         with drafting(output, [fitted], overwrite=overwrite, data=True) as draft:
             # Found before there is a draft, which may lie in the input's folder.
             from_input = residual and not records.signals.is_stored
-            recording = Recording(
-                name=fitted.name,
-                what=what,
-                description=f"the {what} of {fitted.name}{chosen}; {SIGNATURE}",
-                records=records,
-                origin=fitted.chirps.origin,
-                coords=_coordinates(records),
-                signal_attrs=_signal_attributes(fitted, what),
-                attrs=fitted.ds.attrs,
-                samples=records.residual if residual else records.fit,
-                map=partial(in_order, workers=workers or core_count()),
-                originals=partial(InputTraces, records, checked=from_input),
-            )
+            samples, attrs = records.residual if residual else records.fit, _signal_attributes(fitted, what)
+            chosen = {"traces": select, f"{fitted.noun}s": choice.given()}
+            recording = recording_of(records, what, chosen, samples, attrs, mapped, checked=from_input)
             write(recording, draft)
-        if choice.given() and not _keeps_any(fitted, choice):
+        if choice.given() and not _keeps_any(records):
             left = "the whole signal" if residual else "only the trend" if trend else "all zeros"
-            log.warning("No chirp is within the limits, so the output is %s.", left)
+            log.warning("No %s is within the limits, so the output is %s.", fitted.noun, left)
 
 
 def _signal_attributes(fitted: Fitted, what: str) -> dict[str, Any]:
@@ -141,23 +134,8 @@ def _signal_attributes(fitted: Fitted, what: str) -> dict[str, Any]:
     return attrs | {"long_name": long_name, "units": fitted.lineage.units}
 
 
-def _listed(noun: str, conditions: Mapping[str, Any] | None) -> str:
-    text = ", ".join(f"{name}={value}" for name, value in (conditions or {}).items())
-    return text and f", {noun} with {text}"
-
-
-def _keeps_any(fitted: Fitted, choice: Choice) -> bool:
-    names = ["chirp_alpha", *choice.names]
-    return any(choice.keeps(fitted.read(rows, names)).any() for rows in fitted.batches())
-
-
-def _coordinates(records: FittedRecords) -> dict[str, xr.Variable]:
-    fitted, found = records.fitted, dict(records.labels)
-    for dim, places in fitted.places.items():  # or nothing would say which traces were selected
-        if dim in records.sizes and dim not in found:
-            found[dim] = xr.Variable(dim, places)
-    origin = found.pop("time_origin").copy(deep=False)
-    origin.attrs = dict(fitted.chirps.origin.attrs)
-    if origin.ndim or origin.values != axis_start(origin):  # or else it only repeats the axis
-        found["time_origin"] = origin
-    return found | records.time_coords()
+def _keeps_any(records: FittedRecords) -> bool:
+    return any(
+        records.mapper(lambda chirps: np.isfinite(chirps["chirp_alpha"]).sum(axis=1), rows).any()
+        for rows in records.fitted.batches()
+    )

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from chirpflow.core.chirps import WAVEFORM_NAMES, trends_of, waveforms
+from chirpflow.core.chirps import trends_of, waveforms
 from chirpflow.core.lazy import Columns
 from chirpflow.core.records import Records
 from chirpflow.results.choice import Choice
@@ -15,10 +15,12 @@ from chirpflow.results.signals import Signals
 class FittedRecords(Records):
     """Each function gives (record, sample), with NaN where nothing was fitted."""
 
-    def __init__(self, fitted: Fitted, choice: Choice | None = None, *, trend: bool = False) -> None:
+    def __init__(
+        self, fitted: Fitted, choice: Choice | None = None, *, trend: bool = False, fill: bool = False
+    ) -> None:
         super().__init__(fitted.ds, fitted.lineage, fitted.sizes)
-        self.fitted, self._choice = fitted, choice or Choice()
-        self._names = [*WAVEFORM_NAMES, *self._choice.names, *(trends_of(fitted.ds) if trend else ())]
+        self.fitted, self.mapper = fitted, fitted.mapper(choice or Choice(), fill=fill)
+        self._trends = list(trends_of(fitted.ds)) if trend else []
 
     @cached_property
     def signals(self) -> Signals:
@@ -41,6 +43,10 @@ class FittedRecords(Records):
         )
 
     def _fit(self, asked: Columns) -> np.ndarray:
-        columns = self.fitted.read(asked["row"], self._names)
-        columns["chirp_alpha"] = np.where(self._choice.keeps(columns), columns["chirp_alpha"], np.nan)
-        return waveforms(columns | asked, *self.fitted.lineage.extents(columns))
+        asked = asked | (self.fitted.read(asked["row"], self._trends) if self._trends else {})
+
+        def summed(chirps: Columns) -> np.ndarray:
+            own = {name: values[chirps["at"]] for name, values in asked.items()}
+            return waveforms(chirps | own, *self.fitted.lineage.extents(chirps))
+
+        return self.mapper(summed, asked["row"])

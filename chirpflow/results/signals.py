@@ -2,12 +2,13 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from chirpflow.core.axis import falls
-from chirpflow.core.chirps import FITTED, WAVEFORM_NAMES, waveforms
+from chirpflow.core.chirps import FITTED, waveforms
 from chirpflow.core.lazy import PIECE, Columns, Reader, in_pieces, outer
 from chirpflow.core.lineage import conditioning_of
 from chirpflow.core.step import Stage
@@ -15,14 +16,12 @@ from chirpflow.core.traces import sizes_without
 from chirpflow.engine.source import Source
 from chirpflow.errors import InputError
 from chirpflow.kernels.result import Status
+from chirpflow.results.choice import Choice
 from chirpflow.results.fitted import Fitted
 from chirpflow.results.provenance import SignalGoneError
 
 log = logging.getLogger(__name__)
 
-# How far the residual's share of a trace may be from the stored one: another processor may have rounded
-# conditioned float32 samples differently.
-_ROUNDING = 1e-6
 # Whole partitions are read to be checked up to this many bytes, and this many times what was asked for.
 _CHECKED_BYTES = 256 * 2**20
 _CHECKED_SHARE = 8
@@ -35,7 +34,7 @@ class Signals:
 
     def __init__(self, fitted: Fitted, *, stored: bool = True) -> None:
         """Without `stored` they come from the input, even if the result has a copy."""
-        self._fitted = fitted
+        self._fitted, self._mapper = fitted, fitted.mapper(Choice(), blend=False)
         self._source: Source | None = None
         self._checked: set[int] = set()
         self._budget, self._doubted = _CHECKED_BYTES, False
@@ -58,8 +57,7 @@ class Signals:
     def read(self, rows: np.ndarray) -> np.ndarray:
         """(row, sample), in rising order of time, with NaN past the end of a short row."""
         fitted = self._fitted
-        table = fitted.read(rows, [*WAVEFORM_NAMES, "fit_snr"])
-        samples = fitted.lineage.extents(table)[0]
+        samples = fitted.extents(rows)[0]
         if self._source is None:
             values = _samples(fitted.ds, fitted.unravel(rows), samples.max())
         else:
@@ -69,24 +67,36 @@ class Signals:
                 raise fitted.provenance.gone(f"its input cannot be read. {error}") from None
         # In a Dataset, chirps may have been left out on purpose.
         if self._source or fitted.provenance.ledger:
-            for at in in_pieces(np.arange(rows.size), _CHECKED_FINER * values.shape[1]):
-                held = np.arange(values.shape[1]) < samples[at, None]
-                self._check(rows[at], {name: column[at] for name, column in table.items()}, values[at], held)
+            stored = fitted.read(rows, ["fit_status", "fit_snr"])
+            same, chirpless = self._mapper(partial(self._compare, stored, values), rows).T
+            self._budget += _CHECKED_SHARE * values.nbytes
+            self._check(rows[~same], rows[chirpless])
         return values
 
     def _has_copy(self) -> bool:
         fitted = self._fitted
-        signal, alpha = fitted.ds.variables.get("signal"), fitted.ds.variables["chirp_alpha"]
+        signal = fitted.ds.variables.get("signal")
         return (
             signal is not None
             and set(signal.dims) == {*fitted.sizes, "time"}
             and fitted.lineage.suits(signal.sizes["time"])
-            and conditioning_of(signal.attrs) == conditioning_of(alpha.attrs)
+            and conditioning_of(signal.attrs) == conditioning_of(fitted.attrs(fitted.marker))
         )
 
-    def _check(self, rows: np.ndarray, table: Columns, values: np.ndarray, held: np.ndarray) -> None:
+    def _compare(self, stored: Columns, values: np.ndarray, chirps: Columns) -> np.ndarray:
+        """(row, 2): whether its samples may be those that were fitted, and whether it has no chirps."""
+        table = chirps | {name: column[chirps["at"]] for name, column in stored.items()}
+        same = [
+            self._is_same({name: column[at] for name, column in table.items()}, values[table["at"][at]])
+            for at in in_pieces(np.arange(table["at"].size), _CHECKED_FINER * values.shape[1])
+        ]
+        chirpless = np.isin(table["fit_status"], FITTED) & np.isnan(table["chirp_alpha"]).all(axis=1)
+        return np.stack([np.concatenate(same), chirpless], axis=1)
+
+    def _is_same(self, table: Columns, values: np.ndarray) -> np.ndarray:
         """The stored SNR is of exactly these chirps against the samples, so it tells if they are the same."""
         fitted, status = self._fitted, table["fit_status"]
+        held = np.arange(values.shape[1]) < fitted.lineage.extents(table)[0][:, None]
         whole = (np.isfinite(values) | ~held).all(axis=1)
         same = np.where(status == Status.MISSING_SAMPLES, ~whole, whole | ~np.isin(status, FITTED))
         judged = same & np.isfinite(table["fit_snr"]) & np.isin(status, FITTED)
@@ -96,18 +106,20 @@ class Signals:
         peak = np.abs(signal).max(axis=1, keepdims=True, initial=0)
         with np.errstate(invalid="ignore", divide="ignore"):
             share = np.linalg.norm(residual / peak, axis=1) / np.linalg.norm(signal / peak, axis=1)
-        same[judged] = np.abs(share - 10 ** (-table["fit_snr"][judged] / 20)) <= _ROUNDING
+        same[judged] = np.abs(share - 10 ** (-table["fit_snr"][judged] / 20)) <= fitted.rounding
         constant = ((values == values[:, :1]) | ~held).all(axis=1)
-        same &= constant | (status != Status.EMPTY_TRACE)
-        where = None if same.all() else fitted.describe(int(rows[~same][0])) or "its trace"
-        self._budget += _CHECKED_SHARE * values.nbytes
-        chirpless = np.isin(status, FITTED) & np.isnan(table["chirp_alpha"]).all(axis=1)
-        if not (where := where or self._changed_partition(rows[chirpless])):
+        return np.asarray(same & (constant | (status != Status.EMPTY_TRACE)))
+
+    def _check(self, changed: np.ndarray, chirpless: np.ndarray) -> None:
+        fitted = self._fitted
+        where = (fitted.describe(int(changed[0])) or "its trace") if changed.size else None
+        if not (where := where or self._changed_partition(chirpless)):
             return
         if self._source:
             raise fitted.provenance.gone(f"{self._source.name} has other samples in {where} than were fitted")
         raise SignalGoneError(
-            f"The signal in {fitted.name} does not match the chirps in {where}. `chirpflow verify` says more."
+            f"The signal in {fitted.name} does not match the {fitted.noun}s in {where}. "
+            "`chirpflow verify` says more."
         )
 
     def _changed_partition(self, rows: np.ndarray) -> str | None:

@@ -239,10 +239,13 @@ def write_arrays(
             variables = {name: _create(root, name, array) for name, array in contents.items()}
         for name, array in contents.items():
             # The library's lock is let go while the values are made: they may come from netCDF too.
-            for place, values in itertools.chain.from_iterable(array.parts):
+            targets = itertools.cycle(variables[each] for each in (name, *array.followers))
+            for target, (place, values) in zip(
+                targets, itertools.chain.from_iterable(array.parts), strict=False
+            ):
                 with _writing():
                     pairs = values.dtype.kind == "c"
-                    variables[name][place or ...] = values.view(variables[name].dtype) if pairs else values
+                    target[place or ...] = values.view(target.dtype) if pairs else values
         with _writing():
             finish(root)
     finally:

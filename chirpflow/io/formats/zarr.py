@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
 from http import HTTPStatus
+from itertools import cycle
 from pathlib import Path
 from typing import Any, Literal
 
@@ -132,21 +133,26 @@ def write_zarr(recording: Recording, path: Path) -> None:
     root = zarr.create_group(
         zarr.storage.LocalStore(path), attributes=root_attributes(recording), zarr_format=3
     )
-    for name, array in contents.items():
-        stored = create_array(
+    stored = {
+        name: create_array(
             root.store_path / name, 3, array.sizes, array.chunks, array.dtype, array.attributes, level=_QUICK
-        )
+        ).with_config({"write_empty_chunks": True})
+        for name, array in contents.items()
+    }
+    for name, array in contents.items():
         # Blocks that share no chunk are written at the same time.
-        apply: Any = recording.map if name == "signal" and recording.records.block_shape() else map
-        write = partial(_write, stored.with_config({"write_empty_chunks": True}))
+        apply: Any = (
+            recording.map if name not in recording.coords and recording.records.block_shape() else map
+        )
+        write = partial(_write, [stored[each] for each in (name, *array.followers)])
         deque(apply(write, array.parts), maxlen=0)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")  # is not yet in the specification
         zarr.consolidate_metadata(root.store)
 
 
-def _write(array: Any, placed: Placed) -> None:
-    for place, values in placed:
+def _write(targets: list[Any], placed: Placed) -> None:
+    for array, (place, values) in zip(cycle(targets), placed):
         array[place or ...] = values
 
 

@@ -4,8 +4,10 @@ The bytes are laid out here, since segyio copies a header field by field and dro
 """
 
 import logging
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
-from itertools import groupby, pairwise
+from itertools import chain, groupby, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -26,28 +28,34 @@ _EDGES = [*sorted(int(byte) - 1 for byte in TraceField.enums() if int(byte) < 23
 _SWAPPED = np.concatenate([np.arange(low, high)[::-1] for low, high in pairwise(_EDGES)])
 
 
-def write_segy(recording: Recording, path: Path) -> None:
+def write_segy(recording: Recording, *paths: Path) -> None:
+    """One file, or one for each of the recording's layers."""
     recording.extent(FORMAT)
     # An archive keeps the text only if its files agree on it.
     if "segy_text_header" in recording.attrs or "field_record" in recording.records.labels:
         try:
-            _write(recording, path, _CopiedHeaders(recording))
+            _write(recording, paths, _CopiedHeaders(recording))
             return
         except OriginalsError as error:  # even part of the way through, so the file is begun again
             log.warning(
                 "The headers are not the source's, but built from the labels of %s: %s", recording.name, error
             )
-    _write(recording, path, BuiltHeaders(recording))
+    _write(recording, paths, BuiltHeaders(recording))
 
 
-def _write(recording: Recording, path: Path, headers: "_CopiedHeaders | BuiltHeaders") -> None:
-    def packed(block: Block) -> memoryview:
-        return np.hstack([headers.of(block), block.values.astype(f"{headers.order}f4").view(np.uint8)]).data
+def _write(recording: Recording, paths: Sequence[Path], headers: "_CopiedHeaders | BuiltHeaders") -> None:
+    def packed(block: Block) -> list[memoryview]:
+        before, layers = headers.of(block), np.moveaxis(np.atleast_3d(block.values), 2, 0)
+        return [
+            np.hstack([before, own.astype(f"{headers.order}f4", "C").view(np.uint8)]).data for own in layers
+        ]
 
-    with path.open("wb") as file:
-        file.write(headers.head)
-        file.writelines(recording.map(packed, recording.singles(FORMAT)))
-        file.write(headers.tail)
+    with ExitStack() as opened:
+        files = [opened.enter_context(path.open("wb")) for path in paths]
+        traces = recording.map(packed, recording.singles(FORMAT))
+        for parts in chain([[headers.head] * len(files)], traces, [[headers.tail] * len(files)]):
+            for file, part in zip(files, parts, strict=True):
+                file.write(part)
     for warning in filter(None, headers.warnings.values()):
         log.warning("%s", warning)
 

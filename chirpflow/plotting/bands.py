@@ -1,0 +1,109 @@
+"""`chirpflow bands`: maps at single frequencies, as files or as a picture."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from chirpflow.errors import WorkflowError
+from chirpflow.plotting.bands_figure import MOST_BANDS, bands_figure
+from chirpflow.plotting.canvas import FORMATS, save
+from chirpflow.results.bands import (
+    SEGY,
+    STORES,
+    BandRecords,
+    paths_of,
+    read_frequencies,
+    usual_frequencies,
+    write_maps,
+)
+from chirpflow.results.choice import Quantity
+from chirpflow.results.drafts import check_place, drafting, suffix_of
+from chirpflow.results.fitted import Fitted
+from chirpflow.results.opening import AnyPath, AnyResult
+from chirpflow.results.recording import on_workers
+from chirpflow.results.unkept import open_or_fit
+
+
+def write_bands(
+    result: AnyResult,
+    output: AnyPath,
+    *,
+    frequencies: Iterable[Quantity] | Quantity = None,
+    peak: bool = False,
+    rgb: bool = False,
+    select: Mapping[str, Any] | None = None,
+    input: AnyPath | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+) -> list[str]:
+    """Write the amplitude at some frequencies for each sample, as the step `bands` gives it, or draw it.
+
+    Windows are joined into their records, and the maps are written a piece at a time.
+
+    Parameters
+    ----------
+    result
+        A result of `events` or `fit`: its path, the workflow file that makes it, or a Dataset. Or the path of
+        a recording, whose events are then found first, with the default options, and not kept.
+    output
+        A .zarr store or a .nc file, with `band_amplitude`, `peak_frequency` and `peak_amplitude`. A .sgy or
+        .segy name, which stands for a file for each frequency, such as line_15Hz.sgy. Or a .png, .svg or .pdf
+        picture, with a section for each frequency.
+    frequencies
+        Each in Hz, or as text such as "200MHz". By default, three round ones that span the fit's spectrum.
+    peak
+        Add the peak frequency and amplitude to SEG-Y, as two more files, or to a picture, as one more panel.
+    rgb
+        Draw one section, with three frequencies as its red, green and blue.
+    select
+        Only the traces with these labels: `{"inline": 120}`, a list, or a slice with both ends included.
+    input
+        Where the recording is now, if it has moved. It gives SEG-Y its headers.
+    overwrite
+        Replace what exists. The input and results are never replaced, and chirpflow's own pictures always.
+    workers
+        The cores to use. By default, all.
+
+    Returns
+    -------
+    list of str
+        The paths that were written.
+
+    Raises
+    ------
+    InputError
+        If a frequency is above the Nyquist frequency, or the format cannot hold these traces.
+    RunError
+        If the output cannot be written, or is no picture and the run is unfinished.
+    WorkflowError
+        If the output may not be written, or `rgb` has no picture or not three frequencies.
+    """
+    suffix, mapped = suffix_of(output, (*STORES, *SEGY, *FORMATS)), on_workers(workers)
+    drawn, peak = suffix in FORMATS, peak or suffix in STORES
+    if rgb and not drawn:
+        raise WorkflowError(f"`rgb` makes a picture, so the output must end in one of {', '.join(FORMATS)}.")
+    if isinstance(frequencies, Iterator):  # they may be read twice
+        frequencies = list(frequencies)
+
+    def asked(fitted: Fitted) -> list[float]:
+        given = read_frequencies(fitted, frequencies)
+        if rgb and len(given) not in (0, 3):
+            raise WorkflowError(f"`rgb` blends three frequencies, and `frequencies` has {len(given)}.")
+        if drawn and len(given) > MOST_BANDS:
+            raise WorkflowError(
+                f"A picture holds up to {MOST_BANDS} frequencies. Give fewer, or write .zarr."
+            )
+        for path in paths_of(output, fitted, given, peak=peak):
+            check_place(path, [fitted], overwrite=overwrite, data=not drawn)
+        return given
+
+    with open_or_fit(result, select, input, workers, complete=not drawn, check=asked) as fitted:
+        records = BandRecords(fitted, asked(fitted) or usual_frequencies(fitted), peak=peak)
+        paths = paths_of(output, fitted, records.frequencies, peak=peak)
+        if drawn:
+            with drafting(output, [fitted], overwrite=overwrite, data=False) as draft:
+                save(bands_figure(records, mapped, rgb=rgb), draft, suffix)
+        else:
+            if not fitted.provenance.ledger:
+                fitted.require_complete()
+            write_maps(records, paths, select, mapped, overwrite=overwrite)
+    return paths
