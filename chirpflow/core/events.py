@@ -189,10 +189,10 @@ class Events:
             raise _cut_error(self.along[0])
         chirps, dt = chirps_on(tiles, places.size), self.lineage.interval
         chirps *= (dt, 1 / dt, 1 / dt**2, 1.0, dt, dt**2)
+        status[status == Status.EMPTY_TRACE] = Status.MISSING_SAMPLES  # its zeros were not fitted either
         if fill:
             status[~np.isin(status, FITTED) & np.isfinite(chirps[..., 0]).any(axis=1)] = Status.LIMIT_REACHED
         status[broken] = Status.NOT_COMPUTED
-        status[status == Status.EMPTY_TRACE] = Status.MISSING_SAMPLES  # its zeros were not fitted either
         return {**dict(zip(PARAMETER_NAMES, np.moveaxis(chirps, -1, 0), strict=True)), "fit_status": status}
 
     def _tiles(self, places: np.ndarray, blend: bool) -> list[Span]:
