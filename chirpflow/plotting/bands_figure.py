@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from chirpflow.messages import counted
 from chirpflow.plotting import canvas
 from chirpflow.plotting.canvas import ABSENT, FIT, plain
-from chirpflow.plotting.excerpt import Excerpt
+from chirpflow.plotting.excerpt import MOST_SAMPLES, Excerpt
 from chirpflow.plotting.scales import decibels, frequency_unit
 from chirpflow.plotting.section_figure import Raster, draw_frequency, saturation
 from chirpflow.plotting.spectra import spectrum_unit
@@ -31,7 +31,7 @@ _SWING = 0.92  # of a trace that is drawn as a curve, in lanes
 @canvas.styled()
 def bands_figure(records: BandRecords, map: Map, *, rgb: bool) -> Figure:
     """Time runs down, or across if the traces are few."""
-    excerpt = survey(records, Choice())
+    excerpt = survey(records, Choice()).at_most(3 * MOST_SAMPLES // records.layers)  # each layer is held
     traces, fitted, count = TraceAxis.of(excerpt), records.fitted, excerpt.numbers.size
     raster = Raster(excerpt, 1000 if traces.few else 700)
     bands, peaks = raster.maps(records, map)
@@ -46,9 +46,7 @@ def bands_figure(records: BandRecords, map: Map, *, rgb: bool) -> Figure:
 
     unfitted = np.isnan(bands[0])
     notes = [*excerpt.notes, *[_MIXING] * rgb, *raster.remarks(unfitted, traces.few)]
-    across = 1 if traces.few else 2 if len(titles) == 4 else min(len(titles), 3)
-    down = math.ceil(len(titles) / across)
-    height = down * (max(1.5, 0.4 * count + 0.4) if traces.few else 6.2 if down == 1 else 3.8)
+    across, down, height = _grid(len(titles), traces, raster)
     heading = (
         f"{plain(excerpt.name)}: {counted(count, 'trace')}" if count > 1 else excerpt.title(excerpt.name)
     )
@@ -57,7 +55,7 @@ def bands_figure(records: BandRecords, map: Map, *, rgb: bool) -> Figure:
     )
     figure = canvas.new_picture(height, heading, summary, notes)
     # The colour bar of the peak frequency lies beside its panel, and the others beside all the panels.
-    figure.subplots_adjust(right=0.83 if records.peak else 0.89, wspace=0.05, hspace=0.4 * down / height)
+    figure.subplots_adjust(right=0.8 if records.peak else 0.89, wspace=0.05, hspace=0.4 * down / height)
     panels = list(figure.subplots(down, across, sharex=True, sharey=True, squeeze=False).flat)
     for spare in panels[len(titles) :]:
         spare.remove()
@@ -78,6 +76,18 @@ def bands_figure(records: BandRecords, map: Map, *, rgb: bool) -> Figure:
         axes.xaxis.label.set_visible(lowest := number + across >= len(panels))
         axes.tick_params(labelbottom=lowest)
     return figure
+
+
+def _grid(panels: int, traces: TraceAxis, raster: Raster) -> tuple[int, int, float]:
+    """The columns, the rows and their inches. A wide section in a tall panel would look like streaks."""
+    count = traces.values.size
+    if traces.few:
+        return 1, panels, panels * max(1.5, 0.4 * count + 0.4)
+    if count > raster.cells and 1 < panels <= 4:
+        return 1, panels, panels * 2.8
+    across = 2 if panels == 4 else min(panels, 3)
+    down = math.ceil(panels / across)
+    return across, down, 6.2 if down == 1 else down * 3.8
 
 
 def _draw_bands(panels: list[Axes], key: Axes, raster: Raster, traces: TraceAxis, bands: np.ndarray) -> None:
@@ -119,4 +129,6 @@ def _draw_blend(
             Normalize(0, limit), LinearSegmentedColormap.from_list(name, [(0, 0, 0), colour])
         )
         bar = key.figure.colorbar(shades, cax=key.inset_axes((0, 0.7 - 0.35 * number, 1, 0.3))).ax
-        canvas.mark_values(bar.yaxis, plain(name), spectrum_unit(limit, raster.excerpt.fitted))
+        canvas.mark_values(
+            bar.yaxis, plain(f"Amplitude at {name}"), spectrum_unit(limit, raster.excerpt.fitted)
+        )

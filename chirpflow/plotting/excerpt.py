@@ -106,7 +106,7 @@ class Excerpt:
             return self
         percent = 100 * samples / longest
         note = f"Only the first {samples:,} of {longest:,} samples ({percent:.3g}%) are drawn."
-        log.info("%s Choose another part with --start and --end.", note)
+        log.info("%s Choose other windows with --select, or in `plot` use --start and --end.", note)
         return replace(self, stop=np.minimum(self.stop, self.start + samples), cut=True).noting(note)
 
     @cached_property

@@ -26,6 +26,8 @@ _LINES = {"signal": SIGNAL, "fit": FIT, "residual": RESIDUAL}
 _AMPLITUDES = colormaps["RdBu_r"].with_extremes(bad=ABSENT)
 _FREQUENCIES = ListedColormap(colormaps["turbo"](np.linspace(0.03, 0.97, 256)))
 _FADE_DECIBELS = 30
+# Events also follow the noise between reflectors, whose peak frequency would hide them.
+_PEAK_FADE_DECIBELS = 20
 _SHARES = (0.02, 0.98)  # the quantiles of the picture's frequencies that the colours span
 _SWING = 0.46  # of a trace that is drawn as a line, in lanes
 # A raster has a cell for each sample up to this many. Past that it has about one for each pixel.
@@ -62,6 +64,7 @@ class Raster:
         excerpt, count = self.excerpt, len(records.frequencies)
         low, high = int(excerpt.start.min()), int(excerpt.stop.max())
 
+        @np.errstate(invalid="ignore")  # to compare a complex NaN would warn
         def columns(batch: np.ndarray) -> np.ndarray:
             spans = ((first, min(first + records.piece, high)) for first in range(low, high, records.piece))
             values = np.hstack([records.maps(excerpt.numbers[batch], *span) for span in spans])
@@ -250,7 +253,8 @@ def draw_frequency(
     strength, limits = np.zeros(amplitude.shape), np.array([0, 0.5 / excerpt.interval.min()])
     if (lit := amplitude > 0).any():
         decibel = 20 * np.log10(amplitude[lit] / saturation(amplitude))
-        strength[lit] = np.clip(1 + decibel / _FADE_DECIBELS, 0, 1)
+        fade = _PEAK_FADE_DECIBELS if excerpt.fitted.across else _FADE_DECIBELS
+        strength[lit] = np.clip(1 + decibel / fade, 0, 1)
         limits = np.quantile(frequency[lit], _SHARES, weights=strength[lit], method="inverted_cdf")
         # Or rounding would colour a single frequency as if it varied.
         limits += np.array([-1, 1]) * max(0.2 * limits[1] - np.ptp(limits), 0) / 2

@@ -22,6 +22,7 @@ from chirpflow.results.fitted import Fitted
 from chirpflow.results.records import FittedRecords
 
 _MOST_CHIRPS = 2000  # more would hide each other, and swell an SVG
+_MOST_CROSSING = 200  # most of the events that reach a trace do so only with a faint edge
 _DECIBELS = 50  # of the spectrogram, below its peak
 _CHIRP_DECIBELS = 30
 _ERROR_DECADES, _ERROR_CELLS = 6, 512
@@ -42,6 +43,7 @@ class Trace:
     def __init__(self, excerpt: Excerpt) -> None:
         self.excerpt = excerpt = excerpt.at_most(MOST_SAMPLES)
         self.interval = float(excerpt.interval[0])
+        most = _MOST_CROSSING if excerpt.fitted.across else _MOST_CHIRPS
         self.count = 0  # of the chirps that belong to the excerpt, drawn or not
         chirps: Columns = {}
         for batch in excerpt.chirps():
@@ -50,7 +52,7 @@ class Trace:
             near = (batch["time"] + reach > excerpt.start[0]) & (batch["time"] - reach < excerpt.stop[0])
             kept = near | batch["shown"]
             chirps = {name: np.append(chirps.get(name, v[:0]), v[kept]) for name, v in batch.items()}
-            order = np.argsort(-chirps["norm"], kind="stable")[:_MOST_CHIRPS]
+            order = np.argsort(-chirps["norm"], kind="stable")[:most]
             chirps = {name: values[order] for name, values in chirps.items()}
         self.chirps = chirps  # strongest first
         signal, fit = excerpt.read(lambda _, *samples: samples)[0]
@@ -60,8 +62,8 @@ class Trace:
         self.summary = excerpt.summary(
             counted(self.count, "chirp"), None if signal is None else snr(signal, fit)
         )
-        crowded = f"The {_MOST_CHIRPS:,} strongest chirps are drawn. The fit has them all."
-        self.notes = excerpt.remarks(signal is None) + [crowded] * (self.count > _MOST_CHIRPS)
+        crowded = f"The {most:,} strongest chirps are drawn. The fit has them all."
+        self.notes = excerpt.remarks(signal is None) + [crowded] * (self.count > most)
         self.notes += [_CROSSING] * excerpt.fitted.across
 
 

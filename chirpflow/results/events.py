@@ -114,7 +114,7 @@ class FittedEvents(Fitted):
         return np.asarray((elapsed >= start[at]) & (elapsed < stop[at]))
 
     def _status(self, rows: np.ndarray) -> np.ndarray:
-        """A row is not ready until the tiles that overlap it are."""
+        """A row is not ready until its own tile and those beside it are."""
         if self.finished or not self.provenance.ledger:
             return super()._status(rows)
         return self.mapper(Choice())(lambda own: own["fit_status"], rows)

@@ -243,8 +243,9 @@ class Fitted(ABC):
         """The same for rows whose status has been read."""
         if (waiting := status == Status.NOT_COMPUTED).any():
             where = ", ".join(f"{dim} {at[0]}" for dim, at in self.positions(rows[waiting]).items())
+            beside = ", or a tile beside it," * self.across
             raise RunError(
-                f"{self.name} is incomplete: {where or 'its trace'} has not been fitted. "
+                f"{self.name} is incomplete: {where or 'its trace'}{beside} has not been fitted. "
                 "Run its workflow again to finish it."
             )
 

@@ -86,6 +86,8 @@ class Signals:
     def _compare(self, stored: Columns, values: np.ndarray, chirps: Columns) -> np.ndarray:
         """(row, 2): whether its samples may be those that were fitted, and whether it has no chirps."""
         table = chirps | {name: column[chirps["at"]] for name, column in stored.items()}
+        # Events cannot be read until the tiles beside their own are there.
+        table["fit_status"][chirps["fit_status"] == Status.NOT_COMPUTED] = Status.NOT_COMPUTED
         same = [
             self._is_same({name: column[at] for name, column in table.items()}, values[table["at"][at]])
             for at in in_pieces(np.arange(table["at"].size), _CHECKED_FINER * values.shape[1])
