@@ -1,9 +1,22 @@
 import os
+from functools import cache
 from pathlib import Path
 
 import pytest
 
-from tests.results.made import WINDOW, record, run, write_archive, write_line
+import chirpflow
+from chirpflow.config.plan import load_plan
+from chirpflow.engine.run import execute, runs_of
+from tests.results.made import (
+    WINDOW,
+    events_workflow,
+    record,
+    run,
+    section,
+    write_archive,
+    write_line,
+    write_section,
+)
 
 
 @pytest.fixture(scope="session")
@@ -50,3 +63,35 @@ def results(tmp_path_factory):
         return made[kind]
 
     return result
+
+
+@pytest.fixture(scope="session")
+def found(tmp_path_factory):
+    """As `results`, for those of `events`."""
+    folder = tmp_path_factory.mktemp("events")
+    write_section(folder / "section.sgy")
+    section().to_zarr(folder / "own.zarr", consolidated=False)
+    kinds = {
+        "line": ("section.sgy", "line.zarr"),
+        "netcdf": ("section.sgy", "line.nc"),
+        "windows": ("section.sgy", "windows.zarr", {"window": {"length": 0.28, "overlap": 0.16}}),
+        "in_place": ("own.zarr", "own.zarr", {"detrend": {"degree": 0}}),
+    }
+
+    @cache
+    def result(kind):
+        source, output, *steps = kinds[kind]
+        chirpflow.run(events_workflow(folder / source, folder / output, *steps), progress=False).close()
+        return folder / output
+
+    return result
+
+
+@pytest.fixture(scope="session")
+def half_found(tmp_path_factory):
+    """The events of two tiles of a line that has three, as one task of two leaves them."""
+    store = tmp_path_factory.mktemp("half") / "half.zarr"
+    write_section(store.with_name("long.sgy"), copies=2)
+    plan = load_plan(events_workflow(store.with_name("long.sgy"), store))
+    execute(plan, runs_of(plan), task=(0, 2))
+    return store

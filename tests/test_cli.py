@@ -24,6 +24,7 @@ from tests.engine.running import (
     workflow,
     written,
 )
+from tests.results.made import FLAT, SHARED, segy_samples, write_line, write_section
 
 pytestmark = pytest.mark.usefixtures("in_tmp")
 
@@ -186,3 +187,26 @@ def test_a_terminal_gets_a_progress_bar(monkeypatch, capsys):
         shown = b"".join(iter(lambda: screen.read(4096), None))
     assert b"8/8" in shown
     assert b"median SNR" in shown
+
+
+def test_events_is_a_run_without_a_file_and_every_view_takes_it():
+    write_section("line.sgy")
+    flags = "--repeats 1 --per-trace 0.1 --gather none --spacing cdp_x,cdp_y --max-duration 0.02"
+    assert "400 traces" in cli("events", "line.sgy", "out.zarr", *flags.split()).out
+    assert (load("out.zarr").sizes["repeat"], load("out.zarr").event_dip.units) == (1, "s m-1")
+    assert re.fullmatch(
+        r"Wrote \d+ events to a.csv.\n", cli("export", "out.zarr", "a.csv", "--max-dip", "1").out
+    )
+    cli("reconstruct", "out.zarr", "a.sgy", "--max-dip", "0.3ms/m", "--fill")
+    np.testing.assert_allclose(segy_samples("a.sgy"), FLAT + SHARED, atol=0.05)
+    written_bands = cli("bands", "out.zarr", "a.sgy", "--frequencies", "15,30Hz", "--select", "cdp=101..110")
+    assert written_bands.out == "Wrote a_15Hz.sgy, a_30Hz.sgy.\n"
+    assert "--repeats:" in cli("events", "line.sgy", "other.zarr", "--repeats", "0", status=2).err
+
+
+def test_one_command_takes_a_recording_to_a_frequency_picture():
+    write_line("line.sgy")
+    ended = cli("bands", "line.sgy", "line.png")
+    assert ended.out == "Wrote line.png.\n"
+    assert all(words in ended.err for words in ("chirpflow events", "12 of 12 traces", "The frequencies are"))
+    assert sorted(path.name for path in Path().iterdir()) == ["line.png", "line.sgy"]

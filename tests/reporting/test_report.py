@@ -250,3 +250,21 @@ def test_a_browser_shows_markup_as_text_and_the_pictures(marked_up, reported, tm
     # Only the pictures have the colour of the bars.
     shown = imread(tmp_path / "shot.png")[..., :3] * 255
     assert (np.abs(shown - list(bytes.fromhex(canvas.FIT[1:]))) < 2).all(axis=-1).sum() > 5000
+
+
+@pytest.mark.parametrize("kind", ["line", "windows", "in_place"])
+def test_the_page_on_events_has_their_dip_and_extent(found, reported, kind):
+    page, ds = reported(found(kind), charted=True), xr.open_zarr(found(kind), consolidated=False)
+    assert f"{int(ds.event_amplitude.count())} events in 2 repeats" in page["state"]
+    assert f"Median {float(ds.event_extent.load().median()):.4g} m." in page["chirps"]
+    assert "ms per m" in page["chirps"]
+    alts = " ".join(image["alt"] for image in page.all("img"))
+    assert all(words in alts for words in ("The SNR along", "events' frequency", "events' dip"))
+    assert "chirps" not in page["state"] + page["status"] + page["chirps"]
+    assert not page["gone"]
+
+
+def test_an_unfinished_run_of_events_says_how_far_it_is(half_found, reported):
+    page = reported(half_found, drawn=True)
+    assert page["state"].startswith("Incomplete. Not fitted yet: 288 of 800 traces.")
+    assert not page["gone"]

@@ -64,3 +64,54 @@ def run(source, output, *steps, keep=(), attributes=True, **execution):
     }
     chirpflow.run(workflow, progress=False).close()
     return output
+
+
+# A line of two tiles, which meet between the traces 255 and 256.
+X, TIMES = 10.0 * np.arange(400)[:, None], 0.004 * np.arange(100)
+DEAD = 40
+
+
+def reflector(centre, extent, at, dip, frequency):
+    """One event, as the manual defines it."""
+    envelope = np.exp(-(((X - centre) / extent) ** 2) / 2)
+    return envelope * pulse(TIMES - dip * (X - centre), at, frequency, 0.012)
+
+
+FLAT = reflector(500, 300, 0.1, 0, 25)
+STEEP = 2 * reflector(1500, 60, 0.2, -5e-4, 40)
+SHARED = reflector(2600, 150, 0.3, 5e-5, 30)  # both tiles see it
+SECTION = FLAT + STEEP + SHARED
+
+
+def write_section(path, copies=1):
+    """With a dead trace, and CDPs from 101 that lie 10 m apart."""
+    samples = SECTION + 1e-3 * np.random.default_rng(0).standard_normal(SECTION.shape)
+    samples = np.tile(samples, (copies, 1))
+    samples[DEAD] = 0
+    segyio.tools.from_array(str(path), samples.astype("f4"), format=5, dt=4000)
+    with segyio.open(path, "r+", ignore_geometry=True) as file:
+        file.bin[segyio.BinField.MeasurementSystem] = 1
+        for number in range(file.tracecount):
+            field = segyio.TraceField
+            file.header[number] = {field.CDP: 101 + number, field.CDP_X: 10 * number}
+
+
+def section():
+    """The same without noise, under other names, with dates, and with time first and falling."""
+    time = START + np.arange(TIMES.size) * np.timedelta64(4, "ms")
+    coords = {"x": ("x", X[:, 0], {"units": "m"}), "t": time}
+    return xr.Dataset({"strain": (("t", "x"), SECTION.T + 3)}, coords).isel(t=slice(None, None, -1))
+
+
+def events_workflow(source, output, *steps):
+    return {
+        "input": {"path": str(source)},
+        "steps": [*steps, {"events": {"repeats": 2, "per_trace": 0.1, "max_duration": 0.02}}],
+        "output": {"path": str(output)},
+        "execution": {"workers": 1, "partition_size": 256},
+    }
+
+
+def segy_samples(path):
+    with segyio.open(path, ignore_geometry=True) as file:
+        return file.trace.raw[:]

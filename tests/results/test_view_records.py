@@ -19,7 +19,7 @@ from tests.results.made import KINDS, WINDOW, line_samples, pulse, record, recor
 
 def everything(result, what="signal", choice=None, trend=False, **options):
     with open_fit(result, **options) as fitted:
-        records = FittedRecords(fitted, choice and Choice.of(fitted.chirps.origin, **choice), trend=trend)
+        records = FittedRecords(fitted, choice and Choice.of(fitted.origin, **choice), trend=trend)
         return getattr(records, what)(np.arange(records.count), 0, records.samples)
 
 
