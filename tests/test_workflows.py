@@ -241,6 +241,31 @@ def test_the_radar_workflow_keeps_the_profile_and_follows_its_reflector(run, rec
     assert 300e6 < found.chirp_frequency.median() < 500e6  # the antenna's 400 MHz
 
 
+def test_the_reflection_events_show_the_earth_taking_the_high_frequencies(run, recordings, tmp_path):
+    path = recordings / "segy/31_81_PR.sgy"
+    result = run("reflection_events", f"input.path={path}", "events.repeats=1")
+    assert result.fit_snr.median() > 10.3  # what 40 chirps of each trace's own reach
+    chirpflow.write_bands(result, tmp_path / "a.nc", frequencies=[15, 40], select={"trace": "250..262"})
+    maps = xr.load_dataset(tmp_path / "a.nc")
+    with segyio.open(str(path), ignore_geometry=True) as file:
+        traces = file.trace.raw[250:263]
+    for part in (slice(125, 375), slice(875, 1375)):
+        frequency, power = scipy.signal.welch(traces[:, part], 250, nperseg=64)
+        mean = np.average(frequency, weights=power.sum(axis=0) * (frequency < 55))
+        assert maps.peak_frequency[:, part].median() == pytest.approx(mean, rel=0.25)
+    assert np.diag(np.corrcoef(maps.band_amplitude.sel(frequency=15)), 1).min() > 0.9  # no streaks, no seam
+
+
+def test_the_radar_events_part_the_flat_ringing_from_the_dipping_reflector(run, recordings, tmp_path):
+    path = recordings / "gpr/FILE____032.DZT"
+    result = run("radar_events", f"input.path={path}", "events.repeats=1", "output.keep=signal")
+    chirpflow.write_reconstruction(result, tmp_path / "a.nc", residual=True, max_dip="0.2ns/m")
+    left = xr.load_dataset(tmp_path / "a.nc").signal.values
+    raw = np.fromfile(path, "<u2", offset=1024).reshape(1040, 512) - 32768.0
+    assert left[:, 2:128].std() < 0.3 * raw[:, 2:128].std()
+    assert np.corrcoef(left[650:, 300:].ravel(), raw[650:, 300:].ravel())[0, 1] > 0.95
+
+
 def test_the_continuous_workflow_finds_two_earthquakes_and_nothing_in_the_noise(run, recordings):
     path = recordings / "seismo/LKBD.MSEED"
     result = run("continuous_earthquakes", f"input.path={path}")
@@ -330,7 +355,8 @@ def test_the_stored_schema_is_current():
 def test_the_schema_accepts_each_workflow_as_written_and_with_its_defaults(text):
     workflow = parse_yaml(text, "w.yaml")[0]
     SCHEMA.validate(workflow)
-    SCHEMA.validate(load_plan(workflow, overrides=["sweep.fit.max_chirps=[1, 2]"]).to_dict())
+    swept = "events.repeats" if "events" in workflow["steps"] else "fit.max_chirps"
+    SCHEMA.validate(load_plan(workflow, overrides=[f"sweep.{swept}=[1, 2]"]).to_dict())
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.stem)
