@@ -1,4 +1,4 @@
-"""The pursuit of a tile's events, and its repeats."""
+"""The events of one tile: several fits, whose mean is steadier than any one of them."""
 
 import math
 from dataclasses import dataclass
@@ -8,15 +8,29 @@ import numpy as np
 import scipy.fft
 from scipy.ndimage import uniform_filter1d
 
-from chirpflow.kernels.events.event import AMPLITUDE, COLUMNS, GAIN, NUMBERS, ON_A_LINE, TIME
-from chirpflow.kernels.events.level import Level, add_events, improve_events, subtract_mean
-from chirpflow.kernels.events.scan import DURATIONS, PEAK_GAIN, Scan, empty_scan, find_peaks
+from chirpflow.kernels.events.event import AMPLITUDE, NUMBERS
+from chirpflow.kernels.events.level import subtract_all
+from chirpflow.kernels.events.noise import BINS, like_noise, threshold, wiener
+from chirpflow.kernels.events.pursuit import Effort, Goal, Pursued, pursue
+from chirpflow.kernels.events.scan import Scan, empty_scan
 from chirpflow.kernels.events.tile import Tile, empty_tile
-from chirpflow.kernels.events.wiener import wiener
 from chirpflow.kernels.refined.chirp import SHORTEST, Limits
 from chirpflow.kernels.result import Status, screened
 
-LONGEST_PERIODS = 0.55
+# A longer event spans several reflectors, and blurs the maps. So by default its duration is at most this
+# many of its own periods, and of the tile's dominant one.
+CYCLES, LONGEST_PERIODS = 0.65, 1.5
+SCAN_PERIODS = 0.4  # the duration that events start with
+# A lone fit is adjusted for as long as that pays. Among several, the mean is better if they stay unlike.
+ALONE, AMONG_SEVERAL = Effort(sweeps=3, last_sweeps=10, spare=0.1), Effort(sweeps=1, last_sweeps=2, spare=0.0)
+# Where there are n events, the next is no surprise, and its threshold is lower by FAMILIAR ln(n).
+FAMILIAR = 1.5
+SPLIT = 0.5  # the noise that is added to one copy, over the signal's own
+LEAST_SHARE = 0.45  # with less, the filter gains half a dB at most, and a few clear events would become many
+PILOTS = 3  # fits that the filter is made from
+WEAKEST = 2.0  # the least gain of an event in the filtered signal, over the noise's variance
+LINE_WINDOWS = [(1, 4), (1, 16), (1, 64)]
+CUBE_WINDOWS = [(4, 4), (16, 16), (1, 16), (16, 1)]
 
 
 class Wanted(NamedTuple):
@@ -48,27 +62,97 @@ def fit_tile(traces: np.ndarray, worth: np.ndarray, wanted: Wanted) -> TileFit:
     signal = (signal / peak).astype(np.float32)
     period = dominant_period(signal[live])
     longest = max(wanted.longest or LONGEST_PERIODS * period, 2 * SHORTEST)
-    tile = empty_tile(live, np.ascontiguousarray(worth, np.float64), Limits(samples, 0.0, math.pi, longest))
-    length = max(8, 2 ** round(math.log2(DURATIONS * min(longest, period))))
-    scan = empty_scan(tile, [length], [(1, 4), (1, 16), (1, 64)])
-    pursuit = _Pursuit(tile, scan, wanted, signal)
-    tables = [pursuit.run(repeat, signal) for repeat in range(wanted.repeats)]
-    if wanted.false_alarm and any(map(len, tables)):
-        pursuit.leave_mean(tables)
-        pilot = signal - tile.residual[..., :samples]
-        if (filtered := wiener(signal, pilot, live, pursuit.variance, period)) is not None:
-            tables = [
-                pursuit.run(repeat, filtered, 2.5 * pursuit.variance) for repeat in range(wanted.repeats)
-            ]
-    energies = pursuit.leave_mean(tables)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        snr[live] = 10 * np.log10(_energies(signal) / _energies(tile.residual))[live]
-    status[live] = pursuit.status
-    found = [np.column_stack([table[:, :NUMBERS], energy]) for table, energy in zip(tables, energies)]
+    limits = Limits(samples, 0.0, math.pi, longest)
+    tile = empty_tile(live, worth, limits, math.inf if wanted.longest else CYCLES)
+    duration = min(SCAN_PERIODS * period, longest, samples / 4)
+    scan = empty_scan(tile, duration, LINE_WINDOWS if len(signal) == 1 else CUBE_WINDOWS)
+    search = _Search(tile, scan, ALONE if wanted.repeats == 1 else AMONG_SEVERAL, period)
+    target = 10 ** (-wanted.target_snr / 10) * _energies(signal).sum() if wanted.target_snr else 0.0
+    goal = Goal(wanted.most, float(target), 0.0, np.zeros(BINS))
+    if wanted.false_alarm:
+        fits = search.above_noise(signal, goal, wanted.false_alarm, wanted.repeats)
+    else:
+        fits = search.fits(signal, goal, wanted.repeats)
+
+    tile.residual[:] = 0
+    found = [np.column_stack([fit.table[:, :NUMBERS], -subtract_all(tile, fit.table, 0.0)]) for fit in fits]
+    left = _left_by(tile, signal, fits)
+    with np.errstate(divide="ignore"):
+        snr[live] = 10 * np.log10(_energies(signal[live]) / _energies(left[live]))
+    status[live] = max((fit.status for fit in fits), key=lambda each: (each == Status.LIMIT_REACHED, each))
     for events in found:
         events[:, AMPLITUDE] *= peak
-        events[:, -1] *= peak**2
+        events[:, -1] *= peak * peak
     return TileFit(found, snr, status)
+
+
+@dataclass(frozen=True)
+class _Search:
+    tile: Tile
+    scan: Scan
+    effort: Effort
+    period: float
+
+    def fits(self, signal: np.ndarray, goal: Goal, count: int) -> list[Pursued]:
+        found = []
+        for repeat in range(count):
+            self.tile.residual[..., : signal.shape[-1]] = signal
+            found.append(pursue(self.tile, self.scan, goal, self.effort, repeat / count))
+        return found
+
+    def above_noise(self, signal: np.ndarray, goal: Goal, false_alarm: float, count: int) -> list[Pursued]:
+        """The events that stand out from the noise, and the weaker ones beside them if there are such.
+
+        A real section has far more reflectors than stand out one by one. The weak lie as the strong do, so a
+        Wiener filter that is made from the strong lets them through, and its output is fitted instead.
+        """
+        goal = goal._replace(
+            threshold=threshold(false_alarm, np.count_nonzero(self.tile.live) * signal.shape[-1])
+        )
+        (first,) = self.fits(signal, goal, 1)
+        if not len(first.table):  # each repeat would be a new chance of a false alarm
+            return [first] * count
+        lower = goal.threshold - FAMILIAR * math.log(len(first.table))
+        goal = goal._replace(noise=first.noise, threshold=max(lower, WEAKEST))
+        if (
+            first.status != Status.NOTHING_ABOVE_NOISE
+            or (share := self._weak_share(signal, goal)) < LEAST_SHARE
+        ):
+            return self.fits(signal, goal, count)
+        fitted, added = self._filtered(signal, goal, PILOTS)
+        return self.fits(fitted + share * added, goal._replace(target=0.0, threshold=WEAKEST), count)
+
+    def _weak_share(self, signal: np.ndarray, goal: Goal) -> float:
+        """The share of what the filter adds that is signal.
+
+        With other noise added and taken away, the signal makes two copies whose noise is independent. One is
+        filtered, and the other shows how much of the result is true.
+        """
+        other = like_noise(goal.noise, self.tile.live, signal.shape[-1])
+        fitted, added = self._filtered(
+            signal + SPLIT * other, goal._replace(noise=(1 + SPLIT**2) * goal.noise), 1
+        )
+        true = np.sum((signal - other / SPLIT - fitted) * added, dtype=float) / (
+            _energies(added).sum() + 1e-30
+        )
+        return min(float((1 + SPLIT**2) * true), 1.0)
+
+    def _filtered(self, signal: np.ndarray, goal: Goal, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of some fits, and what the Wiener filter adds to it."""
+        live, fits = self.tile.live[..., None], self.fits(signal, goal, count)
+        # A dead trace is filled in, or the filter would take it for a sudden loss of the reflectors.
+        fitted = -_left_by(self.tile._replace(live=np.ones_like(self.tile.live)), 0 * signal, fits)
+        added = wiener(np.where(live, signal, fitted), fitted, goal.noise, self.period) - fitted
+        return fitted * live, added * live
+
+
+def _left_by(tile: Tile, signal: np.ndarray, fits: list[Pursued]) -> np.ndarray:
+    """The signal less the mean of the fits. It lies in the tile, until that is next used."""
+    left = tile.residual[..., : signal.shape[-1]]
+    left[:] = signal
+    for fit in fits:
+        subtract_all(tile, fit.table, 1 / len(fits))
+    return left
 
 
 def _energies(traces: np.ndarray) -> np.ndarray:
@@ -81,84 +165,6 @@ def dominant_period(traces: np.ndarray) -> float:
     power = np.square(np.abs(scipy.fft.rfft(traces)), dtype=np.float64).mean(axis=0)[1:]
     power = uniform_filter1d(power, 1 + samples // 128)
     weight = np.maximum(power - np.median(power), 0) ** 2
-    return (
-        float(samples * weight.sum() / (weight * np.arange(1, weight.size + 1)).sum())
-        if weight.any()
-        else 4.0
+    return float(
+        samples / np.average(np.arange(1, weight.size + 1), weights=weight if weight.any() else None)
     )
-
-
-@dataclass
-class _Pursuit:
-    tile: Tile
-    scan: Scan
-    wanted: Wanted
-    signal: np.ndarray
-    status: Status = Status.NOTHING_ABOVE_NOISE
-    variance: float = 0.0
-
-    def leave_mean(self, tables: list[np.ndarray]) -> list[np.ndarray]:
-        self.tile.residual[:] = 0
-        energies = [subtract_mean(self.tile, table, 0.0) for table in tables]
-        self.tile.residual[..., : self.signal.shape[-1]] = self.signal
-        for table in tables:
-            subtract_mean(self.tile, table, 1 / len(tables))
-        return energies
-
-    def run(self, repeat: int, signal: np.ndarray, least: float = 0.0) -> np.ndarray:
-        tile, wanted = self.tile, self.wanted
-        tile.residual[..., : signal.shape[-1]] = signal
-        size = int(tile.live.sum()) * signal.shape[-1]
-        energy, table, count = float(_energies(signal).sum()), np.zeros((wanted.most, COLUMNS)), 0
-        enough = energy * 10 ** (-(wanted.target_snr or 100) / 10)
-        number = 0
-
-        def level() -> Level:
-            left = float(_energies(tile.residual).sum()) + 1e-30
-            if not least:
-                self.variance = left / max(size - 2 * ON_A_LINE * count, size / 4)
-            threshold = least or (48 * self.variance if wanted.false_alarm else 0.0)
-            return Level(
-                math.sqrt(left / size),
-                0.15 * left / energy,
-                0.0,
-                threshold,
-                left - enough,
-                8,
-                0.01,
-                1.3,
-                1.4,
-                0.6,
-            )
-
-        def sweep(sweeps: int) -> None:
-            if count:
-                table[:count] = table[np.argsort(table[:count, TIME], kind="stable")]
-                improve_events(
-                    tile,
-                    table[:count],
-                    sweeps,
-                    0.003 * float(np.quantile(table[:count, GAIN], 0.25)),
-                    level(),
-                )
-
-        self.status = Status.LIMIT_REACHED
-        while count < wanted.most:
-            now, number = level(), number + 1
-            if now.enough <= 0:
-                self.status = Status.TARGET_REACHED
-                break
-            shift = ((repeat + 0.5) / wanted.repeats + 0.382 * number) % 1
-            peaks = self.scan.peaks[: find_peaks(tile, self.scan, shift, 0.5, 0.4 * now.least_gain)]
-            peaks = peaks[np.argsort(-peaks[:, PEAK_GAIN], kind="stable")]
-            floor = 0.5 * peaks[:, PEAK_GAIN].max(initial=0)
-            grown = add_events(
-                tile, table, count, peaks[peaks[:, PEAK_GAIN] >= floor], now._replace(least_peak=0.8 * floor)
-            )
-            if grown == count:
-                self.status = Status.NOTHING_ABOVE_NOISE
-                break
-            count = grown
-            sweep(2)
-        sweep(6)
-        return table[:count]

@@ -30,6 +30,7 @@ from chirpflow.kernels.events.scan import (
     PEAK_WIDTH,
     PEAK_X,
     PEAK_Y,
+    in_band,
 )
 from chirpflow.kernels.events.tile import Tile, project, subtract
 from chirpflow.kernels.refined.chirp import clip, confined, wrapped
@@ -44,8 +45,6 @@ class Level(NamedTuple):
 
     noise: float  # the residual's rms
     ridge: float  # share of its whole energy that an event's gain is less
-    least_peak: float
-    least_gain: float
     enough: float  # the level ends when its events have gained this much
     steps: int
     tolerance: float
@@ -93,7 +92,15 @@ def _best_start(tile: Tile, peak: np.ndarray, least: float) -> tuple[Event, floa
 
 
 @entry
-def add_events(tile: Tile, table: np.ndarray, count: int, peaks: np.ndarray, level: Level) -> int:
+def add_events(
+    tile: Tile,
+    table: np.ndarray,
+    count: int,
+    peaks: np.ndarray,
+    floor: float,
+    least_gain: np.ndarray,
+    level: Level,
+) -> int:
     """Grow an event from each peak that the earlier ones have left standing. Returns the new count."""
     gained = 0.0
     for row in range(len(peaks)):
@@ -101,7 +108,7 @@ def add_events(tile: Tile, table: np.ndarray, count: int, peaks: np.ndarray, lev
             break
         peak = peaks[row]
         least = (
-            max(level.least_peak, level.keep * peak[PEAK_GAIN])
+            max(0.8 * floor, level.keep * peak[PEAK_GAIN])
             / tile.worth[int(peak[PEAK_Y] + 0.5), int(peak[PEAK_X] + 0.5)]
         )
         start, gain = _best_start(tile, peak, least)
@@ -109,7 +116,9 @@ def add_events(tile: Tile, table: np.ndarray, count: int, peaks: np.ndarray, lev
             continue
         reach = _reach(start, level.noise)
         event, gain = grow(tile, start, reach, level.ridge, level.steps, level.tolerance, level.grow_stride)
-        if gain > level.least_gain:
+        if gain > in_band(
+            least_gain, event.omega, math.hypot(1 / event.duration, event.rate * event.duration)
+        ):
             gained += subtract(tile, event, reach, 1.0)
             write(table, count, event)
             table[count, GAIN], table[count, REACH] = gain, reach
@@ -136,9 +145,9 @@ def remove_events(tile: Tile, table: np.ndarray) -> None:
 
 
 @entry
-def subtract_mean(tile: Tile, table: np.ndarray, share: float) -> np.ndarray:
-    """Take that share of each event from the residual. If that is all zeros, this returns their energies."""
+def subtract_all(tile: Tile, table: np.ndarray, share: float) -> np.ndarray:
+    """Take that share of each event from the residual. Returns what each would gain, if it were all taken."""
     energies = np.empty(len(table))
     for row in range(len(table)):
-        energies[row] = -subtract(tile, read(table, row), REACH_DRAWN, share)
+        energies[row] = subtract(tile, read(table, row), REACH_DRAWN, share)
     return energies

@@ -24,6 +24,7 @@ from chirpflow.kernels.events.event import (
     write,
 )
 from chirpflow.kernels.events.tile import Tile, put_back, subtract, try_out
+from chirpflow.kernels.refined.chirp import Limits
 
 SHIFT = 6  # after the six changes of a chirp's step: a delay, which is a mix of them
 # For each part of an event's step: its change of the chirp, and the powers of x and of y that it goes with.
@@ -123,7 +124,11 @@ def _propose(tile: Tile, event: Event, ridge: float, damping: float, stride: flo
         gradient[part] -= penalty * slope
     _chirp_matrix(event, tile.changes)
     damping += 2 * penalty / tile.powers[0, 0]
-    find_bounds(event, tile.limits, rows, columns, bounds)
+    longest = min(2 * math.pi * tile.cycles / event.omega, tile.limits.longest)
+    limits = Limits(
+        tile.limits.samples, tile.limits.low, tile.limits.high, max(longest, 1.001 * event.duration)
+    )
+    find_bounds(event, limits, rows, columns, bounds)
     held, predicted, pushing = 0, 0.0, gradient
     for attempt in range(3):
         before = held
@@ -138,7 +143,7 @@ def _propose(tile: Tile, event: Event, ridge: float, damping: float, stride: flo
     if not 0 < predicted < math.inf:
         return event, 0.0
     share = min(stride, math.sqrt(TRUST * tile.powers[0, 0] / predicted))
-    return stepped(event, step, share, tile.limits, rows, columns), 0.5 * predicted
+    return stepped(event, step, share, limits, rows, columns), 0.5 * predicted
 
 
 @inner

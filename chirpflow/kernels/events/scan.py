@@ -22,8 +22,8 @@ from chirpflow.kernels.refined.lanes import (
     store_pair,
 )
 
-DURATIONS, EXTENTS = 5.0, 4.0  # in a window along time, and in one across the traces
-HOPS = 3  # in a window along time. Across the traces there are two.
+DURATIONS, EXTENTS = 4.5, 4.0  # in a window along time, at the least, and in one across the traces
+HOP = 1.6  # durations between windows along time. Across the traces they overlap by half.
 AT_ENDS = 0.5  # at zero frequency and Nyquist an event and its mirror add up, and a peak promises too much
 # A row of the table of peaks. The wavenumbers are in radians a trace.
 PEAK_GAIN, PEAK_TIME, PEAK_DURATION, PEAK_OMEGA, PEAK_X, PEAK_WIDTH, PEAK_KX, PEAK_Y, PEAK_HEIGHT, PEAK_KY = (
@@ -34,41 +34,52 @@ PEAK_GAIN, PEAK_TIME, PEAK_DURATION, PEAK_OMEGA, PEAK_X, PEAK_WIDTH, PEAK_KX, PE
 class Scan(NamedTuple):
     """The windows, and room for their spectra and peaks."""
 
-    lengths: np.ndarray  # of the windows along time: powers of two
-    shapes: np.ndarray  # (shape, 2): their sizes in y and x, each 1 or a power of two from 4
-    in_time: np.ndarray  # the Gaussian of each size n, from n on
-    across: np.ndarray
+    duration: float
+    hop: int
+    shapes: np.ndarray  # (shape, 2): the windows' sizes in y and x, each 1 or a power of two from 4
+    in_time: np.ndarray  # the window along time, whose length is a power of two
+    across: np.ndarray  # that of each size n across the traces, from n on
+    per_frequency: np.ndarray  # this and the next turn a squared peak into what an event there would gain
+    per_window: np.ndarray
+    least: np.ndarray  # the smallest such gain that counts, at each frequency
     twiddles: np.ndarray
     order: np.ndarray
     frames: np.ndarray
     spectra: np.ndarray  # (frequency, y, x), of sixteen frames
     lines: np.ndarray  # (y, wavenumber), of one frequency
     buffer: np.ndarray
-    best: np.ndarray  # for each window in y: the largest power, and its bin
+    best: np.ndarray  # for each window in y: the largest gain, and its bin
     peaks: np.ndarray
 
 
-def empty_scan(tile: Tile, lengths: list[int], shapes: list[tuple[int, int]]) -> Scan:
+def _gaussian(size: int, spread: float) -> np.ndarray:
+    return np.exp(-0.5 * ((np.arange(size) - (size - 1) / 2) * spread / size) ** 2).astype(np.float32)
+
+
+def empty_scan(tile: Tile, duration: float, shapes: list[tuple[int, int]]) -> Scan:
     rows, columns = tile.live.shape
-    size = max(*lengths, *map(max, shapes))
-    sizes = [1 << power for power in range(size.bit_length())]
-    in_time, across = (
-        np.concatenate(
-            [[0], *(np.exp(-0.5 * ((np.arange(n) - (n - 1) / 2) * spread / n) ** 2) for n in sizes)]
-        )
-        for spread in (DURATIONS, EXTENTS)
+    length, hop = max(1 << math.ceil(math.log2(DURATIONS * duration)), 8), max(round(HOP * duration), 1)
+    widest, frequencies = max(map(max, shapes)), length // 2 + 1
+    in_time, size = _gaussian(length, length / duration), max(length, widest)
+    across = np.concatenate(
+        [_gaussian(1 << max(power, 0), EXTENTS) for power in range(-1, widest.bit_length())]
     )
-    frames = sum(-(-tile.limits.samples // (length // HOPS)) for length in lengths)
+    per_frequency = np.full(frequencies, 2 / np.square(in_time, dtype=float).sum())
+    per_frequency[[0, -1]] *= AT_ENDS
     places = sum((rows // _hop(height) + 1) * (columns // _hop(width) + 1) for height, width in shapes)
-    points = (size, (max(lengths) // 2 + 1) * rows * columns, rows * size, size, rows + 1)
+    points = (length, frequencies * rows * columns, rows * widest, size, rows + 1)
     return Scan(
-        np.array(lengths),
+        duration,
+        hop,
         np.array(shapes),
-        in_time.astype(np.float32),
-        across.astype(np.float32),
+        in_time,
+        across,
+        per_frequency,
+        np.zeros(rows + 1),
+        np.zeros(frequencies),
         *fft_tables(size),
         *(aligned(2 * WIDTH * count) for count in points),
-        np.empty((frames * places, PEAK_KY + 1)),
+        np.empty(((tile.limits.samples // hop + 1) * places, PEAK_KY + 1)),
     )
 
 
@@ -113,58 +124,70 @@ def _transform(
 
 
 @inner
-def _along_time(tile: Tile, scan: Scan, length: int, start: int) -> None:
+def _along_time(tile: Tile, scan: Scan, start: int) -> None:
     """Fill `spectra` for the sixteen frames from the sample `start` on."""
     rows, columns = tile.live.shape
-    hop, samples, traces = length // HOPS, tile.limits.samples, rows * columns
+    length, samples, traces = len(scan.in_time), tile.limits.samples, rows * columns
+    scan.frames[:] = 0.0
     for trace in range(traces):
         values = tile.residual[trace // columns, trace % columns]
         for lane in range(WIDTH):
-            first = start + lane * hop
+            first = start + lane * scan.hop
             low, high = min(max(-first, 0), length), max(min(samples - first, length), 0)
-            if trace == 0:
-                for n in range(length):
-                    scan.frames[2 * WIDTH * n + lane] = 0.0
             for n in range(np.uint64(low), np.uint64(high)):
                 scan.frames[np.uint64(2 * WIDTH * n + lane)] = values[np.uint64(first + n)]
-        _transform(scan, scan.frames, 0, 1, length, 0, scan.in_time[length : 2 * length], scan.buffer)
+        _transform(scan, scan.frames, 0, 1, length, 0, scan.in_time, scan.buffer)
         for k in range(length // 2 + 1):
             re, im = load_pair(scan.buffer, k)
             store_pair(scan.spectra, k * traces + trace, re, im)
 
 
+@inner
+def in_band(spectrum: np.ndarray, omega: float, bandwidth: float) -> float:
+    """The mean of a power that is known from zero to Nyquist, as a chirp of that bandwidth sees it."""
+    step = math.pi / (len(spectrum) - 1)
+    per, mean = 1 / max(bandwidth, step), 0.0
+    weights = 0.0
+    for k in range(len(spectrum) if spectrum[0] else 0):
+        weight = math.exp(-(((k * step - omega) * per) ** 2))
+        mean, weights = mean + weight * spectrum[k], weights + weight
+    return mean / weights if weights else 0.0
+
+
 @inlined
-def _keep_best(
-    best: np.ndarray, place: int, spectrum: np.ndarray, size: int, weight: float, bin: int
-) -> None:
-    most, where = load_pair(best, place)
-    here = filled(bin)
-    for k in range(size):
-        re, im = load_pair(spectrum, k)
-        power = weight * (re * re + im * im)
-        most, where = if_greater(power, most, power, most), if_greater(power, most, here, where)
+def _keep_best(scan: Scan, place: int, spectrum: np.ndarray, size: int, k: int, bin: int) -> None:
+    """Note the largest gain in a spectrum across the traces, at the `k`th frequency, if it is large enough."""
+    most, where = load_pair(scan.best, place)
+    here, weight, least = filled(bin), scan.per_window[place] * scan.per_frequency[k], filled(scan.least[k])
+    top, at = if_greater(most, least, most, least), where
+    for n in range(size):
+        re, im = load_pair(spectrum, n)
+        gain = weight * (re * re + im * im)
+        top, at = if_greater(gain, top, gain, top), if_greater(gain, top, here, at)
         here += 1
-    store_pair(best, place, most, where)
+    store_pair(scan.best, place, if_greater(top, least, top, most), at)
 
 
 @inner
-def _across(tile: Tile, scan: Scan, length: int, height: int, width: int, top: int, left: int) -> None:
-    """Fill `best` for the windows that begin at the column `left`, and at the row `top` or a hop below."""
+def _across(tile: Tile, scan: Scan, height: int, width: int, top: int, left: int) -> None:
+    """Fill `best` for the windows that begin at the column `left`, and at the row `top` or hops below it."""
     rows, columns = tile.live.shape
     along_x, along_y = scan.across[width : 2 * width], scan.across[height : 2 * height]
+    tops = range(top, rows - height // 2, _hop(height))
     scan.best[:] = 0.0
-    for k in range(length // 2 + 1):
-        weight = 1.0 if 0 < k < length // 2 else AT_ENDS
+    for place, start in enumerate(tops):
+        scan.per_window[place] = 1 / _covered(tile, scan, height, width, start, left)
+    for k in range(len(scan.least)):
         for row in range(rows):
             into = scan.lines[2 * WIDTH * row * width :]
             _transform(scan, scan.spectra, (k * rows + row) * columns, 1, columns, left, along_x, into)
             if height == 1:
-                _keep_best(scan.best, row, into, width, weight, k * width)
+                _keep_best(scan, row, into, width, k, k * width)
         if height > 1:
-            for place, start in enumerate(range(top, rows - height // 2, _hop(height))):
+            for place, start in enumerate(tops):
                 for kx in range(width):
                     _transform(scan, scan.lines, kx, width, rows, start, along_y, scan.buffer)
-                    _keep_best(scan.best, place, scan.buffer, height, weight, (k * width + kx) * height)
+                    _keep_best(scan, place, scan.buffer, height, k, (k * width + kx) * height)
 
 
 @inlined
@@ -190,55 +213,58 @@ def _wavenumber(bin: int, size: int) -> float:
     return 2 * math.pi * ((bin + size // 2) % size - size // 2) / size
 
 
+@inner
+def _list_peaks(
+    tile: Tile,
+    scan: Scan,
+    start: int,
+    height: int,
+    width: int,
+    first: int,
+    left: int,
+    floor: float,
+    count: int,
+) -> int:
+    """Add the peaks in `best` that are above `floor` to the `count` that are listed."""
+    rows, length = tile.live.shape[0], len(scan.in_time)
+    hop = scan.hop
+    frames = min(WIDTH, -((start + length // 2 - tile.limits.samples) // hop))
+    for place, top in enumerate(range(first, rows - height // 2, _hop(height))):
+        worth = tile.worth[top + height // 2, left + width // 2]
+        for lane in range(frames if worth * largest(load_pair(scan.best, place)[0]) > floor else 0):
+            gain, bin = (
+                worth * scan.best[2 * WIDTH * place + lane],
+                int(scan.best[(2 * place + 1) * WIDTH + lane]),
+            )
+            if gain > floor:
+                peak, count = scan.peaks[count], count + 1
+                peak[PEAK_GAIN], peak[PEAK_OMEGA] = gain, 2 * math.pi * (bin // (height * width)) / length
+                peak[PEAK_TIME], peak[PEAK_DURATION] = start + lane * hop + (length - 1) / 2, scan.duration
+                peak[PEAK_X], peak[PEAK_WIDTH] = max(left + (width - 1) / 2, 0), width / EXTENTS
+                peak[PEAK_Y], peak[PEAK_HEIGHT] = max(top + (height - 1) / 2, 0), height / EXTENTS
+                peak[PEAK_KX], peak[PEAK_KY] = _wavenumber(bin // height, width), _wavenumber(bin, height)
+    return count
+
+
 @entry
-def find_peaks(tile: Tile, scan: Scan, shift: float, share: float, least: float) -> int:
-    """List the peak of each window, if it may be above `least` and within `share` of the largest.
+def find_peaks(tile: Tile, scan: Scan, shift: float, share: float, least: np.ndarray) -> int:
+    """List the peak of each window, if it is above the spectrum `least` and may be within `share` of the best.
 
     `shift`, from 0 to 1, moves all windows by that share of a hop. Returns the number of peaks.
     """
     rows, columns = tile.live.shape
-    count, samples, floor = 0, tile.limits.samples, 0.0
-    for length in scan.lengths:
-        hop, duration = length // HOPS, length / DURATIONS
-        for start in range(_first(length, hop, shift, samples), samples - length // 2, WIDTH * hop):
-            _along_time(tile, scan, length, start)
-            frames = min(WIDTH, -((start + length // 2 - samples) // hop))
-            for shape in range(len(scan.shapes)):
-                height, width = scan.shapes[shape, 0], scan.shapes[shape, 1]
-                first = _first(height, _hop(height), shift, rows)
-                for left in range(
-                    _first(width, _hop(width), shift, columns), columns - width // 2, _hop(width)
-                ):
-                    _across(tile, scan, length, height, width, first, left)
-                    for place, top in enumerate(range(first, rows - height // 2, _hop(height))):
-                        per = 2 / (
-                            math.sqrt(math.pi) * duration * _covered(tile, scan, height, width, top, left)
-                        )
-                        worth = tile.worth[top + height // 2, left + width // 2]
-                        if not per * largest(load_pair(scan.best, place)[0]) > max(least, floor / worth):
-                            continue
-                        for lane in range(frames):
-                            gain = per * scan.best[2 * WIDTH * place + lane]
-                            if gain > max(least, floor / worth):
-                                bin, peak = (
-                                    int(scan.best[2 * WIDTH * place + WIDTH + lane]),
-                                    scan.peaks[count],
-                                )
-                                peak[PEAK_GAIN], peak[PEAK_TIME] = (
-                                    worth * gain,
-                                    start + lane * hop + (length - 1) / 2,
-                                )
-                                peak[PEAK_DURATION] = duration
-                                peak[PEAK_OMEGA] = 2 * math.pi * (bin // (height * width)) / length
-                                peak[PEAK_X], peak[PEAK_WIDTH] = (
-                                    max(left + (width - 1) / 2, 0),
-                                    width / EXTENTS,
-                                )
-                                peak[PEAK_Y], peak[PEAK_HEIGHT] = (
-                                    max(top + (height - 1) / 2, 0),
-                                    height / EXTENTS,
-                                )
-                                peak[PEAK_KX] = _wavenumber(bin // height, width)
-                                peak[PEAK_KY] = _wavenumber(bin, height)
-                                count, floor = count + 1, max(floor, share * worth * gain)
+    count, samples, floor, length = 0, tile.limits.samples, 0.0, len(scan.in_time)
+    for k in range(len(scan.least)):
+        scan.least[k] = in_band(least, 2 * math.pi * k / length, 1 / scan.duration)
+    hop = scan.hop
+    for start in range(_first(length, hop, shift, samples), samples - length // 2, WIDTH * hop):
+        _along_time(tile, scan, start)
+        for shape in range(len(scan.shapes)):
+            height, width = scan.shapes[shape, 0], scan.shapes[shape, 1]
+            top = _first(height, _hop(height), shift, rows)
+            for left in range(_first(width, _hop(width), shift, columns), columns - width // 2, _hop(width)):
+                _across(tile, scan, height, width, top, left)
+                before, count = count, _list_peaks(tile, scan, start, height, width, top, left, floor, count)
+                for row in range(before, count):
+                    floor = max(floor, share * scan.peaks[row, PEAK_GAIN])
     return count

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chirpflow.kernels.compiled import inlined, inner
+from chirpflow.kernels.compiled import entry, inlined, inner
 from chirpflow.kernels.events.event import NUMBERS, Event, columns_within, delay, fading, rows_within
 from chirpflow.kernels.refined.chirp import Limits, wrapped
 from chirpflow.kernels.refined.lanes import (
@@ -19,7 +19,7 @@ from chirpflow.kernels.refined.lanes import (
     store,
     total,
 )
-from chirpflow.kernels.refined.wave import LEAST_EXPONENT, exponential
+from chirpflow.kernels.refined.wave import LEAST_EXPONENT, dot, exponential
 
 
 class Tile(NamedTuple):
@@ -29,6 +29,7 @@ class Tile(NamedTuple):
     live: np.ndarray  # (y, x): the traces that take part
     worth: np.ndarray  # (y, x): how much an event there counts, where there is room for only some
     limits: Limits
+    cycles: float  # an event grows until its duration is this many of its own periods
     slopes: np.ndarray  # [i, j, k]: the sum of the residual times the event's k-th change, times x^i y^j
     powers: np.ndarray  # [i, j]: the sum of the complex event's squared size, times x^i y^j
     changes: np.ndarray  # the normal matrix of those changes on one trace
@@ -36,12 +37,17 @@ class Tile(NamedTuple):
     vectors: np.ndarray
 
 
-def empty_tile(live: np.ndarray, worth: np.ndarray, limits: Limits) -> Tile:
+def empty_tile(live: np.ndarray, worth: np.ndarray, limits: Limits, cycles: float) -> Tile:
     # An odd number of blocks keeps neighbouring traces from competing for one set of the processor's cache.
     stride = WIDTH * ((limits.samples // WIDTH + 2) | 1)
     residual = aligned(live.size * stride).reshape(*live.shape, stride)
     room = ((3, 3, 7), (5, 5), (7, 7), (NUMBERS, NUMBERS), (3, NUMBERS))
-    return Tile(residual, live, worth, limits, *map(np.zeros, room))
+    return Tile(residual, live, np.ascontiguousarray(worth, np.float64), limits, cycles, *map(np.zeros, room))
+
+
+@entry
+def energy_left(tile: Tile) -> float:
+    return dot(tile.residual, tile.residual, tile.residual.size)
 
 
 @inlined

@@ -1,0 +1,88 @@
+"""One fit of a tile: levels of ever weaker events, with all of them adjusted after each."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from chirpflow.kernels.events.event import COLUMNS, GAIN, TIME
+from chirpflow.kernels.events.level import Level, add_events, improve_events, remove_events
+from chirpflow.kernels.events.noise import noise_power
+from chirpflow.kernels.events.scan import PEAK_GAIN, Scan, find_peaks
+from chirpflow.kernels.events.tile import Tile, energy_left
+from chirpflow.kernels.result import Status
+
+PEAK_SHARE = 0.5  # peaks down to this share of the largest may start an event
+UNGROWN = 0.4  # a peak may have this share of the least gain, since an event gains more as it is adjusted
+RIDGE = 0.04  # times the share of the energy that is left
+WORTHWHILE = 0.003  # of a weak event's gain: one whose last step gained less rests for a while
+FINEST = 1e-10  # share of the energy below which a residual is the rounding of float32
+GOLDEN = (math.sqrt(5) - 1) / 2  # each level moves the windows on by this share of a hop, so that none recurs
+STEPS, TOL, GS, STRIDE, KEEP = 8, 0.01, 1.3, 1.4, 0.6
+
+
+class Effort(NamedTuple):
+    sweeps: int  # over all events, after each level ...
+    last_sweeps: int  # ... and at the end
+    spare: float  # share of events fitted beyond the limit, after which the weakest are dropped
+
+
+class Goal(NamedTuple):
+    most: int
+    target: float  # the energy that the residual may keep
+    threshold: float  # the least gain of an event, over the noise's variance; 0 if noise is to be fitted too
+    noise: np.ndarray  # its power, or zeros to take it from the residual
+
+
+class Pursued(NamedTuple):
+    table: np.ndarray
+    status: Status
+    noise: np.ndarray
+
+
+def pursue(tile: Tile, scan: Scan, goal: Goal, effort: Effort, shift: float) -> Pursued:
+    """Fit the tile's residual. `shift` places the windows, and so sends each repeat its own way."""
+    samples, energy = tile.limits.samples, energy_left(tile)
+    size, enough = int(tile.live.sum()) * samples, max(goal.target, FINEST * energy)
+    table, count = np.zeros((int(goal.most * (1 + effort.spare)), COLUMNS)), 0
+    noise = goal.noise
+
+    def level() -> Level:
+        left = energy_left(tile)
+        return Level(
+            math.sqrt(left / size) + 1e-15, RIDGE * left / energy, left - enough, STEPS, TOL, GS, STRIDE, KEEP
+        )
+
+    def sweep(sweeps: int) -> None:
+        # In order of time, so that a long tile's samples are still in the cache for the next event.
+        table[:count] = table[np.argsort(table[:count, TIME], kind="stable")]
+        worthwhile = WORTHWHILE * np.sort(table[:count, GAIN])[count // 4] if count else 0.0
+        improve_events(tile, table[:count], sweeps, float(worthwhile), level())
+
+    share = PEAK_SHARE
+    while count < len(table) and (now := level()).enough > 0:
+        if goal.threshold and not goal.noise.any():
+            noise = noise_power(tile.residual[..., :samples], tile.live)
+        least, shift = goal.threshold * noise, (shift + GOLDEN) % 1
+        peaks = scan.peaks[: find_peaks(tile, scan, shift, share, UNGROWN * least)]
+        floor = share * peaks[:, PEAK_GAIN].max(initial=0)
+        peaks = peaks[peaks[:, PEAK_GAIN] >= floor]
+        peaks = peaks[np.argsort(-peaks[:, PEAK_GAIN], kind="stable")]
+        before, count = count, add_events(tile, table, count, peaks, floor, least, now)
+        if count > before:
+            sweep(effort.sweeps)
+        elif share and floor > UNGROWN * least.min() > 0:  # a quieter band may still hold an event
+            share = 0.0
+        else:
+            break
+    while count > goal.most:
+        kept = max(goal.most, count - (len(table) - goal.most + 1) // 2)
+        table[:count] = table[np.argsort(-table[:count, GAIN], kind="stable")]
+        remove_events(tile, table[kept:count])
+        count = kept
+        sweep(effort.sweeps)
+    sweep(effort.last_sweeps)
+    status = Status.LIMIT_REACHED if count == goal.most else Status.NOTHING_ABOVE_NOISE
+    return Pursued(
+        table[:count], Status.TARGET_REACHED if energy_left(tile) <= goal.target else status, noise
+    )
