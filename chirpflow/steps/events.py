@@ -187,7 +187,7 @@ class _Fitter:
         around = {**region, self.along: slice(span.low, span.high)}
         traces = self.read(rows_of(around, self.sizes), 0, self.lineage.samples)[None]
         wanted = Wanted(max(int(self.per_trace * (span.stop - span.start)), 1), *self.options)
-        found = fit_tile(traces, weights_of([span])[None], wanted)
+        found = fit_tile(traces, wanted)
 
         result = np.empty(span.stop - span.start, self.form)
         place = partial(into_slots, span=span, slots=self.form["event_amplitude"].shape[1])

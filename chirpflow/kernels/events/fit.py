@@ -12,7 +12,7 @@ from chirpflow.kernels.events.event import AMPLITUDE, NUMBERS
 from chirpflow.kernels.events.level import subtract_all
 from chirpflow.kernels.events.noise import BINS, like_noise, threshold, wiener
 from chirpflow.kernels.events.pursuit import Effort, Goal, Pursued, pursue
-from chirpflow.kernels.events.scan import Scan, empty_scan
+from chirpflow.kernels.events.scan import empty_scan
 from chirpflow.kernels.events.tile import Tile, empty_tile
 from chirpflow.kernels.refined.chirp import SHORTEST, Limits
 from chirpflow.kernels.result import Status, screened
@@ -20,7 +20,7 @@ from chirpflow.kernels.result import Status, screened
 # A longer event spans several reflectors, and blurs the maps. So by default its duration is at most this
 # many of its own periods, and of the tile's dominant one.
 CYCLES, LONGEST_PERIODS = 0.65, 1.5
-SCAN_PERIODS = 0.4  # the duration that events start with
+SCAN_PERIODS = 0.22, 0.65  # the repeats start their events with durations that are spread over this range
 # A lone fit is adjusted for as long as that pays. Among several, the mean is better if they stay unlike.
 ALONE, AMONG_SEVERAL = Effort(sweeps=3, last_sweeps=10, spare=0.1), Effort(sweeps=1, last_sweeps=2, spare=0.0)
 # Where there are n events, the next is no surprise, and its threshold is lower by FAMILIAR ln(n).
@@ -29,7 +29,7 @@ SPLIT = 0.5  # the noise that is added to one copy, over the signal's own
 LEAST_SHARE = 0.45  # with less, the filter gains half a dB at most, and a few clear events would become many
 PILOTS = 3  # fits that the filter is made from
 WEAKEST = 2.0  # the least gain of an event in the filtered signal, over the noise's variance
-LINE_WINDOWS = [(1, 4), (1, 16), (1, 64)]
+LINE_WINDOWS = [(1, 4), (1, 16), (1, 64)], [(1, 8), (1, 32)]
 CUBE_WINDOWS = [(4, 4), (16, 16), (1, 16), (16, 1)]
 
 
@@ -49,8 +49,8 @@ class TileFit(NamedTuple):
     status: np.ndarray  # (y, x)
 
 
-def fit_tile(traces: np.ndarray, worth: np.ndarray, wanted: Wanted) -> TileFit:
-    """The events of (y, x, time). Where not all can be had, those with more `worth` at their centre win."""
+def fit_tile(traces: np.ndarray, wanted: Wanted) -> TileFit:
+    """The events of (y, x, time)."""
     status = screened(traces)
     live, samples = status == Status.NOT_COMPUTED, traces.shape[-1]
     snr = np.full(live.shape, np.nan)
@@ -63,10 +63,8 @@ def fit_tile(traces: np.ndarray, worth: np.ndarray, wanted: Wanted) -> TileFit:
     period = dominant_period(signal[live])
     longest = max(wanted.longest or LONGEST_PERIODS * period, 2 * SHORTEST)
     limits = Limits(samples, 0.0, math.pi, longest)
-    tile = empty_tile(live, worth, limits, math.inf if wanted.longest else CYCLES)
-    duration = min(SCAN_PERIODS * period, longest, samples / 4)
-    scan = empty_scan(tile, duration, LINE_WINDOWS if len(signal) == 1 else CUBE_WINDOWS)
-    search = _Search(tile, scan, ALONE if wanted.repeats == 1 else AMONG_SEVERAL, period)
+    tile = empty_tile(live, limits, math.inf if wanted.longest else CYCLES)
+    search = _Search(tile, ALONE if wanted.repeats == 1 else AMONG_SEVERAL, period)
     target = 10 ** (-wanted.target_snr / 10) * _energies(signal).sum() if wanted.target_snr else 0.0
     goal = Goal(wanted.most, float(target), 0.0, np.zeros(BINS))
     if wanted.false_alarm:
@@ -89,15 +87,17 @@ def fit_tile(traces: np.ndarray, worth: np.ndarray, wanted: Wanted) -> TileFit:
 @dataclass(frozen=True)
 class _Search:
     tile: Tile
-    scan: Scan
     effort: Effort
     period: float
 
     def fits(self, signal: np.ndarray, goal: Goal, count: int) -> list[Pursued]:
-        found = []
+        found, samples = [], signal.shape[-1]
         for repeat in range(count):
+            periods = SCAN_PERIODS[0] * (SCAN_PERIODS[1] / SCAN_PERIODS[0]) ** ((repeat + 0.5) / count)
+            duration = min(periods * self.period, self.tile.limits.longest, samples / 4)
+            scan = empty_scan(self.tile, duration, LINE_WINDOWS[repeat % len(LINE_WINDOWS)] if len(signal) == 1 else CUBE_WINDOWS)
             self.tile.residual[..., : signal.shape[-1]] = signal
-            found.append(pursue(self.tile, self.scan, goal, self.effort, repeat / count))
+            found.append(pursue(self.tile, scan, goal, self.effort, repeat / count))
         return found
 
     def above_noise(self, signal: np.ndarray, goal: Goal, false_alarm: float, count: int) -> list[Pursued]:

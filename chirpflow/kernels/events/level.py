@@ -107,10 +107,7 @@ def add_events(
         if count == len(table) or gained > level.enough:
             break
         peak = peaks[row]
-        least = (
-            max(0.8 * floor, level.keep * peak[PEAK_GAIN])
-            / tile.worth[int(peak[PEAK_Y] + 0.5), int(peak[PEAK_X] + 0.5)]
-        )
+        least = max(0.8 * floor, level.keep * peak[PEAK_GAIN])
         start, gain = _best_start(tile, peak, least)
         if not gain > least:
             continue

@@ -230,10 +230,9 @@ def _list_peaks(
     hop = scan.hop
     frames = min(WIDTH, -((start + length // 2 - tile.limits.samples) // hop))
     for place, top in enumerate(range(first, rows - height // 2, _hop(height))):
-        worth = tile.worth[top + height // 2, left + width // 2]
-        for lane in range(frames if worth * largest(load_pair(scan.best, place)[0]) > floor else 0):
+        for lane in range(frames if largest(load_pair(scan.best, place)[0]) > floor else 0):
             gain, bin = (
-                worth * scan.best[2 * WIDTH * place + lane],
+                scan.best[2 * WIDTH * place + lane],
                 int(scan.best[(2 * place + 1) * WIDTH + lane]),
             )
             if gain > floor:

@@ -27,7 +27,6 @@ class Tile(NamedTuple):
 
     residual: np.ndarray  # (y, x, time), with at least WIDTH zeros after each trace
     live: np.ndarray  # (y, x): the traces that take part
-    worth: np.ndarray  # (y, x): how much an event there counts, where there is room for only some
     limits: Limits
     cycles: float  # an event grows until its duration is this many of its own periods
     slopes: np.ndarray  # [i, j, k]: the sum of the residual times the event's k-th change, times x^i y^j
@@ -37,12 +36,12 @@ class Tile(NamedTuple):
     vectors: np.ndarray
 
 
-def empty_tile(live: np.ndarray, worth: np.ndarray, limits: Limits, cycles: float) -> Tile:
+def empty_tile(live: np.ndarray, limits: Limits, cycles: float) -> Tile:
     # An odd number of blocks keeps neighbouring traces from competing for one set of the processor's cache.
     stride = WIDTH * ((limits.samples // WIDTH + 2) | 1)
     residual = aligned(live.size * stride).reshape(*live.shape, stride)
     room = ((3, 3, 7), (5, 5), (7, 7), (NUMBERS, NUMBERS), (3, NUMBERS))
-    return Tile(residual, live, np.ascontiguousarray(worth, np.float64), limits, cycles, *map(np.zeros, room))
+    return Tile(residual, live, limits, cycles, *map(np.zeros, room))
 
 
 @entry
