@@ -13,7 +13,8 @@ from chirpflow.kernels.result import DELAY, OMEGA, SIGMA
 
 REACH = 4.8  # durations and bandwidths: a chirp is below 1e-5 beyond
 # The peak is sought among frequencies that lie this far apart, as a ratio, and then between them.
-PEAK_RATIO = 1.12
+PEAK_RATIO = 1.2
+PEAK_REACH = 3.2  # enough to find it
 LOWEST_PEAK = 1e-3  # radians a sample
 
 
@@ -73,6 +74,7 @@ def _add_chirp(
     span: Span,
     centre: float,
     width: float,
+    reach: float,
     omega: np.ndarray,
     each: np.ndarray,
     sums: np.ndarray,
@@ -80,7 +82,7 @@ def _add_chirp(
     stride = sums.shape[2]
     for band in range(len(omega)):
         apart = (omega[band] - centre) / width
-        if abs(apart) > REACH and not len(each):
+        if abs(apart) > reach and not len(each):
             continue
         weight = filled(math.exp(-0.5 * apart * apart) / width)
         for block in range(span.blocks):
@@ -103,6 +105,7 @@ def _map_each(
     sums: np.ndarray,
     maps: np.ndarray,
 ) -> None:
+    reach = PEAK_REACH if blur else REACH
     samples, shapes = maps.shape[2], np.empty((chirps.shape[1], 4))
     for trace in range(len(chirps)):
         # The sums are in float32, and so in units of the largest chirp.
@@ -119,10 +122,10 @@ def _map_each(
             ):
                 continue
             chirp = Chirp(1.0, phase, time, duration, centre, rate * interval * interval)
-            span = evaluate(chirp, REACH, samples, wave)
+            span = evaluate(chirp, reach, samples, wave)
             wave[: 2 * WIDTH * span.blocks] *= np.float32(amplitude / unit)
             width = max(math.sqrt(own[SIGMA]) * interval, blur * centre)
-            _add_chirp(wave, span, centre, width, omega, each, sums)
+            _add_chirp(wave, span, centre, width, reach, omega, each, sums)
         scale = unit * interval * math.sqrt(2 * math.pi)
         for band in range(len(omega)):
             for at in range(samples):

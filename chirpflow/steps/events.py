@@ -17,7 +17,7 @@ from chirpflow.core.lineage import Lineage, labelled, make_room, without_fit
 from chirpflow.core.lines import distance_unit, line_starts, settle_lines, steps_between, usual_step
 from chirpflow.core.origin import time_type, with_origin
 from chirpflow.core.step import Dim, Footprint, TargetSnr, Variable, checked
-from chirpflow.core.tiles import LINE, Span, cut_lines, reaches, weights_of
+from chirpflow.core.tiles import LINE, Span, cut_lines, reaches
 from chirpflow.core.traces import per_trace as label_of
 from chirpflow.core.traces import read_signal
 from chirpflow.core.variables import VARIABLES, names_of
@@ -25,6 +25,7 @@ from chirpflow.errors import InputError
 
 # By default there is one event for this many samples, or for half as many where the noise sets the end.
 SAMPLES_AN_EVENT = 128
+FEWEST = 3
 # A tile is held whole, several times over.
 LONGEST = 2**16
 SHORTEST = 8
@@ -46,7 +47,7 @@ def events(
         ),
     ] = None,
     repeats: Annotated[int, Field(ge=1, le=64, description="Fits to take the mean of.")] = 8,
-    target_snr: TargetSnr = 40.0,
+    target_snr: TargetSnr = 60.0,
     false_alarm: Annotated[
         Annotated[float, Field(gt=0, lt=1)] | None,
         Field(description="Stop at the noise: the chance that a tile of noise gets an event."),
@@ -114,7 +115,7 @@ def events(
         )  # so that no file's tiles depend on another
     spans = cut_lines(line_starts(ds, line, labels), numbers, LINE)
     spacings = _spacings(ds, line, spans, spaced)
-    per_trace = per_trace or max(lineage.samples / SAMPLES_AN_EVENT * (2 if false_alarm else 1), 1)
+    per_trace = per_trace or max(lineage.samples / SAMPLES_AN_EVENT * (2 if false_alarm else 1), FEWEST)
     slots = dict(zip(SLOTS, (repeats, math.ceil(per_trace)), strict=True))
     kinds = {name: VARIABLES[name].dtype for name in names_of("events") if name not in PLACING_NAMES}
     kinds |= {"event_time": time_type(origin), "fit_snr": "float64", "fit_status": "int8"}

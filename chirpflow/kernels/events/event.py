@@ -9,8 +9,9 @@ from chirpflow.kernels.compiled import inlined, inner
 from chirpflow.kernels.refined.chirp import NEAR, Chirp, Limits, active_bounds, clip, moved
 
 NARROWEST = 0.4  # traces: at this extent an event's neighbours have 4% of its amplitude
-WIDEST = 1.0  # tiles
 MOST_SKEW = 0.95  # of the footprint's correlation between x and y, at which it is six times as long as wide
+# Radians a trace. With more, an event could differ from another only on the traces that are missing.
+MOST_DRIFT = 0.7
 MOST_CHANGE = 3.0  # the factor by which one step may change `xx` or `yy`
 REACH_DRAWN = 4.8  # extents: a finished event ends here, where its envelope is 1e-5
 
@@ -109,7 +110,7 @@ def _range(middle: float, half: float, size: int) -> range:
 
 @inlined
 def _loosest(size: int) -> float:
-    return 1 / (WIDEST * size) ** 2
+    return 1 / size**2
 
 
 @inlined
@@ -135,9 +136,9 @@ def stepped(event: Event, step: np.ndarray, share: float, limits: Limits, rows: 
     y = clip(e.y + per * (xx * s[11] - xy * s[6]), 0.0, rows - 1.0) - e.y
     e = Event(
         chirp.amplitude, chirp.phase, chirp.time, chirp.duration, chirp.omega, chirp.rate,
-        e.x, xx, clip(e.drift_x + share * s[8], -math.pi, math.pi),
+        e.x, xx, clip(e.drift_x + share * s[8], -MOST_DRIFT, MOST_DRIFT),
         e.dip_x + share * s[9], e.bend_xx + 2 * share * s[10],
-        e.y, yy, clip(e.drift_y + share * s[13], -math.pi, math.pi),
+        e.y, yy, clip(e.drift_y + share * s[13], -MOST_DRIFT, MOST_DRIFT),
         e.dip_y + share * s[14], e.bend_yy + 2 * share * s[15],
         xy, e.bend_xy + share * s[17],
     )  # fmt: skip
@@ -159,5 +160,6 @@ def find_bounds(event: Event, limits: Limits, rows: int, columns: int, bounds: n
         bounds[part] = bound
     for part, size in ((X, columns), (Y, rows)):
         place, tightness = event[part], event[part + 1]
+        bounds[part + 2] = (event[part + 2] >= MOST_DRIFT) - (event[part + 2] <= -MOST_DRIFT)
         bounds[part] = (place >= size - 1) - (place <= 0)
         bounds[part + 1] = ((1 - NEAR) * tightness < _loosest(size)) - (tightness * NARROWEST**2 > 1 - NEAR)

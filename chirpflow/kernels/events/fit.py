@@ -95,7 +95,11 @@ class _Search:
         for repeat in range(count):
             periods = SCAN_PERIODS[0] * (SCAN_PERIODS[1] / SCAN_PERIODS[0]) ** ((repeat + 0.5) / count)
             duration = min(periods * self.period, self.tile.limits.longest, samples / 4)
-            scan = empty_scan(self.tile, duration, LINE_WINDOWS[repeat % len(LINE_WINDOWS)] if len(signal) == 1 else CUBE_WINDOWS)
+            scan = empty_scan(
+                self.tile,
+                duration,
+                LINE_WINDOWS[repeat % len(LINE_WINDOWS)] if len(signal) == 1 else CUBE_WINDOWS,
+            )
             self.tile.residual[..., : signal.shape[-1]] = signal
             found.append(pursue(self.tile, scan, goal, self.effort, repeat / count))
         return found

@@ -1,7 +1,7 @@
 """One level of the pursuit: grow events from the residual's peaks, and go back over those that are there."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,48 +9,36 @@ from chirpflow.kernels.compiled import entry, inlined, inner
 from chirpflow.kernels.events.event import (
     DAMPING,
     GAIN,
+    MOST_DRIFT,
     NARROWEST,
     PROGRESS,
     REACH,
     REACH_DRAWN,
-    WIDEST,
     Event,
     read,
     write,
 )
 from chirpflow.kernels.events.newton import FIRST_DAMPING, grow, improve
 from chirpflow.kernels.events.scan import (
-    PEAK_DURATION,
-    PEAK_GAIN,
-    PEAK_HEIGHT,
-    PEAK_KX,
-    PEAK_KY,
-    PEAK_OMEGA,
-    PEAK_TIME,
-    PEAK_WIDTH,
-    PEAK_X,
-    PEAK_Y,
     in_band,
 )
 from chirpflow.kernels.events.tile import Tile, project, subtract
-from chirpflow.kernels.refined.chirp import clip, confined, wrapped
+from chirpflow.kernels.refined.chirp import clip, confined
 
 SHORT_REACH, LONG_REACH = 2.8, 5.5  # durations and extents, at which an envelope has fallen to 2e-2 and 3e-7
 LOST = 0.05  # of the residual's rms: an event is followed until it is this small
-START_REACH = 2.4
+START_REACH = 2.4  # enough to compare starts
+STANDING = 0.6  # the share of a peak's gain that the level's earlier events must have left
+STEEPEST_START = 5.3  # radians a trace
+GENTLE = 0.04  # a start's handicap, for each squared radian that it turns from one live trace to the next
 
 
 class Level(NamedTuple):
-    """What a level takes, and how hard it tries."""
+    """What the events of one level share."""
 
     noise: float  # the residual's rms
     ridge: float  # share of its whole energy that an event's gain is less
     enough: float  # the level ends when its events have gained this much
-    steps: int
-    tolerance: float
-    grow_stride: float
-    stride: float
-    keep: float
 
 
 @inlined
@@ -59,35 +47,39 @@ def _reach(event: Event, noise: float) -> float:
 
 
 @inlined
-def _start(tile: Tile, peak: np.ndarray, factor: complex, dip_x: float, dip_y: float) -> Event:
-    """The event with the peak's wavenumbers: its drift makes up what these dips do not give."""
+def _start(tile: Tile, peak: Any, kx: float, ky: float, dipping: bool) -> tuple[Event, float]:
+    """The event at a peak whose phase turns by these wavenumbers, through its dip or its drift, and its gain."""
     rows, columns = tile.live.shape
-    c = confined(peak[PEAK_TIME], peak[PEAK_DURATION], peak[PEAK_OMEGA], 0.0, tile.limits)
-    width = clip(peak[PEAK_WIDTH], NARROWEST, WIDEST * columns)
-    height = clip(peak[PEAK_HEIGHT], NARROWEST, WIDEST * rows)
-    return Event(
-        abs(factor), math.atan2(factor.imag, factor.real), c.time, c.duration, c.omega, 0.0,
-        peak[PEAK_X], 1 / width**2, wrapped(peak[PEAK_KX] + c.omega * dip_x), dip_x, 0.0,
-        peak[PEAK_Y], 1 / height**2, wrapped(peak[PEAK_KY] + c.omega * dip_y), dip_y, 0.0,
+    c = confined(peak.time, peak.duration, peak.omega, 0.0, tile.limits)
+    xx, yy = clip(peak.width, NARROWEST, columns) ** -2, clip(peak.height, NARROWEST, rows) ** -2
+    dip, drift = (-1 / c.omega, 0.0) if dipping else (0.0, 1.0)
+    shape = (
+        c.time, c.duration, c.omega, 0.0,
+        peak.x, xx, drift * kx, dip * kx, 0.0,
+        peak.y, yy, drift * ky, dip * ky, 0.0,
         0.0, 0.0,
     )  # fmt: skip
+    factor, gain = project(tile, Event(1.0, 0.0, *shape), START_REACH)
+    return Event(abs(factor), math.atan2(factor.imag, factor.real), *shape), gain
 
 
 @inner
-def _best_start(tile: Tile, peak: np.ndarray, least: float) -> tuple[Event, float]:
-    """A wavenumber is a drift, a dip, or the alias of a steeper dip the other way. Try each."""
-    factor, gain = project(tile, _start(tile, peak, 1 + 0j, 0.0, 0.0), START_REACH)
-    best, kx, ky = _start(tile, peak, factor, 0.0, 0.0), peak[PEAK_KX], peak[PEAK_KY]
-    if gain > least and peak[PEAK_OMEGA] > 0 and (kx or ky):
-        for alias in range(2 if max(abs(kx), abs(ky)) > 1 else 1):
-            if alias and abs(kx) >= abs(ky):
-                kx -= math.copysign(2 * math.pi, kx)
-            elif alias:
-                ky -= math.copysign(2 * math.pi, ky)
-            dip_x, dip_y = -kx / peak[PEAK_OMEGA], -ky / peak[PEAK_OMEGA]
-            factor, found = project(tile, _start(tile, peak, 1 + 0j, dip_x, dip_y), START_REACH)
-            if found > gain:
-                best, gain = _start(tile, peak, factor, dip_x, dip_y), found
+def _best_start(tile: Tile, peak: Any, least: float) -> tuple[Event, float]:
+    """A wavenumber may be a drift, a dip, or the alias of another dip. The gentlest that fits is taken."""
+    kx, ky = peak.kx, peak.ky
+    best, gain = _start(tile, peak, kx, ky, False)
+    if not gain > least:
+        return best, 0.0
+    score, gap = gain * (max(abs(kx), abs(ky)) <= MOST_DRIFT), int(peak.gap)
+    for alias in range(-2 * gap, 2 * gap + 1):
+        turn = 2 * math.pi * alias / gap
+        for axis in range(2 if alias and len(tile.live) > 1 else 1):
+            x, y = (kx, ky + turn) if axis else (kx + turn, ky)
+            if peak.omega > 0 and 0 < math.hypot(x, y) < STEEPEST_START:
+                start, found = _start(tile, peak, x, y, True)
+                handicap = 1 + GENTLE * gap * gap * (x * x + y * y)
+                if found > score * handicap:
+                    best, gain, score = start, found, found / handicap
     return best, gain
 
 
@@ -97,7 +89,6 @@ def add_events(
     table: np.ndarray,
     count: int,
     peaks: np.ndarray,
-    floor: float,
     least_gain: np.ndarray,
     level: Level,
 ) -> int:
@@ -107,12 +98,12 @@ def add_events(
         if count == len(table) or gained > level.enough:
             break
         peak = peaks[row]
-        least = max(0.8 * floor, level.keep * peak[PEAK_GAIN])
+        least = STANDING * peak.gain
         start, gain = _best_start(tile, peak, least)
-        if not gain > least:
+        if not gain:
             continue
         reach = _reach(start, level.noise)
-        event, gain = grow(tile, start, reach, level.ridge, level.steps, level.tolerance, level.grow_stride)
+        event, gain = grow(tile, start, reach, level.ridge)
         if gain > in_band(
             least_gain, event.omega, math.hypot(1 / event.duration, event.rate * event.duration)
         ):
@@ -130,7 +121,7 @@ def improve_events(tile: Tile, table: np.ndarray, sweeps: int, worthwhile: float
     for _ in range(sweeps):
         for row in range(len(table)):
             if table[row, PROGRESS] > worthwhile:
-                improve(tile, table, row, _reach(read(table, row), level.noise), level.ridge, level.stride)
+                improve(tile, table, row, _reach(read(table, row), level.noise), level.ridge)
             else:
                 table[row, PROGRESS] += 0.15 * worthwhile
 

@@ -34,6 +34,9 @@ _OF_Y = np.array([0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 2, 1, 1, 2, 1, 1])
 _GRADIENT, _STEP, _BOUNDS = range(3)  # of the tile's vectors
 
 LEAST_DAMPING, FIRST_DAMPING, MOST_DAMPING = 3e-3, 0.05, 30.0
+# Neighbours give way to each other, and noise flattens the optimum, so a step gains by being too long.
+STRIDE = 1.35
+MOST_STEPS, TOLERANCE = 8, 0.01  # a start grows until a step would add less than this share of its gain
 LONE = (
     0.01  # an event on one trace says nothing of the next, so its steps are damped as if this much lay there
 )
@@ -147,13 +150,11 @@ def _propose(tile: Tile, event: Event, ridge: float, damping: float, stride: flo
 
 
 @inner
-def grow(
-    tile: Tile, start: Event, reach: float, ridge: float, steps: int, tolerance: float, stride: float
-) -> tuple[Event, float]:
+def grow(tile: Tile, start: Event, reach: float, ridge: float) -> tuple[Event, float]:
     """The event near `start` that takes the most from the residual, and how much."""
     best = trial = start
     gain, damping, longer = -math.inf, FIRST_DAMPING, 1.0
-    for _ in range(steps):
+    for _ in range(MOST_STEPS):
         found = try_out(tile, trial, reach) - _penalty(tile, trial, ridge)[0]
         if found > gain:
             best, gain, damping = trial, found, max(0.5 * damping, LEAST_DAMPING)
@@ -161,18 +162,18 @@ def grow(
             damping, longer = 6 * damping + 0.2, 1.0
             try_out(tile, best, reach)
         trial, predicted = _propose(tile, best, ridge, damping, longer)
-        longer = stride
-        if not predicted > tolerance * gain:
+        longer = STRIDE
+        if not predicted > TOLERANCE * gain:
             break
     return best, gain
 
 
 @inner
-def improve(tile: Tile, table: np.ndarray, row: int, reach: float, ridge: float, stride: float) -> None:
+def improve(tile: Tile, table: np.ndarray, row: int, reach: float, ridge: float) -> None:
     """One step for an event that is in the model. A step that loses is taken back."""
     event, damping = read(table, row), table[row, DAMPING]
     gain = put_back(tile, event, table[row, REACH]) - _penalty(tile, event, ridge)[0]
-    trial, predicted = _propose(tile, event, ridge, damping, stride)
+    trial, predicted = _propose(tile, event, ridge, damping, STRIDE)
     found = subtract(tile, trial, reach, 1.0) - _penalty(tile, trial, ridge)[0]
     if found > gain:
         write(table, row, trial)

@@ -8,7 +8,7 @@ import numpy as np
 from chirpflow.kernels.events.event import COLUMNS, GAIN, TIME
 from chirpflow.kernels.events.level import Level, add_events, improve_events, remove_events
 from chirpflow.kernels.events.noise import noise_power
-from chirpflow.kernels.events.scan import PEAK_GAIN, Scan, find_peaks
+from chirpflow.kernels.events.scan import Scan, find_peaks
 from chirpflow.kernels.events.tile import Tile, energy_left
 from chirpflow.kernels.result import Status
 
@@ -18,7 +18,6 @@ RIDGE = 0.04  # times the share of the energy that is left
 WORTHWHILE = 0.003  # of a weak event's gain: one whose last step gained less rests for a while
 FINEST = 1e-10  # share of the energy below which a residual is the rounding of float32
 GOLDEN = (math.sqrt(5) - 1) / 2  # each level moves the windows on by this share of a hop, so that none recurs
-STEPS, TOL, GS, STRIDE, KEEP = 8, 0.01, 1.3, 1.4, 0.6
 
 
 class Effort(NamedTuple):
@@ -49,9 +48,7 @@ def pursue(tile: Tile, scan: Scan, goal: Goal, effort: Effort, shift: float) -> 
 
     def level() -> Level:
         left = energy_left(tile)
-        return Level(
-            math.sqrt(left / size) + 1e-15, RIDGE * left / energy, left - enough, STEPS, TOL, GS, STRIDE, KEEP
-        )
+        return Level(math.sqrt(left / size) + 1e-15, RIDGE * left / energy, left - enough)
 
     def sweep(sweeps: int) -> None:
         # In order of time, so that a long tile's samples are still in the cache for the next event.
@@ -65,10 +62,10 @@ def pursue(tile: Tile, scan: Scan, goal: Goal, effort: Effort, shift: float) -> 
             noise = noise_power(tile.residual[..., :samples], tile.live)
         least, shift = goal.threshold * noise, (shift + GOLDEN) % 1
         peaks = scan.peaks[: find_peaks(tile, scan, shift, share, UNGROWN * least)]
-        floor = share * peaks[:, PEAK_GAIN].max(initial=0)
-        peaks = peaks[peaks[:, PEAK_GAIN] >= floor]
-        peaks = peaks[np.argsort(-peaks[:, PEAK_GAIN], kind="stable")]
-        before, count = count, add_events(tile, table, count, peaks, floor, least, now)
+        floor = share * peaks["gain"].max(initial=0)
+        peaks = peaks[peaks["gain"] >= floor]
+        peaks = peaks[np.argsort(-peaks["gain"], kind="stable")]
+        before, count = count, add_events(tile, table, count, peaks, least, now)
         if count > before:
             sweep(effort.sweeps)
         elif share and floor > UNGROWN * least.min() > 0:  # a quieter band may still hold an event

@@ -25,10 +25,9 @@ from chirpflow.kernels.refined.lanes import (
 DURATIONS, EXTENTS = 4.5, 4.0  # in a window along time, at the least, and in one across the traces
 HOP = 1.6  # durations between windows along time. Across the traces they overlap by half.
 AT_ENDS = 0.5  # at zero frequency and Nyquist an event and its mirror add up, and a peak promises too much
-# A row of the table of peaks. The wavenumbers are in radians a trace.
-PEAK_GAIN, PEAK_TIME, PEAK_DURATION, PEAK_OMEGA, PEAK_X, PEAK_WIDTH, PEAK_KX, PEAK_Y, PEAK_HEIGHT, PEAK_KY = (
-    range(10)
-)
+WIDEST_GAP = 6  # traces: beyond this, there are too many aliases to try
+# The wavenumbers are in radians a trace, and `gap` is about how many traces lie from one live trace to the next.
+PEAK = np.dtype([(name, float) for name in "gain time duration omega x width kx y height ky gap".split()])
 
 
 class Scan(NamedTuple):
@@ -79,7 +78,7 @@ def empty_scan(tile: Tile, duration: float, shapes: list[tuple[int, int]]) -> Sc
         np.zeros(frequencies),
         *fft_tables(size),
         *(aligned(2 * WIDTH * count) for count in points),
-        np.empty(((tile.limits.samples // hop + 1) * places, PEAK_KY + 1)),
+        np.empty((tile.limits.samples // hop + 1) * places, PEAK),
     )
 
 
@@ -203,6 +202,16 @@ def _covered(tile: Tile, scan: Scan, height: int, width: int, top: int, left: in
 
 
 @inlined
+def _gap(tile: Tile, height: int, width: int, top: int, left: int) -> int:
+    rows, columns = tile.live.shape
+    live = every = 0
+    for row in range(max(top, 0), min(top + height, rows)):
+        for column in range(max(left, 0), min(left + width, columns)):
+            live, every = live + tile.live[row, column], every + 1
+    return min(int(every / max(live, 1) + 0.5), WIDEST_GAP)
+
+
+@inlined
 def _first(size: int, hop: int, shift: float, count: int) -> int:
     """Where the first window begins: its middle lies that share of a hop into the `count` points."""
     return int(shift * min(hop, count)) - size // 2
@@ -237,11 +246,12 @@ def _list_peaks(
             )
             if gain > floor:
                 peak, count = scan.peaks[count], count + 1
-                peak[PEAK_GAIN], peak[PEAK_OMEGA] = gain, 2 * math.pi * (bin // (height * width)) / length
-                peak[PEAK_TIME], peak[PEAK_DURATION] = start + lane * hop + (length - 1) / 2, scan.duration
-                peak[PEAK_X], peak[PEAK_WIDTH] = max(left + (width - 1) / 2, 0), width / EXTENTS
-                peak[PEAK_Y], peak[PEAK_HEIGHT] = max(top + (height - 1) / 2, 0), height / EXTENTS
-                peak[PEAK_KX], peak[PEAK_KY] = _wavenumber(bin // height, width), _wavenumber(bin, height)
+                peak.gain, peak.omega = gain, 2 * math.pi * (bin // (height * width)) / length
+                peak.time, peak.duration = start + lane * hop + (length - 1) / 2, scan.duration
+                peak.x, peak.width = max(left + (width - 1) / 2, 0), width / EXTENTS
+                peak.y, peak.height = max(top + (height - 1) / 2, 0), height / EXTENTS
+                peak.gap = _gap(tile, height, width, top, left)
+                peak.kx, peak.ky = _wavenumber(bin // height, width), _wavenumber(bin, height)
     return count
 
 
@@ -265,5 +275,5 @@ def find_peaks(tile: Tile, scan: Scan, shift: float, share: float, least: np.nda
                 _across(tile, scan, height, width, top, left)
                 before, count = count, _list_peaks(tile, scan, start, height, width, top, left, floor, count)
                 for row in range(before, count):
-                    floor = max(floor, share * scan.peaks[row, PEAK_GAIN])
+                    floor = max(floor, share * scan.peaks[row].gain)
     return count
