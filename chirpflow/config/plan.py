@@ -54,10 +54,14 @@ class Plan:
             signals = STEPS[step.name].function(signals, **step.options)
         return signals
 
-    def settled(self, signals: xr.Dataset) -> "Plan":
-        """With the options that depend on the input filled in, so that every partition has the same."""
-        steps = (StepCall(step.name, STEPS[step.name].settle(signals, step.options)) for step in self.steps)
-        return replace(self, steps=tuple(steps))
+    def settled(self, signals: xr.Dataset) -> tuple[xr.Dataset, "Plan"]:
+        """The input as the steps need it laid out, and the plan with the options that depend on it filled in."""
+        steps = list(self.steps)
+        for number, step in enumerate(steps):
+            if settle := STEPS[step.name].settle:
+                signals, options = settle(signals, step.options)
+                steps[number] = StepCall(step.name, options)
+        return signals, replace(self, steps=tuple(steps))
 
     def combinations(self) -> list[tuple[dict[str, Any], "Plan"]]:
         """Each set of swept values and its plan, the last key varying fastest; one if nothing is swept."""

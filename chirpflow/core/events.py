@@ -1,8 +1,6 @@
-"""Events as a Dataset holds them: to and from the kernel's numbers, and their chirps on any trace.
+"""Reading events back from a Dataset: as the chirps on any of its traces, or listed by where they lie."""
 
-The events of a tile lie in the slots of the traces that it owns, each as near to its centre as there is room.
-"""
-
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 
@@ -11,34 +9,20 @@ import xarray as xr
 
 from chirpflow.core.chirps import FITTED, PARAMETER_NAMES
 from chirpflow.core.clock import Clock
-from chirpflow.core.lazy import Cache, Columns, Reader, Table, rows_of, unravel
+from chirpflow.core.layout import Region
+from chirpflow.core.lazy import Cache, Columns, Table, rows_of, unravel
 from chirpflow.core.lineage import Lineage
-from chirpflow.core.tiles import Span, span_at, weights_of
+from chirpflow.core.slots import SLOTS, TILE_NAMES, centre_names, event_names, from_slots, shape_names
+from chirpflow.core.tiles import Span, StoredSpans
 from chirpflow.core.traces import require_dataset
 from chirpflow.errors import InputError
 from chirpflow.kernels.result import Status
 
-SLOTS = ("repeat", "event")
-# For each variable: the kernel's number, and the powers of a sample, a trace and a cycle in its unit.
-_NUMBERS = {
-    "event_amplitude": ("amplitude", 0, 0, 0),
-    "event_phase": ("phase", 0, 0, 0),
-    "event_time": ("time", 1, 0, 0),
-    "event_duration": ("duration", 1, 0, 0),
-    "event_frequency": ("omega", -1, 0, 1),
-    "event_rate": ("rate", -2, 0, 1),
-    "event_centre": ("x", 0, 1, 0),
-    "event_extent": ("xx", 0, 1, 0),
-    "event_dip": ("dip_x", 1, -1, 0),
-    "event_curvature": ("bend_xx", 1, -2, 0),
-    "event_drift": ("drift_x", 0, -1, 0),
-}
-SHAPE_NAMES = list(_NUMBERS)
-# Coordinates, so that `Dataset.where` leaves them as they are.
-PLACING_NAMES = ["fit_status", "tile_before", "tile_after", "trace_spacing"]
 # A trace has several chirps for each of its samples, so only this many samples' are listed at a time.
 _BATCH_SAMPLES = 2**15
-_KEPT_BYTES = 2**25
+_NEAR_SAMPLES = 64  # about as many as the chirps that reach one time stand for
+# A cube is read a line at a time, so a whole row of its tiles should stay.
+_KEPT_BYTES = {1: 2**24, 2: 2**28}
 
 # Which events to keep, given the columns that were asked for.
 Keeps = Callable[[Columns], np.ndarray]
@@ -48,28 +32,9 @@ def has_events(ds: xr.Dataset) -> bool:
     return "event_amplitude" in ds.variables and "chirp_alpha" not in ds.variables
 
 
-def _scale(name: str, interval: float, spacing: float) -> float:
-    _, samples, traces, cycles = _NUMBERS[name]
-    return float(interval**samples * spacing**traces / (2 * np.pi) ** cycles)
-
-
-def into_slots(events: np.ndarray, span: Span, slots: int, interval: float, spacing: float) -> Columns:
-    """(trace, event) of each variable, for the kernel's events of one repeat. Times count from the origin."""
-    from chirpflow.kernels.events.event import Event
-
-    numbers = dict(zip((*Event._fields, "energy"), events.T, strict=True))
-    room = (span.stop - span.start) * slots
-    place = numbers["x"] - span.own.start
-    order, rank = np.argsort(place, kind="stable"), np.arange(len(events))
-    slot = np.empty(len(events), np.int64)
-    first = np.maximum.accumulate(np.rint(place[order]) * slots - rank)
-    slot[order] = first.clip(0, room - len(events)) + rank
-    numbers |= {"x": place - slot // slots, "xx": numbers["xx"] ** -0.5}
-    numbers["phase"] = np.remainder(numbers["phase"] + np.pi, 2 * np.pi) - np.pi
-    values = {name: numbers[own] * _scale(name, interval, spacing) for name, (own, *_) in _NUMBERS.items()}
-    held = np.full((len(values) + 1, room), np.nan)
-    held[:, slot] = [*values.values(), numbers["energy"] * interval]
-    return dict(zip([*values, "event_energy"], held.reshape(len(held), -1, slots), strict=True))
+def tile_names(ds: xr.Dataset) -> Sequence[Sequence[str]]:
+    """The coordinates that place the tiles, for each dim that the events lie along."""
+    return TILE_NAMES[::-1] if "event_dip_y" in ds.variables else TILE_NAMES[:1]
 
 
 class Events:
@@ -78,36 +43,34 @@ class Events:
     def __init__(self, ds: xr.Dataset, caller: str, *, keeps: Keeps | None = None, names: Sequence[str] = ()):
         """`keeps` chooses among the events, by the variables in `names`."""
         require_dataset(ds)
-        for name in (
-            name for name in (*SHAPE_NAMES, *PLACING_NAMES, "time_origin") if name not in ds.variables
-        ):
+        placing = tile_names(ds)
+        self._spacings = [spacing for *_, spacing in placing]
+        wanted = [*shape_names(len(placing)), *names, *self._spacings, "fit_status", "time_origin"]
+        for name in (name for name in itertools.chain(wanted, *placing) if name not in ds.variables):
             raise InputError(f"`{caller}` needs all that `events` made, and there is no {name!r}")
-        amplitude, lineage = ds.variables["event_amplitude"], Lineage.recorded(ds, "events")
-        if not lineage or "along" not in amplitude.attrs:
-            raise InputError("'event_amplitude' has lost its attributes, which describe the fit")
-        self.lineage, self.origin = lineage, ds.variables["time_origin"].to_base_variable()
-        self.clock, self._keeps = Clock.of(self.origin), keeps
-        # In the input's own store the dim may have another name.
-        self.along = [str(dim) for dim in ds.variables["tile_before"].dims]
-        if not self.along:
-            raise _cut_error(amplitude.attrs["along"])
-        self.sizes = {str(dim): n for dim, n in amplitude.sizes.items() if dim not in (*SLOTS, lineage.dim)}
-        if "window" in self.sizes:
-            self.sizes["window"] = self.sizes.pop("window")
-        self.repeats = amplitude.sizes.get("repeat", 1)
-        wanted = dict.fromkeys([*SHAPE_NAMES, *names, "trace_spacing", "fit_status", "time_origin"])
-        variables = {name: ds.variables[name] for name in wanted}
-        if any(lineage.dim in variable.dims for variable in variables.values()):
+        if not (lineage := Lineage.recorded(ds, "events")):
+            raise InputError("'event_amplitude' has lost its attributes `source_*`, which describe the fit")
+        if any(lineage.dim in ds.variables[name].dims for name in wanted):
             raise InputError(
                 f"the events have gained the dim {lineage.dim!r}; choose them by their own variables"
             )
-        self._table = Table(variables, self.sizes)
-        self._reaches = [
-            Reader(ds.variables[name].to_base_variable(), self.along[0]) for name in PLACING_NAMES[1:3]
-        ]
-        self._spans: list[Span] = []
-        self._cache = Cache(_KEPT_BYTES)
-        self.lazy = self._table.lazy
+        if any(ds.variables[before].ndim != 1 for before, *_ in placing):
+            raise _cut_error()
+        self.lineage, self.origin = lineage, ds.variables["time_origin"].to_base_variable()
+        self.clock, self._keeps = Clock.of(self.origin), keeps
+        self.names = event_names(len(placing))
+        self._spans = {
+            str(ds.variables[before].dims[0]): StoredSpans(ds.variables[before], ds.variables[after])
+            for before, after, _ in placing
+        }
+        self.along = list(self._spans)
+        held = ds.variables["event_amplitude"].sizes
+        self.sizes = {str(dim): size for dim, size in held.items() if dim not in SLOTS}
+        if "window" in self.sizes:
+            self.sizes["window"] = self.sizes.pop("window")
+        self.repeats = held.get("repeat", 1)
+        self._table = Table({name: ds.variables[name] for name in wanted}, self.sizes)
+        self._cache, self.lazy = Cache(_KEPT_BYTES[len(placing)]), self._table.lazy
 
     def map(
         self,
@@ -117,6 +80,7 @@ class Events:
         fill: bool = False,
         blend: bool = True,
         strict: bool = True,
+        near: np.ndarray | None = None,
     ) -> np.ndarray:
         """`function` of these traces' chirps, for a few at a time. It gives an array with a row for each.
 
@@ -124,46 +88,61 @@ class Events:
         weight of their tile and repeat, so they add up to the fit. With `fill`, a trace that took no part
         counts as fitted if any event reaches it. Without `blend`, each trace has its own tile's fit alone.
         A trace whose tiles are not all there is refused, or without `strict` has the status NOT_COMPUTED.
+        With `near`, each has only the chirps that reach that time, which counts from its first sample.
         """
-        places = np.unravel_index(rows, tuple(self.sizes.values()))
-        axis = list(self.sizes).index(self.along[0])
-        order = np.lexsort([places[axis], *(at for dim, at in enumerate(places) if dim != axis)])
-        others = np.array([at[order] for dim, at in enumerate(places) if dim != axis]).reshape(-1, rows.size)
-        step, parts = max(1, _BATCH_SAMPLES // self.lineage.samples), []
+        places = unravel(rows, self.sizes)
+        x = places.pop(self.along[-1])
+        order = np.lexsort([x, *reversed(places.values())])
+        others = np.array([at[order] for at in places.values()]).reshape(-1, rows.size)
+        step, parts = max(1, _BATCH_SAMPLES // (self.lineage.samples if near is None else _NEAR_SAMPLES)), []
+        times = np.full(rows.size, np.nan) if near is None else near / self.lineage.interval
         for line in np.split(order, np.flatnonzero(np.diff(others).any(axis=0)) + 1):
-            fixed = {dim: int(at[line[0]]) for dim, at in zip(self.sizes, places, strict=True)}
+            fixed = {dim: int(at[line[0]]) for dim, at in places.items()}
             for at in (line[first : first + step] for first in range(0, line.size, step)):
-                wanted, back = np.unique(places[axis][at], return_inverse=True)
-                columns = self._chirps(fixed, wanted, fill, blend, strict)
-                columns = (
-                    columns if wanted.size == at.size else {name: v[back] for name, v in columns.items()}
-                )
-                parts.append(function(columns | {"at": at}))
+                wanted, first, back = np.unique(x[at], return_index=True, return_inverse=True)
+                chirps, status = self._chirps(fixed, wanted, times[at][first], blend)
+                if strict and not status.all():
+                    raise _cut_error()
+                status[status == Status.EMPTY_TRACE] = (
+                    Status.MISSING_SAMPLES
+                )  # its zeros were not fitted either
+                if fill:
+                    reached = np.isfinite(chirps[..., 0]).any(axis=1) & (status != Status.NOT_COMPUTED)
+                    status[reached & ~np.isin(status, FITTED)] = Status.LIMIT_REACHED
+                chirps = chirps if wanted.size == at.size else chirps[back]
+                columns = dict(zip(PARAMETER_NAMES, np.moveaxis(chirps, -1, 0), strict=True))
+                parts.append(function(columns | {"fit_status": status[back], "at": at}))
         return np.concatenate(parts)[np.argsort(order)]
 
     def centred(self, rows: np.ndarray) -> Columns:
         """The kept events whose centres are nearest to these rising rows, in order of row and `repeat`.
 
-        `at` is the place in `rows`, and `event_centre` counts from that trace. An event that is centred on
+        `at` is the place in `rows`, and the centres count from that trace. An event that is centred on
         another tile's traces is left out, since that tile has fitted it too.
         """
-        places, along = unravel(rows, self.sizes), self.along[0]
+        places = unravel(rows, self.sizes)
         left, parts = np.ones(rows.size, bool), []
         while left.any():
-            region = {dim: slice(at[left][0], at[left][0] + 1) for dim, at in places.items()}
-            if not (span := self._span(int(region[along].start))):
-                raise _cut_error(along)
-            held = rows_of(region | {along: slice(span.start, span.stop)}, self.sizes)
+            first = {dim: int(at[left][0]) for dim, at in places.items()}
+            tile = [span for dim, spans in self._spans.items() if (span := spans.at(first[dim]))]
+            if len(tile) < len(self.along):
+                raise _cut_error()
+            held, shape = self._rows(first, tile), [span.stop - span.start for span in tile]
             columns = self._table(held)
             kept = np.isfinite(columns["event_amplitude"]) & (self._keeps(columns) if self._keeps else True)
             own = {name: np.broadcast_to(values, kept.shape)[kept] for name, values in columns.items()}
             holder, slot = np.nonzero(kept)
-            nearest = holder + np.rint(own["event_centre"] / own["trace_spacing"]).astype(np.int64)
-            nearest = nearest.clip(span.low - span.start, span.high - span.start - 1)
-            own["event_centre"] -= (nearest - holder) * own["trace_spacing"]
-            row = held[nearest.clip(0, held.size - 1)]
+            nearest, inside = np.array(np.unravel_index(holder, shape)), np.ones(holder.size, bool)
+            for at, size, centre, spacing in zip(
+                nearest, shape, centre_names(len(tile)), self._spacings, strict=True
+            ):
+                steps = np.rint(own[centre] / own[spacing]).astype(np.int64)
+                at += steps
+                own[centre] -= steps * own[spacing]
+                inside &= (at >= 0) & (at < size)
+            row = held[np.ravel_multi_index(tuple(nearest), shape, "clip")]
             own |= {"at": np.searchsorted(rows, row), "repeat": slot % self.repeats}
-            wanted = (nearest >= 0) & (nearest < held.size) & np.isin(row, rows)
+            wanted = inside & np.isin(row, rows)
             parts.append({name: values[wanted] for name, values in own.items()})
             left &= ~np.isin(rows, held)
         found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -171,78 +150,53 @@ class Events:
         return {name: values[order] for name, values in found.items()}
 
     def _chirps(
-        self, fixed: dict[str, int], places: np.ndarray, fill: bool, blend: bool, strict: bool
-    ) -> Columns:
+        self, fixed: Mapping[str, int], x: np.ndarray, times: np.ndarray, blend: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(trace, chirp, 6) and the status, of some traces on one line."""
         from chirpflow.kernels.events.chirps import chirps_on
 
-        status, whole, tiles = np.zeros(places.size, np.int8), np.zeros(places.size), []
-        for span in self._tiles(places, blend):
-            events, statuses = self._read(fixed, span)
-            own = (span.start <= places) & (places < span.stop)
-            status[own] = statuses[places[own] - span.start]
-            inside = np.flatnonzero((span.low <= places) & (places < span.high) if blend else own)
-            at = places[inside] - span.low
-            weights = weights_of([span])[at] if blend else np.ones(at.size)
-            whole[inside] += weights * statuses.all()
-            tiles.append((events, np.stack([0 * at, at]), inside, weights / self.repeats))
-        if (broken := whole < 1 - 1e-9).any() and strict:
-            raise _cut_error(self.along[0])
-        chirps, dt = chirps_on(tiles, places.size), self.lineage.interval
-        chirps *= (dt, 1 / dt, 1 / dt**2, 1.0, dt, dt**2)
-        status[status == Status.EMPTY_TRACE] = Status.MISSING_SAMPLES  # its zeros were not fitted either
-        if fill:
-            status[~np.isin(status, FITTED) & np.isfinite(chirps[..., 0]).any(axis=1)] = Status.LIMIT_REACHED
-        status[broken] = Status.NOT_COMPUTED
-        return {**dict(zip(PARAMETER_NAMES, np.moveaxis(chirps, -1, 0), strict=True)), "fit_status": status}
+        places = [np.full(x.size, fixed[dim]) for dim in self.along[:-1]] + [x]
+        status, whole, tiles = np.zeros(x.size, np.int8), np.zeros(x.size), []
+        reaching = (spans.reaching(at, blend) for spans, at in zip(self._spans.values(), places, strict=True))
+        for tile in itertools.product(*reaching):
+            events, statuses = self._read(fixed, tile)
+            pairs = list(zip(tile, places, strict=True))
+            own = np.all([(span.start <= at) & (at < span.stop) for span, at in pairs], axis=0)
+            status[own] = statuses[tuple(at[own] - span.start for span, at in pairs)]
+            weights = np.prod([span.weights(at) for span, at in pairs], axis=0) if blend else own * 1.0
+            whole += weights * statuses.all()
+            if (inside := np.flatnonzero(weights)).size:
+                y = places[0][0] - tile[0].low if len(tile) > 1 else 0
+                tiles.append((events, y, x[inside] - tile[-1].low, inside, weights[inside] / self.repeats))
+        status[whole < 1 - 1e-9] = Status.NOT_COMPUTED
+        dt = self.lineage.interval
+        chirps = chirps_on(tiles, times)
+        chirps *= dt, 1 / dt, 1 / dt**2, 1.0, dt, dt**2
+        return chirps, status
 
-    def _tiles(self, places: np.ndarray, blend: bool) -> list[Span]:
-        """Those that own these rising places, and with `blend` those that overlap them."""
-        found: dict[Span, None] = {}
-        while places.size:
-            span = self._span(int(places[0]))
-            count = int(np.searchsorted(places, span.stop)) if span else 1
-            if span and blend and places[0] < 2 * span.start - span.low:
-                found |= dict.fromkeys(filter(None, [self._span(span.start - 1)]))
-            found |= dict.fromkeys(filter(None, [span]))
-            if span and blend and places[count - 1] >= 2 * span.stop - span.high:
-                found |= dict.fromkeys(filter(None, [self._span(span.stop)]))
-            places = places[count:]
-        return list(found)
+    def _rows(self, fixed: Mapping[str, int], tile: Sequence[Span]) -> np.ndarray:
+        """Those that a tile owns, in C order of `along`."""
+        region: Region = {dim: slice(at, at + 1) for dim, at in fixed.items()}
+        region |= {dim: slice(span.start, span.stop) for dim, span in zip(self.along, tile, strict=True)}
+        return rows_of(region, self.sizes, self.along)
 
-    def _span(self, place: int) -> Span | None:
-        def read(start: int, stop: int) -> np.ndarray:
-            return np.concatenate([reader(np.zeros(1, np.int64), start, stop) for reader in self._reaches])
-
-        span = next((span for span in self._spans if span.start <= place < span.stop), None)
-        if not span and (span := span_at(read, self.sizes[self.along[0]], place)):
-            self._spans = [span, *self._spans[:7]]
-        return span
-
-    def _read(self, fixed: Mapping[str, int], span: Span) -> tuple[np.ndarray, np.ndarray]:
+    def _read(self, fixed: Mapping[str, int], tile: Sequence[Span]) -> tuple[np.ndarray, np.ndarray]:
         """A tile's events as the kernel takes them, and the status of each trace that it owns."""
-        region = {dim: slice(at, at + 1) for dim, at in fixed.items()}
-        region[self.along[0]] = slice(span.start, span.stop)
-        key, read = repr(region), cache(lambda: self._table(rows_of(region, self.sizes)))
+        key = (*tile, *(at for dim, at in fixed.items() if dim not in self.along))
+        read = cache(lambda: self._table(self._rows(fixed, tile)))
         status = self._cache.get((key, "status"), lambda: np.nan_to_num(read()["fit_status"][:, 0]))
-        return self._cache.get(key, lambda: self._in_samples(read(), span)), status
+        events = self._cache.get(key, lambda: self._in_samples(read(), tile))
+        return events, status.reshape([span.stop - span.start for span in tile])
 
-    def _in_samples(self, columns: Columns, span: Span) -> np.ndarray:
-        from chirpflow.kernels.events.event import Event
-
-        kept = self._keeps(columns) if self._keeps else True
+    def _in_samples(self, columns: Columns, tile: Sequence[Span]) -> np.ndarray:
+        kept = self._keeps(columns) if self._keeps else np.True_
         columns = columns | {"event_time": self.clock.between(columns["time_origin"], columns["event_time"])}
-        kept = kept & np.isfinite(sum(columns[name] for name in SHAPE_NAMES))
-        scales = {
-            name: _scale(name, self.lineage.interval, columns["trace_spacing"][0, 0]) for name in _NUMBERS
-        }
-        numbers = {own: columns[name][kept] / scales[name] for name, (own, *_) in _NUMBERS.items()}
-        numbers |= {"x": numbers["x"] + np.nonzero(kept)[0] + span.own.start, "xx": numbers["xx"] ** -2}
-        blank = np.zeros(int(kept.sum()))
-        return np.stack([numbers.get(name, blank + (name == "yy")) for name in Event._fields], axis=1)
+        spacings = [columns[name][0, 0] for name in self._spacings]
+        return from_slots(columns, kept, tile, self.lineage.interval, spacings)
 
 
-def _cut_error(along: str) -> InputError:
+def _cut_error() -> InputError:
     return InputError(
-        f"these events have been cut or reordered along {along!r}, or their run is unfinished. Each one reaches "
-        "across many traces, so give whole lines, and select traces from what comes back."
+        "these events have been cut or reordered along their traces, or their run is unfinished. Each one "
+        "reaches across many traces, so give whole lines, and select traces from what comes back."
     )

@@ -155,10 +155,13 @@ def in_pieces(rows: np.ndarray, samples: int) -> list[np.ndarray]:
     return [rows[first : first + step] for first in range(0, rows.size, step)]
 
 
-def rows_of(region: Region, sizes: Mapping[str, int]) -> np.ndarray:
-    """The numbers of a region's rows."""
-    places = np.ix_(*(np.arange(region[dim].start, region[dim].stop) for dim in sizes))
-    return np.ravel_multi_index(places, tuple(sizes.values())).ravel()
+def rows_of(region: Region, sizes: Mapping[str, int], order: Sequence[str]) -> np.ndarray:
+    """The numbers of a region's rows, in C order of the dims in `order`. Along any other it is one row wide."""
+    dims = [*(dim for dim in sizes if dim not in order), *order]
+    places = dict(
+        zip(dims, np.ix_(*(np.arange(region[dim].start, region[dim].stop) for dim in dims)), strict=True)
+    )
+    return np.ravel_multi_index(tuple(places[dim] for dim in sizes), tuple(sizes.values())).ravel()
 
 
 def tight(places: np.ndarray) -> slice | np.ndarray:
@@ -384,11 +387,13 @@ def _field(read: Callable[[Key], np.ndarray], name: str, leading: int, key: Key)
     return values
 
 
-def unread(variable: xr.Variable) -> xr.Variable:
-    """The same values as if they were still in a file, so that what is made of them is lazy."""
-    return lazy_variable(
-        variable.dims, variable.shape, variable.dtype, partial(values_at, variable), variable.attrs
-    )
+def unread(variable: xr.Variable, kept: Cache) -> xr.Variable:
+    """The same values as if they were still in a file, so that what is made of them is lazy.
+
+    A step may keep its costly work in `encoding["kept"]`, for a neighbouring partition that needs it too.
+    """
+    read = partial(values_at, variable)
+    return lazy_variable(variable.dims, variable.shape, variable.dtype, read, variable.attrs, {"kept": kept})
 
 
 def _on_cluster(array: Any) -> bool:

@@ -1,17 +1,11 @@
-"""Traces that lie side by side: the dim along them, where one line ends, and how far apart they are."""
+"""Traces that lie side by side on a line: where one line ends, and how far apart they are."""
 
-import logging
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
-from chirpflow.core.traces import is_ragged, is_windowed, per_trace, read_signal
-from chirpflow.errors import InputError
-from chirpflow.messages import suggest
-
-log = logging.getLogger(__name__)
+from chirpflow.core.traces import per_trace
 
 METRES = {
     spelling: metres
@@ -30,44 +24,7 @@ _LEAST_GATHER = 4
 # In a gather of many offsets, it is the offset along which arrivals dip.
 _POSITIONS = ("position", "distance", "offset", "cdp_x cdp_y", "receiver_x receiver_y", "source_x source_y")
 # Each of a SEG-Y file's labels is a pass over the file, so only this many traces are looked at.
-_LOOKED_AT = 4096
-
-
-def settle_lines(ds: xr.Dataset, options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options of `events`, with `along`, `gather` and `spacing` as the first traces show them to be."""
-    variable, dim = options["variable"], options["dim"]
-    signal = read_signal(ds, variable, dim)
-    if is_ragged(ds, dim):
-        raise InputError(
-            "`events` needs traces of one length and rate, and these differ. Read only files that are alike, "
-            "or fit each trace on its own with `fit`."
-        )
-    dims = [name for name in signal.traces.sizes if name != "window" or not is_windowed(ds)]
-    along = options["along"] or (dims[0] if len(dims) == 1 else None)
-    if not dims:
-        raise InputError(f"`events` follows chirps across traces, and {variable!r} is one trace. Use `fit`.")
-    if along not in dims:
-        cause = (
-            f"{variable!r} has no traces along {along!r}" if along else "the traces lie along several dims"
-        )
-        raise InputError(f"{cause}; set `along` to one of: {', '.join(map(repr, dims))}")
-    first = ds.isel({along: slice(_LOOKED_AT)})
-    gather = (
-        _found_gather(first, along) if options["gather"] is None else _labels(ds, along, "gather", options)
-    )
-    begins = line_starts(first, along, gather)
-    if begins.size > 2 and begins.all():
-        cause = "a file" if "file" in ds.variables else "a time_origin"
-        raise InputError(
-            f"each trace along {along!r} has {' or '.join([*gather, cause])} of its own, so none has a neighbour "
-            "on its line. Give `events` traces that share one time axis, or use `fit`."
-        )
-    spacing = options["spacing"]
-    if spacing is None:
-        spacing = _found_positions(first, along, begins)
-    elif isinstance(spacing, str | list):
-        spacing = _labels(ds, along, "spacing", options)
-    return {**options, "along": along, "gather": gather, "spacing": spacing}
+LOOKED_AT = 4096
 
 
 def line_starts(ds: xr.Dataset, along: str, gather: Sequence[str]) -> np.ndarray:
@@ -97,11 +54,12 @@ def usual_step(steps: np.ndarray) -> float:
     return float(steps[steps <= 3 * np.median(steps[steps > 0])].mean()) if steps.any() else np.nan
 
 
-def distance_unit(ds: xr.Dataset, spacing: float | Sequence[str]) -> str:
+def distance_unit(ds: xr.Dataset, spacing: float | Sequence[str | float]) -> str:
     """Metres, or the unit of the labels if it is no length that we know, or traces."""
-    if not isinstance(spacing, Sequence) or (spacing and _metres(ds, spacing[0])):
-        return "m"
-    return str(ds.variables[spacing[0]].attrs.get("units", "1")) if spacing else "trace"
+    first = next(iter(spacing), None) if isinstance(spacing, Sequence) else spacing
+    if isinstance(first, str) and not _metres(ds, first):
+        return str(ds.variables[first].attrs.get("units", "1"))
+    return "m" if first else "trace"
 
 
 def _metres(ds: xr.Dataset, name: str) -> float | None:
@@ -112,17 +70,8 @@ def _is_label(ds: xr.Dataset, along: str, name: str) -> bool:
     return name in ds.variables and ds.variables[name].dims == (along,)
 
 
-def _labels(ds: xr.Dataset, along: str, option: str, options: Mapping[str, Any]) -> list[str]:
-    names = [options[option]] if isinstance(options[option], str) else list(options[option])
-    known = [str(name) for name, label in ds.variables.items() if label.dims == (along,)]
-    known = [name for name in known if option == "gather" or ds.variables[name].dtype.kind in "iuf"]
-    for name in (name for name in names if name not in known):
-        advice = suggest(name, known) if known else "They have none."
-        raise InputError(f"`{option}`: the traces along {along!r} have no such label as {name!r}. {advice}")
-    return names
-
-
-def _found_gather(ds: xr.Dataset, along: str) -> list[str]:
+def find_gather(ds: xr.Dataset, along: str) -> list[str]:
+    """The label that tells one line or shot from the next, if the traces show one."""
     for name, partner in _GATHERS:
         if _is_label(ds, along, name) and _is_label(ds, along, partner):
             changes = line_starts(ds, along, [name])[1:] & ~line_starts(ds, along, [])[1:]
@@ -130,16 +79,34 @@ def _found_gather(ds: xr.Dataset, along: str) -> list[str]:
             if 0 < _LEAST_GATHER * changes.sum() <= changes.size and (moves[~changes] != 0).mean() > 0.5:
                 onward = np.sign(moves[changes]) == np.sign(np.median(moves[~changes]))
                 if name in ("inline", "crossline") or onward.mean() < 0.5:
-                    log.info("A line of traces ends wherever %r changes. `gather` names another label.", name)
                     return [name]
     return []
 
 
-def _found_positions(ds: xr.Dataset, along: str, begins: np.ndarray) -> list[str]:
+def find_positions(ds: xr.Dataset, along: str, begins: np.ndarray) -> list[str]:
+    """The labels that place the traces in a unit of length, if any do."""
     for names in ([along], *map(str.split, _POSITIONS)):
         if all(_is_label(ds, along, name) and _metres(ds, name) for name in names):
-            steps = steps_between(ds, along, names)[~begins[1:]]
-            # A stack's offsets are zero, or whatever its first trace had, which does not rise evenly.
-            if usual_step(steps) > 0 and (names != ["offset"] or np.median(steps) > 0.5 * steps.mean()):
+            onward = np.sign(np.diff(per_trace(ds, names[0], {along: begins.size}).astype(float)))[
+                ~begins[1:]
+            ]
+            # A stack's offsets are zero, or those of some trace of each gather, which do not run one way.
+            runs = (
+                names != ["offset"]
+                or 2 * np.count_nonzero(onward[1:] * onward[:-1] > 0) > 1.6 * onward.size - 3
+            )
+            if runs and usual_step(steps_between(ds, along, names)[~begins[1:]]) > 0:
                 return names
     return []
+
+
+def lengths_of(ds: xr.Dataset, names: Sequence[str], dims: Sequence[str]) -> np.ndarray | None:
+    """Those labels in metres, each over all of `dims`, if they are there and in a unit of length."""
+    if not all(
+        name in ds.variables and set(ds.variables[name].dims) <= set(dims) and _metres(ds, name)
+        for name in names
+    ):
+        return None
+    sizes = {dim: ds.sizes[dim] for dim in dims}
+    values = [per_trace(ds, name, sizes).astype(float) * _metres(ds, name) for name in names]
+    return np.reshape(values, (len(names), *sizes.values()))

@@ -11,11 +11,11 @@ import xarray as xr
 
 from chirpflow.core.axis import Spacing, falls
 from chirpflow.core.clock import sample_times, units_of, widen
-from chirpflow.core.events import PLACING_NAMES
 from chirpflow.core.layout import Layout, sizes_of
 from chirpflow.core.lazy import PIECE, Columns, in_pieces, lazy_label, read_rows, unravel
 from chirpflow.core.lineage import Lineage
 from chirpflow.core.origin import axis_start
+from chirpflow.core.slots import PLACING_NAMES
 from chirpflow.core.traces import LONGEST_WHOLE, Extent, is_windowed, per_trace
 from chirpflow.core.variables import VARIABLES
 from chirpflow.core.windows import starts

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import wraps
 from typing import Annotated, Any, TypeVar, cast, get_type_hints
@@ -45,12 +45,18 @@ class Footprint:
     block: Mapping[str, int] = field(default_factory=dict)  # how many traces it works on as one
     margin: Mapping[str, int] = field(default_factory=dict)  # how far it looks beyond a block, either way
     makes: str | None = None  # a new dim of traces, which it cuts the samples into
-    inherited: bool = False  # it has the footprint of the step before it, whose result it reads
+    follows: bool = False  # it reads the result of the step before it, from the blocks beside its own too
 
     @property
     def dims(self) -> set[str]:
         """Those along which a trace's result depends on others."""
         return {*self.whole, *self.block, *self.margin}
+
+    def widened(self) -> "Footprint":
+        """With all of the blocks beside a region, of which the last may be half as large again."""
+        return replace(
+            self, margin={dim: max(self.margin.get(dim, 0), 3 * n // 2) for dim, n in self.block.items()}
+        )
 
     def around(self, region: Region, sizes: Mapping[str, int]) -> Region:
         """The traces that it needs, for those in `region`.
@@ -64,7 +70,11 @@ class Footprint:
                 sizes[dim] if dim in self.whole else self.block.get(dim, 1),
                 self.margin.get(dim, 0),
             )
-            start, stop = span.start // block * block - margin, -(-span.stop // block) * block + margin
+            # A last block of less than half the size may be worked with the one before it.
+            start = (
+                min(span.start, sizes[dim] - block // 2 if margin else span.start) // block * block - margin
+            )
+            stop = -(-span.stop // block) * block + margin
             needed[dim] = slice(max(start // block * block, 0), min(stop, sizes[dim]))
         return needed
 
@@ -77,8 +87,8 @@ class Step:
     stage: Stage
     needs: tuple[str, ...] = ()  # steps of which one must come earlier
     footprint: Callable[[Mapping[str, Any]], Footprint] = lambda options: Footprint()
-    # Fills in the options that depend on the input, once for all partitions.
-    settle: Callable[[xr.Dataset, Mapping[str, Any]], dict[str, Any]] = lambda ds, options: dict(options)
+    # Lays the input out as the step needs it, and fills in the options that depend on it, for all partitions.
+    settle: Callable[[xr.Dataset, Mapping[str, Any]], tuple[xr.Dataset, dict[str, Any]]] | None = None
 
     @property
     def options(self) -> type[BaseModel]:

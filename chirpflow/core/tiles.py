@@ -4,24 +4,23 @@ A tile owns some traces, and is fitted on those and a few of its neighbours'. Ea
 own tile reaches before and after it. So the tiles can be found again from any part of a result.
 """
 
-from collections.abc import Callable, Sequence
-from functools import reduce
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
+
+from chirpflow.core.lazy import Reader
+
+_REMEMBERED = 64  # tiles: a line of a large cube has about this many
 
 
 class Tiling(NamedTuple):
     size: int  # the traces that a tile owns
     overlap: int  # and how many more it is fitted on, at either side
 
-    @property
-    def margin(self) -> int:
-        """How far from a trace the labels may lie that decide which tile it is in."""
-        return 2 * self.size
 
-
-LINE = Tiling(256, 16)
+LINE, CUBE = Tiling(256, 16), Tiling(48, 4)
 
 
 class Span(NamedTuple):
@@ -37,19 +36,14 @@ class Span(NamedTuple):
         """Among the traces that it is fitted on."""
         return slice(self.start - self.low, self.stop - self.low)
 
-    def weights(self) -> np.ndarray:
-        """Its share in each of those. Where two tiles overlap, one fades out as the other fades in."""
-        places = np.arange(self.high - self.low) + 0.5
-        ends = (places, self.start - self.low), (places[::-1], self.high - self.stop)
-        fades = [
-            np.sin(np.pi / 2 * np.minimum(at / (2 * overlap), 1)) ** 2 for at, overlap in ends if overlap
-        ]
-        return np.asarray(np.prod([np.ones(places.size), *fades], axis=0))
-
-
-def weights_of(tile: Sequence[Span]) -> np.ndarray:
-    """The same for a tile that has a span along each of several dims."""
-    return np.asarray(reduce(np.multiply.outer, (span.weights() for span in tile)))
+    def weights(self, places: np.ndarray) -> np.ndarray:
+        """Its share in these traces. Where two tiles overlap, one fades out as the other fades in."""
+        ends = (
+            (places + 0.5 - self.low, self.start - self.low),
+            (self.high - 0.5 - places, self.high - self.stop),
+        )
+        fades = [np.sin(np.pi / 2 * np.clip(at / max(2 * overlap, 0.5), 0, 1)) ** 2 for at, overlap in ends]
+        return np.asarray(fades[0] * fades[1])
 
 
 def cut_lines(begins: np.ndarray, numbers: np.ndarray, tiling: Tiling) -> list[Span]:
@@ -57,9 +51,9 @@ def cut_lines(begins: np.ndarray, numbers: np.ndarray, tiling: Tiling) -> list[S
 
     A line is cut where its traces' `numbers` are a multiple of the size, unless that is near one of its ends.
 
-    >>> cut_lines(np.isin(np.arange(20), [0, 15]), np.arange(20), Tiling(8, 1))
-    [Span(low=0, start=0, stop=8, high=9), Span(low=7, start=8, stop=15, high=15), Span(low=15, start=15, stop=20, high=20)]
-    """  # noqa: E501
+    >>> [tuple(span) for span in cut_lines(np.isin(np.arange(20), [0, 15]), np.arange(20), Tiling(8, 1))]
+    [(0, 0, 8, 9), (7, 8, 15, 15), (15, 15, 20, 20)]
+    """
     ends = np.append(np.flatnonzero(begins), begins.size)
     cuts = np.flatnonzero(numbers % tiling.size == 0)
     line = np.searchsorted(ends, cuts, "right")
@@ -77,17 +71,48 @@ def reaches(spans: Sequence[Span]) -> tuple[np.ndarray, np.ndarray]:
     return places - np.repeat(low, stop - start), np.repeat(high, stop - start) - 1 - places
 
 
-def span_at(read: Callable[[int, int], np.ndarray], size: int, place: int) -> Span | None:
-    """The tile that owns a trace, if all of it is there. `read(start, stop)` gives both `reaches`."""
-    before, after = read(place, place + 1)[:, 0]
-    if not (0 <= before <= place and 0 <= after < size - place):
-        return None
-    low, high = int(place - before), int(place + after + 1)
-    before, after = read(low, high)
-    own = np.flatnonzero((before == np.arange(high - low)) & (after == np.arange(high - low)[::-1]))
-    first, last = int(own[0]), int(own[-1]) + 1
-    # A neighbour reaches as far into this tile as this one does into it.
-    meets = (not first or after[first - 1] == first) and (
-        low + last == high or before[last] == high - low - last
-    )
-    return Span(low, low + first, low + last, high) if meets and own.size == last - first else None
+class StoredSpans:
+    """The tiles along one dim of a result, found from its `reaches` as they are needed."""
+
+    def __init__(self, before: xr.Variable, after: xr.Variable) -> None:
+        self._readers = [Reader(each.to_base_variable(), each.dims[0]) for each in (before, after)]
+        self._size = before.size
+        self._found: list[Span] = []
+
+    def at(self, place: int) -> Span | None:
+        """The one that owns a trace, if all of it is there."""
+        span = next((span for span in self._found if span.start <= place < span.stop), None)
+        if not span and (span := self._find(place)):
+            self._found = [span, *self._found[:_REMEMBERED]]
+        return span
+
+    def reaching(self, places: np.ndarray, overlapping: bool) -> list[Span]:
+        """Those that own these rising places, and with `overlapping` those that only reach them."""
+        found = []
+        while places.size:
+            span = self.at(int(places[0]))
+            count = int(np.searchsorted(places, span.stop)) if span else 1
+            if span and overlapping and places[0] < 2 * span.start - span.low:
+                found.append(self.at(span.start - 1))
+            found.append(span)
+            if span and overlapping and places[count - 1] >= 2 * span.stop - span.high:
+                found.append(self.at(span.stop))
+            places = places[count:]
+        return list(dict.fromkeys(filter(None, found)))
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        return np.concatenate([read(np.zeros(1, np.int64), start, stop) for read in self._readers])
+
+    def _find(self, place: int) -> Span | None:
+        before, after = self._read(place, place + 1)[:, 0]
+        if not (0 <= before <= place and 0 <= after < self._size - place):
+            return None
+        low, high = int(place - before), int(place + after + 1)
+        before, after = self._read(low, high)
+        own = np.flatnonzero((before == np.arange(high - low)) & (after == np.arange(high - low)[::-1]))
+        start, stop = int(own[0]), int(own[-1]) + 1
+        # A neighbour reaches as far into this tile as this one does into it.
+        meets = (not start or after[start - 1] == start) and (
+            low + stop == high or before[stop] == high - low - stop
+        )
+        return Span(low, low + start, low + stop, high) if meets and own.size == stop - start else None

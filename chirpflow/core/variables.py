@@ -58,7 +58,13 @@ _CHIRP = ("chirp",)
 _EXTREMUM = ("extremum",)
 _EVENT = ("repeat", "event")
 _of_events = partial(Declared, step="events", dims=_EVENT, dtype="float32")
+_of_cubes = partial(_of_events, always=False)
 _of_windows = partial(Declared, always=False)
+
+
+def _along_y(name: str, *declared: Any) -> Declared:
+    return Declared(name, "events", (), *declared, always=False)
+
 
 VARIABLES = {
     variable.name: variable
@@ -116,6 +122,23 @@ VARIABLES = {
         _of_events("event_dip", units="time distance-1", meaning="slope of the event's time at its centre"),
         _of_events("event_curvature", units="time distance-2", meaning="rate of change of the event's dip"),
         _of_events("event_drift", units="rad distance-1", meaning="turn of the event's phase along the line"),
+        *(
+            _of_cubes(f"event_{name}_{axis}", units=units, meaning=f"{meaning}, along {axis}")
+            for name, units, meaning in (
+                ("centre", "distance", "distance from this trace to the event's centre"),
+                ("extent", "distance", "standard deviation of the event"),
+                ("dip", "time distance-1", "slope of the event's time at its centre"),
+                ("curvature", "time distance-2", "rate of change of the event's dip"),
+                ("drift", "rad distance-1", "turn of the event's phase"),
+            )
+            for axis in "xy"
+        ),
+        _of_cubes("event_curvature_xy", units="time distance-2", meaning="change along y of the dip along x"),
+        _of_cubes("event_skew", units="1", meaning="correlation of x and y over the event"),
+        _of_cubes("event_azimuth", units="degree", meaning="direction down the dip, clockwise from north"),
+        _along_y("tile_before_y", "1", "lines of this trace's tile that lie before it", "int32"),
+        _along_y("tile_after_y", "1", "lines of this trace's tile that lie after it", "int32"),
+        _along_y("trace_spacing_y", "distance", "distance between the lines of the cube"),
         Declared("n_events", "events", (), "1", "number of events that this trace holds", "int32"),
         Declared("tile_before", "events", (), "1", "traces of this trace's tile that lie before it", "int32"),
         Declared("tile_after", "events", (), "1", "traces of this trace's tile that lie after it", "int32"),

@@ -9,7 +9,7 @@ import xarray as xr
 
 from chirpflow.config.plan import Plan
 from chirpflow.core.layout import Layout, Region, within
-from chirpflow.core.lazy import unread
+from chirpflow.core.lazy import Cache, unread
 from chirpflow.core.step import Footprint, Stage
 from chirpflow.core.traces import LONGEST_WHOLE, read_signal
 from chirpflow.errors import WorkflowError
@@ -23,11 +23,12 @@ class Chain:
     start: int
     stop: int
     sizes: Mapping[str, int]
+    kept: Cache  # for the work that neighbouring regions share
 
     @property
     def footprints(self) -> list[Footprint]:
         own = (step.footprint for step in self.plan.steps[self.start : self.stop])
-        return list(accumulate(own, lambda before, each: before if each.inherited else each))
+        return list(accumulate(own, lambda before, each: before.widened() if each.follows else each))
 
     @property
     def looks_across(self) -> bool:
@@ -52,7 +53,7 @@ class Chain:
                 signals, held = signals.isel(within(needed, held)), needed
             if self.looks_across and number < self.stop and self.plan.steps[number].stage is Stage.FIT:
                 signals = signals.assign(
-                    signal=unread(signals.signal.variable)
+                    signal=unread(signals.signal.variable, self.kept)
                 )  # or it would fit its margin too
             signals = self.plan.apply(signals, number, min(number + 1, self.stop))
         return signals

@@ -15,6 +15,7 @@ import xarray as xr
 
 from chirpflow.config.plan import Plan
 from chirpflow.core.layout import Layout, Region, within
+from chirpflow.core.lazy import Cache
 from chirpflow.core.ragged import lengths_in, padded, unpadded
 from chirpflow.core.traces import LONGEST_WHOLE, is_ragged
 from chirpflow.engine.chain import Chain, leading_steps
@@ -22,6 +23,7 @@ from chirpflow.engine.spool import WideChunks
 from chirpflow.errors import InputError
 from chirpflow.io.encoding import add_checksums, add_digests, digest, encoded, plain
 from chirpflow.io.location import local_path
+from chirpflow.steps import STEPS
 
 # A coordinate with more values is read a partition at a time, since each of a SEG-Y file's is a pass over the
 # file. A dim's own is stored whole for longer, so that a half-done result can be indexed.
@@ -35,6 +37,8 @@ _STAMPED_FILES = 20_000
 TIME_UNIT = 2**14
 # The most that a worker holds of samples and results at a time.
 PARTITION_BYTES = 32 * 2**20
+# And of the tiles that it has fitted, which the next partition may need too.
+_KEPT_BYTES = 16 * 2**20
 
 
 class Source:
@@ -45,16 +49,17 @@ class Source:
     """
 
     def __init__(self, plan: Plan, opened: xr.Dataset | None = None) -> None:
-        self.opened = opened = open_input(plan) if opened is None else opened
-        self.encoding = opened.signal.encoding
-        self.name = self.encoding["source"] if plan.input.path else f"example: {plan.input.example}"
+        opened = open_input(plan) if opened is None else opened
+        self.name = opened.signal.encoding["source"] if plan.input.path else f"example: {plan.input.example}"
+        with self.naming():
+            opened, plan = plan.settled(opened)
+        self.opened, self.encoding, self._kept = opened, opened.signal.encoding, Cache(_KEPT_BYTES)
         self.local = local_path(self.name) if plan.input.path else None
         self.plan, self._unloaded = plan, _large(opened, opened.sizes["time"] > LONGEST_WHOLE)
         self.stamp = self.stamp_now()
         for name in opened.coords.keys() - set(self._unloaded):
             opened.variables[name].load()
         with self.naming():
-            self.plan = plan = plan.settled(opened)
             self.applied, self.along_time = leading_steps(plan, opened)
             self.dataset = dataset = self._derive()
         self.windowed = self.applied > 0 and not self.along_time
@@ -73,17 +78,18 @@ class Source:
 
     def for_plan(self, plan: Plan) -> "Source | None":
         """The same for another plan, if that agrees on the steps that the input has been through."""
-        if plan.steps[: self.applied] != self.plan.steps[: self.applied]:
+        if plan.steps[: self.applied] != self.plan.steps[: self.applied] or any(
+            STEPS[s.name].settle for s in plan.steps
+        ):
             return None
         shared = copy.copy(self)
-        with self.naming():
-            shared.plan = plan.settled(self.opened)
+        shared.plan = plan
         return shared
 
     @property
     def chain(self) -> Chain:
         """The steps that are left."""
-        return Chain(self.plan, self.applied, len(self.plan.steps), self.sizes)
+        return Chain(self.plan, self.applied, len(self.plan.steps), self.sizes, self._kept)
 
     @contextmanager
     def naming(self) -> Iterator[None]:

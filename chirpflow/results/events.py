@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 
 from chirpflow.core.chirps import PARAMETER_NAMES
-from chirpflow.core.events import PLACING_NAMES, SHAPE_NAMES, SLOTS, Events
+from chirpflow.core.events import Events
 from chirpflow.core.lazy import Columns
+from chirpflow.core.slots import PLACING_NAMES, SLOTS, shape_names
 from chirpflow.core.variables import VARIABLES, names_of
 from chirpflow.errors import RunError
 from chirpflow.kernels.result import Status
@@ -22,7 +23,7 @@ class FittedEvents(Fitted):
     """`read` gives the events that a row holds, which need not be the ones that are centred on it."""
 
     step, noun, slot_dims, marker = "events", "event", SLOTS, "event_amplitude"
-    needed = (*_NAMES, *PLACING_NAMES, "n_events", "fit_snr", "time_origin")
+    needed = (*_NAMES, *PLACING_NAMES[:4], "n_events", "fit_snr", "time_origin")
     attribute_names = _NAMES
     rounding = 1e-4  # the kernel's residual is in float32
     across = True
@@ -85,7 +86,7 @@ class FittedEvents(Fitted):
 
         def keeps(tile: Columns) -> np.ndarray:
             if self.provenance.ledger:
-                self._check_tile(tile, [*SHAPE_NAMES, *names])
+                self._check_tile(tile, [*shape_names(1), *names])
             return choice.keeps(tile, self.noun)
 
         return Events(self.uncut, "this", keeps=keeps, names=[*names, self.counter])

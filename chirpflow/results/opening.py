@@ -10,8 +10,9 @@ import xarray as xr
 
 from chirpflow.config.plan import Plan
 from chirpflow.core.chirps import as_fitted
-from chirpflow.core.events import PLACING_NAMES, has_events
+from chirpflow.core.events import has_events
 from chirpflow.core.lineage import Lineage
+from chirpflow.core.slots import PLACING_NAMES
 from chirpflow.core.variables import VARIABLES
 from chirpflow.engine.audit import Target
 from chirpflow.errors import ChirpflowError, InputError, RunError

@@ -1,6 +1,6 @@
 """The steps, one a file, and the table of those that a workflow can name."""
 
-from chirpflow.core.lines import settle_lines
+from chirpflow.core.neighbours import settle_neighbours
 from chirpflow.core.step import Footprint, Stage, Step
 from chirpflow.steps.attributes import attributes
 from chirpflow.steps.bandpass import bandpass
@@ -26,8 +26,8 @@ STEPS = {
     "extrema": Step(extrema, Stage.EXTREMA, needs=("spectrum",)),
     "fit": Step(fit, Stage.FIT),
     "attributes": Step(attributes, Stage.DESCRIBE, needs=("fit",)),
-    "events": Step(events, Stage.FIT, footprint=events_footprint, settle=settle_lines),
+    "events": Step(events, Stage.FIT, footprint=events_footprint, settle=settle_neighbours),
     "bands": Step(
-        bands, Stage.DESCRIBE, needs=("events", "fit"), footprint=lambda options: Footprint(inherited=True)
+        bands, Stage.DESCRIBE, needs=("events", "fit"), footprint=lambda options: Footprint(follows=True)
     ),
 }

@@ -1,7 +1,8 @@
 """The `events` step."""
 
+import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any
@@ -11,26 +12,30 @@ import xarray as xr
 from pydantic import Field
 
 from chirpflow.core.clock import Clock, units_of, widen
-from chirpflow.core.events import PLACING_NAMES, SLOTS, into_slots
-from chirpflow.core.lazy import Reader, in_blocks, rows_of
+from chirpflow.core.layout import Region
+from chirpflow.core.lazy import Cache, Reader, in_blocks, rows_of
 from chirpflow.core.lineage import Lineage, labelled, make_room, without_fit
-from chirpflow.core.lines import distance_unit, line_starts, settle_lines, steps_between, usual_step
+from chirpflow.core.lines import distance_unit, line_starts, steps_between, usual_step
+from chirpflow.core.neighbours import settle_neighbours
 from chirpflow.core.origin import time_type, with_origin
+from chirpflow.core.slots import PLACING_NAMES, SLOTS, TILE_NAMES, dip_and_azimuth, event_names, into_slots
 from chirpflow.core.step import Dim, Footprint, TargetSnr, Variable, checked
-from chirpflow.core.tiles import LINE, Span, cut_lines, reaches
-from chirpflow.core.traces import per_trace as label_of
+from chirpflow.core.tiles import CUBE, LINE, Span, cut_lines, reaches
 from chirpflow.core.traces import read_signal
-from chirpflow.core.variables import VARIABLES, names_of
+from chirpflow.core.variables import VARIABLES
 from chirpflow.errors import InputError
 
 # By default there is one event for this many samples, or for half as many where the noise sets the end.
 SAMPLES_AN_EVENT = 128
 FEWEST = 3
+FEWER_IN_A_CUBE = 4  # since each event covers several lines
 # A tile is held whole, several times over.
 LONGEST = 2**16
 SHORTEST = 8
 
-Labels = str | list[str]
+Names = str | list[str]
+Metres = Annotated[float, Field(gt=0)]
+Tiles = dict[str, list[tuple[Span, float]]]  # along each dim, with the distance between their traces
 
 
 @checked
@@ -38,13 +43,12 @@ def events(
     ds: xr.Dataset,
     *,
     along: Annotated[
-        str | None, Field(description="The dim along which traces are neighbours. null if there is only one.")
+        Names | None,
+        Field(description="The dim along a line, or the two dims or labels of a cube. null to find them."),
     ] = None,
     per_trace: Annotated[
         Annotated[float, Field(gt=0, le=10**4)] | None,
-        Field(
-            description="Most events for each trace, on average, in one repeat. null for 1 in 128 samples."
-        ),
+        Field(description="Most events for each trace, on average, in one repeat. null goes by its length."),
     ] = None,
     repeats: Annotated[int, Field(ge=1, le=64, description="Fits to take the mean of.")] = 8,
     target_snr: TargetSnr = 60.0,
@@ -54,30 +58,39 @@ def events(
     ] = None,
     max_duration: Annotated[
         Annotated[float, Field(gt=0)] | None,
-        Field(description="The longest event_duration. null for about half of the dominant period."),
+        Field(description="The longest event_duration. null for about two thirds of its own period."),
     ] = None,
     gather: Annotated[
-        Labels | None,
+        Names | None,
         Field(
             description="Labels that change from one line or shot to the next. null to find them, [] for none."
         ),
     ] = None,
     spacing: Annotated[
-        Annotated[float, Field(gt=0)] | Labels | None,
+        Metres | list[Metres] | Names | None,
         Field(
             description="Metres between traces, or the labels that hold their positions. "
             "null to find them, [] to count in traces."
         ),
     ] = None,
+    azimuths: Annotated[
+        Annotated[list[float], Field(min_length=2, max_length=2)] | None,
+        Field(
+            description="In a cube, the direction in which each dim runs, in degrees from north. null to find them."
+        ),
+    ] = None,
     variable: Variable = "signal",
     dim: Dim = "time",
 ) -> xr.Dataset:
-    """Approximate a line of traces by events: chirps that follow a reflector from trace to trace.
+    """Approximate a line or a cube by events: chirps that follow a reflector from trace to trace.
 
     Adds the `event_*` variables along `repeat` and `event`, and `n_events`, `fit_snr` and `fit_status` for
     each trace. They replace an earlier fit. Each repeat is a whole fit, and `reconstruct` and `bands` take
     their mean. Traces that are constant or have missing samples take no part. No event crosses to another
     file or gather, or to a trace with another `time_origin`.
+
+    With two names in `along` the traces are a cube. If those are labels, as in SEG-Y, the result lies on
+    their grid. Each event then has its numbers along both dims, and `event_dip` and `event_azimuth`.
 
     Notes
     -----
@@ -96,8 +109,8 @@ def events(
     >>> print(f"{out.n_events.sum():d} at {out.event_frequency.max():.1f} Hz, {out.event_dip.max():.5f} s/m")
     1 at 30.0 Hz, 0.00020 s/m
     """
-    given = {"along": along, "gather": gather, "spacing": spacing, "variable": variable, "dim": dim}
-    line, labels, spaced = map(settle_lines(ds, given).get, ("along", "gather", "spacing"))
+    given = {"along": along, "gather": gather, "spacing": spacing, "azimuths": azimuths}
+    ds, lie = settle_neighbours(ds, {**given, "variable": variable, "dim": dim})
     signal = read_signal(ds, variable, dim)
     lineage, sizes = Lineage.of(signal), signal.traces.sizes
     if not SHORTEST <= lineage.samples <= LONGEST:
@@ -107,59 +120,69 @@ def events(
         )
     ds = with_origin(make_room(without_fit(ds), "events"), signal.axis, sizes)
     origin = ds.variables["time_origin"].to_base_variable()
+    tiles = _line_tiles(ds, lie) if isinstance(lie["along"], str) else _cube_tiles(ds, lie)
+    usual = max(lineage.samples / SAMPLES_AN_EVENT * (2 if false_alarm else 1), FEWEST)
+    per_trace = per_trace or usual / (1 if len(tiles) == 1 else FEWER_IN_A_CUBE)
 
-    numbers = np.arange(sizes[line])
-    if "trace_in_file" in ds.variables and ds.variables["trace_in_file"].dims == (line,):
-        numbers = label_of(
-            ds, "trace_in_file", {line: sizes[line]}
-        )  # so that no file's tiles depend on another
-    spans = cut_lines(line_starts(ds, line, labels), numbers, LINE)
-    spacings = _spacings(ds, line, spans, spaced)
-    per_trace = per_trace or max(lineage.samples / SAMPLES_AN_EVENT * (2 if false_alarm else 1), FEWEST)
-    slots = dict(zip(SLOTS, (repeats, math.ceil(per_trace)), strict=True))
-    kinds = {name: VARIABLES[name].dtype for name in names_of("events") if name not in PLACING_NAMES}
-    kinds |= {"event_time": time_type(origin), "fit_snr": "float64", "fit_status": "int8"}
+    slots = repeats, math.ceil(per_trace)
+    fields: list[Any] = [
+        (name, time_type(origin) if name == "event_time" else VARIABLES[name].dtype, slots)
+        for name in event_names(len(tiles))
+    ]
     form = np.dtype(
-        [(name, kind, tuple(slots.values()) if VARIABLES[name].dims else ()) for name, kind in kinds.items()]
+        fields + [(name, VARIABLES[name].dtype) for name in ("n_events", "fit_snr", "fit_status")]
     )
-    longest = max_duration and max_duration / lineage.interval
     fitter = _Fitter(
-        Reader(signal.samples, dim),
-        sizes,
-        line,
-        dict(zip((s.start for s in spans), zip(spans, spacings))),
-        lineage,
-        origin,
-        form,
-        per_trace,
-        (repeats, target_snr, false_alarm, longest),
+        read=Reader(signal.samples, dim),
+        kept=ds.variables[variable].encoding.get("kept"),
+        sizes=sizes,
+        tiles={name: {span.start: (span, apart) for span, apart in own} for name, own in tiles.items()},
+        azimuths=lie["azimuths"],
+        lineage=lineage,
+        origin=origin,
+        form=form,
+        per_trace=per_trace,
+        options=(repeats, target_snr, false_alarm, max_duration and max_duration / lineage.interval),
     )
-    edges = {name: range(size + 1) for name, size in sizes.items()} | {
-        line: [0, *(span.stop for span in spans)]
-    }
+    edges: dict[str, Sequence[int]] = {name: range(size + 1) for name, size in sizes.items()}
+    edges |= {name: [0, *(span.stop for span, _ in own)] for name, own in tiles.items()}
     values = in_blocks(fitter.fit, edges, form, SLOTS, signal.samples)
-    before, after = (xr.Variable(line, reach.astype(np.int32)) for reach in reaches(spans))
-    apart = xr.Variable(line, np.repeat(spacings, [span.stop - span.start for span in spans]))
-    values |= {"tile_before": before, "tile_after": after, "trace_spacing": apart}
-    made = labelled(values, lineage, distance_unit(ds, spaced))
+    for name, coordinates in zip(reversed(tiles), TILE_NAMES, strict=False):
+        spans, spacings = [span for span, _ in tiles[name]], [apart for _, apart in tiles[name]]
+        placing = (*reaches(spans), np.repeat(spacings, np.diff(edges[name])))
+        for coordinate, own in zip(coordinates, placing, strict=True):
+            values[coordinate] = xr.Variable(name, own.astype(VARIABLES[coordinate].dtype))
+    made = labelled(values, lineage, distance_unit(ds, lie["spacing"]))
     del made["event_time"].attrs["units"]
     made["event_time"].attrs |= {} if origin.dtype.kind in "mM" else units_of(origin)
-    made["event_amplitude"].attrs["along"] = line
     if "conditioning" in signal.samples.attrs:
         made["event_amplitude"].attrs["conditioning"] = signal.samples.attrs["conditioning"]
-    return ds.assign(made).set_coords(PLACING_NAMES)
+    return ds.assign(made).set_coords([name for name in PLACING_NAMES if name in made])
 
 
 def events_footprint(options: Mapping[str, Any]) -> Footprint:
-    return Footprint(block={options["along"]: LINE.size}, margin={options["along"]: LINE.margin})
+    """Where a line is cut depends on where it ends, so its margin holds the labels of a whole tile more."""
+    if isinstance(along := options["along"], str):
+        return Footprint(block={along: LINE.size}, margin={along: 2 * LINE.size})
+    return Footprint(block=dict.fromkeys(along, CUBE.size), margin=dict.fromkeys(along, CUBE.size // 2))
 
 
-def _spacings(ds: xr.Dataset, along: str, spans: list[Span], spacing: float | list[str]) -> list[float]:
-    """The distance between the traces of each tile. NaN where their positions do not tell."""
+def _line_tiles(ds: xr.Dataset, lie: Mapping[str, Any]) -> Tiles:
+    along, spacing = lie["along"], lie["spacing"]
+    numbers = np.arange(ds.sizes[along])
+    if "trace_in_file" in ds.variables and ds.variables["trace_in_file"].dims == (along,):
+        numbers = ds.variables["trace_in_file"].values  # so that no file's tiles depend on another file
+    spans = cut_lines(line_starts(ds, along, lie["gather"]), numbers, LINE)
     if not (isinstance(spacing, list) and spacing):
-        return [float(spacing or 1)] * len(spans)
+        return {along: [(span, float(spacing or 1)) for span in spans]}
     steps = steps_between(ds, along, spacing)
-    return [usual_step(steps[s.low : s.high - 1]) if s.high - s.low > 1 else 1.0 for s in spans]
+    return {along: [(s, usual_step(steps[s.low : s.high - 1]) if s.high - s.low > 1 else 1.0) for s in spans]}
+
+
+def _cube_tiles(ds: xr.Dataset, lie: Mapping[str, Any]) -> Tiles:
+    lines = (np.arange(ds.sizes[dim]) for dim in lie["along"])
+    each = zip(lie["along"], lines, lie["spacing"] or (1.0, 1.0), strict=True)
+    return {dim: [(span, apart) for span in cut_lines(at == 0, at, CUBE)] for dim, at, apart in each}
 
 
 @dataclass(frozen=True)
@@ -167,37 +190,63 @@ class _Fitter:
     """The fit of one tile: into samples and traces, through the kernel, and back."""
 
     read: Reader
+    kept: Cache | None
     sizes: dict[str, int]
-    along: str
-    tiles: dict[int, tuple[Span, float]]  # with its spacing, by the first trace that each owns
+    tiles: dict[str, dict[int, tuple[Span, float]]]  # by the first trace that each owns
+    azimuths: list[float] | None
     lineage: Lineage
     origin: xr.Variable
     form: np.dtype
     per_trace: float
     options: tuple[Any, ...]
 
-    def fit(self, region: Mapping[str, slice]) -> np.ndarray:
-        from chirpflow.kernels.events.fit import Wanted, fit_tile
-
-        span, spacing = self.tiles[region[self.along].start]
-        if not spacing > 0:
+    def fit(self, region: Region) -> np.ndarray:
+        tile, spacings = zip(*(own[region[dim].start] for dim, own in self.tiles.items()), strict=True)
+        if not min(spacings) > 0:
             raise InputError(
                 "some traces all have the same position, so distances have no meaning there. "
                 "Give `spacing` the metres between traces, or [] to count in traces."
             )
-        around = {**region, self.along: slice(span.low, span.high)}
-        traces = self.read(rows_of(around, self.sizes), 0, self.lineage.samples)[None]
-        wanted = Wanted(max(int(self.per_trace * (span.stop - span.start)), 1), *self.options)
-        found = fit_tile(traces, wanted)
+        around = region | {
+            dim: slice(span.low, span.high) for dim, span in zip(self.tiles, tile, strict=True)
+        }
+        traces = self.read(rows_of(around, self.sizes, list(self.tiles)), 0, self.lineage.samples)
+        traces = traces.reshape(-1, tile[-1].high - tile[-1].low, self.lineage.samples)
+        origins = np.unique(widen(self.origin.isel(around, missing_dims="ignore").values))
+        if origins.size > 1:
+            raise InputError(
+                "the traces of a cube must share one time axis, and these differ in `time_origin`"
+            )
+        work = partial(self._fit, traces, tile, spacings, origins[0].astype(self.form["event_time"].base))
+        alike = (
+            [(span.own.start, span.own.stop) for span in tile],
+            traces.shape,
+            spacings,
+            origins[0],
+            self.options,
+        )
+        result = (
+            self.kept.get((repr(alike), hashlib.sha256(traces.tobytes()).digest()), work)
+            if self.kept
+            else work()
+        )
+        return result if list(self.tiles) == [dim for dim in region if dim in self.tiles] else result.T
 
-        result = np.empty(span.stop - span.start, self.form)
-        place = partial(into_slots, span=span, slots=self.form["event_amplitude"].shape[1])
-        repeats = [place(each, interval=self.lineage.interval, spacing=spacing) for each in found.events]
-        origin = self.origin.isel({dim: at.start for dim, at in region.items()}, missing_dims="ignore")
-        start = widen(origin.values).astype(self.form["event_time"].base)
-        for name in repeats[0]:
-            values = np.stack([repeat[name] for repeat in repeats], axis=1)
-            result[name] = Clock.of(self.origin).after(start, values) if name == "event_time" else values
-        result["n_events"] = np.isfinite(result["event_amplitude"]).sum(axis=(1, 2))
-        result["fit_snr"], result["fit_status"] = found.snr[0, span.own], found.status[0, span.own]
-        return result
+    def _fit(
+        self, traces: np.ndarray, tile: Sequence[Span], spacings: Sequence[float], origin: Any
+    ) -> np.ndarray:
+        from chirpflow.kernels.events.fit import Wanted, fit_tile
+
+        shape, slots = [span.stop - span.start for span in tile], self.form["event_amplitude"].shape[1]
+        found = fit_tile(traces, Wanted(max(int(self.per_trace * math.prod(shape)), 1), *self.options))
+        repeats = [into_slots(each, tile, slots, self.lineage.interval, spacings) for each in found.events]
+        values = {name: np.stack([repeat[name] for repeat in repeats], axis=1) for name in repeats[0]}
+        values |= dip_and_azimuth(values, self.azimuths) if self.azimuths else {}
+        values["event_time"] = Clock.of(self.origin).after(np.asarray(origin), values["event_time"])
+        values["n_events"] = np.isfinite(values["event_amplitude"]).sum(axis=(1, 2))
+        own = (..., *(span.own for span in tile))
+        values |= {"fit_snr": found.snr[own].ravel(), "fit_status": found.status[own].ravel()}
+        result = np.empty(math.prod(shape), self.form)
+        for name, value in values.items():
+            result[name] = value
+        return result.reshape(shape)

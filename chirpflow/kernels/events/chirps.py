@@ -6,53 +6,51 @@ from collections.abc import Sequence
 import numpy as np
 
 from chirpflow.kernels.compiled import entry
-from chirpflow.kernels.events.event import REACH_DRAWN, X, Y, columns_within, delay, fading, read, rows_within
+from chirpflow.kernels.events.event import REACH_DRAWN, columns_within, delay, fading, read
 from chirpflow.kernels.refined.chirp import Chirp, to_paper
 
 
-@entry
-def add_chirps(
-    events: np.ndarray, lines: np.ndarray, weights: np.ndarray, counts: np.ndarray, chirps: np.ndarray
-) -> None:
-    """Append each event's chirp on the trace (y, x), times `weights[y, x]`, to the row `lines[y, x]`.
+def chirps_on(
+    tiles: Sequence[tuple[np.ndarray, int, np.ndarray, np.ndarray, np.ndarray]], near: np.ndarray
+) -> np.ndarray:
+    """(row, chirp, 6) of some traces, with NaN in unused slots. Where `near` is a time, only those that reach it.
 
-    `chirps` is (row, slot, 6), and `counts` says how many slots of each row are used. Chirps for which there
-    is no slot are only counted. A trace whose row is negative is passed over.
+    Each tile is its events, the y of one of its lines, and the rising x, rows and weights of traces on that.
     """
-    rows, columns = lines.shape
+    counts = np.zeros(near.size, np.int64)
+    for _ in ("count", "fill"):
+        chirps, counts = np.full((near.size, max(counts.max(), 1), 6), np.nan), np.zeros_like(counts)
+        for events, y, *traces in tiles:
+            _add_chirps(events, int(y), *traces, np.array(near, np.float64), counts, chirps)
+    return chirps
+
+
+@entry
+def _add_chirps(
+    events: np.ndarray,
+    line: int,
+    columns: np.ndarray,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    near: np.ndarray,
+    counts: np.ndarray,
+    chirps: np.ndarray,
+) -> None:
+    """`counts` says how many slots of each row are used. A chirp for which there is none is only counted."""
+    first = np.searchsorted(columns, np.arange(columns[-1] + 2))
     for number in range(len(events)):
         e = read(events, number)
-        for row in rows_within(e, REACH_DRAWN, rows):
-            y = row - e.y
-            for column in columns_within(e, REACH_DRAWN, y, columns):
-                line, x = lines[row, column], column - e.x
-                if line < 0:
-                    continue
-                if counts[line] < chirps.shape[1]:
-                    amplitude = e.amplitude * math.exp(-0.5 * fading(e, x, y))
-                    phase = e.phase + e.drift_x * x + e.drift_y * y
-                    chirp = Chirp(amplitude, phase, e.time + delay(e, x, y), e.duration, e.omega, e.rate)
-                    for k, value in enumerate(to_paper(chirp, weights[row, column])):
-                        chirps[line, counts[line], k] = value
-                counts[line] += 1
-
-
-def chirps_on(tiles: Sequence[tuple[np.ndarray, ...]], count: int) -> np.ndarray:
-    """(row, chirp, 6) for `count` traces, with NaN in unused slots.
-
-    Each tile is its events, the (y, x) of some traces in it, their rows, and their weights.
-    """
-    grids = []
-    for events, places, rows, weights in tiles:
-        corner = places.min(axis=1)
-        at, shape = tuple(places - corner[:, None]), np.ptp(places, axis=1) + 1
-        lines, shares, moved = np.full(shape, -1), np.zeros(shape), events.copy()
-        lines[at], shares[at] = rows, weights
-        moved[:, [Y, X]] -= corner
-        grids.append((moved, lines, shares))
-    counts = np.zeros(count, np.int64)
-    for _ in ("count", "fill"):
-        chirps, counts = np.full((count, max(counts.max(), 1), 6), np.nan), np.zeros_like(counts)
-        for grid in grids:
-            add_chirps(*grid, counts, chirps)
-    return chirps
+        y = line - e.y
+        reached = columns_within(e, REACH_DRAWN, y, columns[-1] + 1)
+        for trace in range(first[reached.start], first[reached.stop]):
+            row, x = rows[trace], columns[trace] - e.x
+            time = e.time + delay(e, x, y)
+            if abs(time - near[row]) > REACH_DRAWN * e.duration:
+                continue
+            if counts[row] < chirps.shape[1]:
+                amplitude = e.amplitude * math.exp(-0.5 * fading(e, x, y))
+                phase = e.phase + e.drift_x * x + e.drift_y * y
+                chirp = Chirp(amplitude, phase, time, e.duration, e.omega, e.rate)
+                for k, value in enumerate(to_paper(chirp, weights[trace])):
+                    chirps[row, counts[row], k] = value
+            counts[row] += 1

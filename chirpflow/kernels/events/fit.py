@@ -30,7 +30,7 @@ LEAST_SHARE = 0.45  # with less, the filter gains half a dB at most, and a few c
 PILOTS = 3  # fits that the filter is made from
 WEAKEST = 2.0  # the least gain of an event in the filtered signal, over the noise's variance
 LINE_WINDOWS = [(1, 4), (1, 16), (1, 64)], [(1, 8), (1, 32)]
-CUBE_WINDOWS = [(4, 4), (16, 16), (1, 16), (16, 1)]
+CUBE_WINDOWS = [(4, 4), (16, 16), (1, 16), (16, 1)], [(8, 8), (1, 8), (8, 1)]
 
 
 class Wanted(NamedTuple):
@@ -98,7 +98,7 @@ class _Search:
             scan = empty_scan(
                 self.tile,
                 duration,
-                LINE_WINDOWS[repeat % len(LINE_WINDOWS)] if len(signal) == 1 else CUBE_WINDOWS,
+                (LINE_WINDOWS if len(signal) == 1 else CUBE_WINDOWS)[repeat % 2],
             )
             self.tile.residual[..., : signal.shape[-1]] = signal
             found.append(pursue(self.tile, scan, goal, self.effort, repeat / count))

@@ -1,0 +1,144 @@
+"""Traces on a grid: a survey's list of traces laid out by two labels, and the grid's spacing and directions."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from chirpflow.core.lazy import (
+    Key,
+    Reader,
+    ReadRows,
+    chunks_of,
+    held_like,
+    lazy_rows,
+    lazy_variable,
+    with_coords,
+)
+from chirpflow.core.lines import lengths_of
+from chirpflow.core.traces import per_trace
+from chirpflow.errors import InputError
+
+# A grid with fewer of its places filled is no cube, or its labels are not what they are taken for.
+LEAST_FILLED = 0.05
+_MAP_POSITIONS = (("cdp_x", "cdp_y"), ("source_x", "source_y"), ("receiver_x", "receiver_y"))
+# The grid is measured on this many lines each way, about its middle.
+_MEASURED = 64
+_STRAIGHT = 15.0  # degrees: two directions that are nearer than this span no grid
+
+
+def on_grid(ds: xr.Dataset, labels: Sequence[str], variable: str, dim: str) -> xr.Dataset:
+    """`ds` with its dim of traces laid out along two of their labels. Places without a trace are NaN.
+
+    The grid keeps the traces' order where it can: the label that changes least often comes first, and each
+    runs the way that it does among the traces. `trace_in_file` numbers the traces, and is -1 in a hole.
+    """
+    (listed,) = ds.variables[labels[0]].dims
+    values = {name: per_trace(ds, name, {str(listed): ds.sizes[listed]}) for name in labels}
+    names = sorted(labels, key=lambda name: np.count_nonzero(values[name][1:] != values[name][:-1]))
+    lines, places = zip(*(_lines(name, values[name]) for name in names), strict=True)
+    sizes = {name: line.size for name, line in zip(names, lines, strict=True)}
+    if ds.sizes[listed] < LEAST_FILLED * lines[0].size * lines[1].size:
+        raise InputError(
+            f"{' and '.join(labels)} make a grid of {lines[0].size:,} by {lines[1].size:,}, of which the "
+            f"{ds.sizes[listed]:,} traces fill too little for a cube. Check these labels, or fit along {listed!r}."
+        )
+    index = np.full(tuple(sizes.values()), -1)
+    index[places] = np.arange(ds.sizes[listed])
+    for twice in np.flatnonzero(index[places] != np.arange(ds.sizes[listed]))[:1]:
+        where = ", ".join(f"{name} {values[name][twice]}" for name in labels)
+        raise InputError(
+            f"several traces have {where}, and a cube has one in each place. For gathers, or if these labels "
+            f"are not set, fit along {listed!r}."
+        )
+    signal = ds.variables[variable]
+    if set(signal.dims) != {listed, dim}:
+        raise InputError(
+            f"{variable!r} must lie along {listed!r} and {dim!r} alone, to be laid out as a cube"
+        )
+    kind, shape = np.result_type(signal.dtype, np.float32), {**sizes, dim: signal.sizes[dim]}
+    samples = lazy_rows(partial(_samples, Reader(signal, dim), index.ravel(), kind), shape, kind)
+    samples = held_like(signal, samples, {**chunks_of(sizes, 2**22 // shape[dim]), dim: -1})
+    samples.attrs, samples.encoding = (
+        signal.attrs,
+        {**signal.encoding, "in_place": False, "preferred_chunks": {}},
+    )
+    coords = {
+        name: xr.Variable(name, line, ds.variables[name].attrs)
+        for name, line in zip(names, lines, strict=True)
+    }
+    for name, label in ds.coords.variables.items():
+        if label.dims == (listed,) and name not in (*names, listed):
+            read = partial(_labels, label.to_base_variable(), index, name == "trace_in_file")
+            coords[str(name)] = lazy_variable(names, index.shape, label.dtype, read, label.attrs)
+    numbers = xr.Variable(names, index, {"long_name": "number of the trace within its file, from 0"})
+    coords.setdefault("trace_in_file", numbers)
+    return with_coords(ds.drop_dims(listed).assign({variable: samples}), coords)
+
+
+def _lines(name: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The label of each line of the grid, and the line of each trace. Whole numbers may leave lines empty."""
+    known, first, back = np.unique(values, return_index=True, return_inverse=True)
+    if values.dtype.kind == "f" and not np.isfinite(known).all():
+        raise InputError(f"some traces have no {name!r}, so they have no place in a cube")
+    if values.dtype.kind not in "iuf":
+        return known[np.argsort(first)], np.argsort(np.argsort(first))[back]
+    if known.size > 1 and (known == np.round(known)).all():
+        step = int(np.gcd.reduce(np.diff(known.astype(np.int64))))
+        if (count := (int(known[-1]) - int(known[0])) // step + 1) < values.size / LEAST_FILLED:
+            back = (values.astype(np.int64) - int(known[0])) // step
+            known = (int(known[0]) + step * np.arange(count)).astype(values.dtype)
+    falls = np.sign(np.diff(back)).sum() < 0
+    return (known[::-1], known.size - 1 - back) if falls else (known, back)
+
+
+def _samples(
+    read: ReadRows, index: np.ndarray, kind: np.dtype, rows: np.ndarray, start: int, stop: int
+) -> np.ndarray:
+    values, held = np.full((rows.size, stop - start), np.nan, kind), index[rows] >= 0
+    if held.any():
+        values[held] = read(index[rows][held], start, stop)
+    return values
+
+
+def _labels(label: xr.Variable, index: np.ndarray, numbering: bool, key: Key) -> np.ndarray:
+    """In a hole a position is NaN, and any other label is that of the first trace."""
+    traces = index[key[0]][:, key[1]]
+    wanted, back = np.unique(np.maximum(traces, 0), return_inverse=True)
+    values = np.array(label[wanted].values[back].reshape(traces.shape))
+    if numbering or (label.dtype.kind == "f" and "axis_start" not in label.attrs):
+        values[traces < 0] = -1 if numbering else np.nan
+    return values
+
+
+def measure_grid(ds: xr.Dataset, along: Sequence[str]) -> tuple[list[float], list[float]]:
+    """The metres from one line to the next along each dim, or none; and the direction in which each runs."""
+    middle = ds.isel(
+        {
+            dim: slice(max((ds.sizes[dim] - _MEASURED) // 2, 0), (ds.sizes[dim] + _MEASURED) // 2)
+            for dim in along
+        }
+    )
+    for names in _MAP_POSITIONS:
+        if (positions := lengths_of(middle, names, along)) is not None:
+            moves = np.array([[_usual(np.diff(each, axis=axis)) for each in positions] for axis in range(2)])
+            azimuths = np.degrees(np.arctan2(*moves.T)) % 360
+            if (np.hypot(*moves.T) > 0).all() and spans_grid(azimuths):
+                return _rounded(np.hypot(*moves.T)), _rounded(azimuths)
+    own = [lengths_of(middle, [dim], along) for dim in along]
+    steps = [np.nan if at is None else abs(_usual(np.diff(at[0], axis=axis))) for axis, at in enumerate(own)]
+    return _rounded(steps) if all(step > 0 for step in steps) else [], [0.0, 90.0]
+
+
+def spans_grid(azimuths: Sequence[float] | np.ndarray) -> bool:
+    return bool(_STRAIGHT < (azimuths[1] - azimuths[0]) % 180 < 180 - _STRAIGHT)
+
+
+def _usual(moves: np.ndarray) -> float:
+    return float(moves[np.isfinite(moves)].mean()) if np.isfinite(moves).any() else np.nan
+
+
+def _rounded(values: Sequence[float] | np.ndarray) -> list[float]:
+    """They go in the recorded workflow, where people read them."""
+    return [float(f"{value:.6g}") for value in values]
