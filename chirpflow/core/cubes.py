@@ -1,7 +1,8 @@
 """Traces on a grid: a survey's list of traces laid out by two labels, and the grid's spacing and directions."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -33,6 +34,7 @@ def on_grid(ds: xr.Dataset, labels: Sequence[str], variable: str, dim: str) -> x
 
     The grid keeps the traces' order where it can: the label that changes least often comes first, and each
     runs the way that it does among the traces. `trace_in_file` numbers the traces, and is -1 in a hole.
+    If it is one of the two labels, `trace` does that.
     """
     (listed,) = ds.variables[labels[0]].dims
     values = {name: per_trace(ds, name, {str(listed): ds.sizes[listed]}) for name in labels}
@@ -74,7 +76,17 @@ def on_grid(ds: xr.Dataset, labels: Sequence[str], variable: str, dim: str) -> x
             coords[str(name)] = lazy_variable(names, index.shape, label.dtype, read, label.attrs)
     numbers = xr.Variable(names, index, {"long_name": "number of the trace within its file, from 0"})
     coords.setdefault("trace_in_file", numbers)
+    if "trace_in_file" in names:
+        coords["trace"] = xr.Variable(names, index, {"long_name": "number of the trace in the input, from 0"})
     return with_coords(ds.drop_dims(listed).assign({variable: samples}), coords)
+
+
+def numbering_of(labels: Mapping[Any, xr.Variable]) -> str | None:
+    """The label by which `on_grid` has numbered the traces, if it has. It is -1 in a hole."""
+    if (own := labels.get("trace_in_file")) is None:
+        return None
+    name = "trace" if own.dims == ("trace_in_file",) else "trace_in_file"
+    return name if name in labels and labels[name].ndim == 2 else None
 
 
 def _lines(name: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from chirpflow.core.chirps import FITTED, PARAMETER_NAMES
 from chirpflow.core.clock import Clock
+from chirpflow.core.cubes import numbering_of
 from chirpflow.core.layout import Region
 from chirpflow.core.lazy import Cache, Columns, Table, rows_of, unravel
 from chirpflow.core.lineage import Lineage
@@ -69,6 +70,8 @@ class Events:
         if "window" in self.sizes:
             self.sizes["window"] = self.sizes.pop("window")
         self.repeats = held.get("repeat", 1)
+        self._numbering = numbering_of(ds.variables)
+        wanted += [self._numbering] if self._numbering else []
         self._table = Table({name: ds.variables[name] for name in wanted}, self.sizes)
         self._cache, self.lazy = Cache(_KEPT_BYTES[len(placing)]), self._table.lazy
 
@@ -118,8 +121,10 @@ class Events:
         """The kept events whose centres are nearest to these rising rows, in order of row and `repeat`.
 
         `at` is the place in `rows`, and the centres count from that trace. An event that is centred on
-        another tile's traces is left out, since that tile has fitted it too.
+        another tile's traces is left out, since that tile has fitted it too. A hole in a grid is no trace.
         """
+        from scipy.ndimage import distance_transform_edt
+
         places = unravel(rows, self.sizes)
         left, parts = np.ones(rows.size, bool), []
         while left.any():
@@ -140,6 +145,14 @@ class Events:
                 at += steps
                 own[centre] -= steps * own[spacing]
                 inside &= (at >= 0) & (at < size)
+            if self._numbering and (holes := columns[self._numbering].reshape(shape) < 0).any():
+                traces = distance_transform_edt(holes, return_distances=False, return_indices=True)
+                moved = traces.reshape(2, -1)[:, np.ravel_multi_index(tuple(nearest), shape, "clip")]
+                for steps, centre, spacing in zip(
+                    moved - nearest, centre_names(2), self._spacings, strict=True
+                ):
+                    own[centre] -= steps * own[spacing]
+                nearest, inside = moved, inside & ~holes.all()
             row = held[np.ravel_multi_index(tuple(nearest), shape, "clip")]
             own |= {"at": np.searchsorted(rows, row), "repeat": slot % self.repeats}
             wanted = inside & np.isin(row, rows)
