@@ -2,18 +2,22 @@ import os
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import chirpflow
 from chirpflow.config.plan import load_plan
 from chirpflow.engine.run import execute, runs_of
 from tests.results.made import (
+    HELD,
     WINDOW,
     events_workflow,
+    fit_cube,
     record,
     run,
     section,
     write_archive,
+    write_cube,
     write_line,
     write_section,
 )
@@ -95,3 +99,11 @@ def half_found(tmp_path_factory):
     plan = load_plan(events_workflow(store.with_name("long.sgy"), store))
     execute(plan, runs_of(plan), task=(0, 2))
     return store
+
+
+@pytest.fixture(scope="session")
+def holed(tmp_path_factory):
+    """The events of a SEG-Y cube with a ragged corner and a hole."""
+    source = tmp_path_factory.mktemp("cube") / "cube.sgy"
+    write_cube(source, np.argwhere(HELD))
+    return fit_cube(source, source.with_name("cube.zarr"))

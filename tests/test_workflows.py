@@ -266,6 +266,32 @@ def test_the_radar_events_part_the_flat_ringing_from_the_dipping_reflector(run, 
     assert np.corrcoef(left[650:, 300:].ravel(), raw[650:, 300:].ravel())[0, 1] > 0.95
 
 
+def test_the_model_channel_stands_out_and_peaks_lower_where_it_is_thick(run, tmp_path):
+    result = run("channel_cube", "events.repeats=1")
+    thickness = result.channel_thickness.values
+    stated = (ROOT / "workflows/channel_cube.yaml").read_text().split("channel.png ")[1].split()
+    figure = chirpflow.plot(result, time=stated[1], frequencies=stated[3], rgb=True)
+    colours = np.asarray(figure.axes[0].images[0].get_array())
+    brightness = colours.max(axis=-1)
+    assert np.quantile(brightness[thickness > 0.006], 0.05) > 2 * np.quantile(
+        brightness[thickness == 0], 0.95
+    )
+    thick, thin = (
+        colours[thickness > 0.022].mean(axis=0),
+        colours[(thickness > 0.004) & (thickness < 0.011)].mean(axis=0),
+    )
+    assert thick[0] > thick[2]  # red
+    assert thin[2] > thin[0]  # blue
+
+    chirpflow.write_bands(result, tmp_path / "a.nc", frequencies=[30], select={"inline": "130..133"})
+    maps = xr.load_dataset(tmp_path / "a.nc").sel(time=1.128, method="nearest")
+    inside = maps.channel_thickness.values > 0.006
+    # The spectrum of the model's wavelet, times that of a top and a base with opposite signs.
+    f, apart = np.arange(1, 100, 0.1), maps.channel_thickness.values[inside][:, None]
+    tuned = f[(f**2 * np.exp(-((f / 32) ** 2)) * abs(np.sin(np.pi * f * apart))).argmax(axis=1)]
+    assert np.corrcoef(maps.peak_frequency.values[inside], tuned)[0, 1] > 0.8
+
+
 def test_the_continuous_workflow_finds_two_earthquakes_and_nothing_in_the_noise(run, recordings):
     path = recordings / "seismo/LKBD.MSEED"
     result = run("continuous_earthquakes", f"input.path={path}")

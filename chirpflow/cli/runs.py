@@ -27,6 +27,7 @@ _STEP_FLAGS = {
         "max_duration",
         "gather",
         "spacing",
+        "azimuths",
     ),
 }
 _INPUT_FLAGS = ("variable", "dim", "sample_interval", "start", "end", "samples")
@@ -160,7 +161,8 @@ def events(
     inputs: Inputs,
     output: Made,
     along: Annotated[
-        str | None, Option(metavar="DIM", help="The dim along which traces are neighbours.")
+        str | None,
+        Option(metavar="DIMS", help="The dim along a line, or the two of a cube: inline,crossline."),
     ] = None,
     per_trace: Annotated[
         float | None, Option(metavar="N", help="Most events for each trace, on average, in one repeat.")
@@ -178,8 +180,12 @@ def events(
     spacing: Annotated[
         str | None,
         Option(
-            metavar="METRES", help="Between traces; or the labels of their positions; or none, for traces."
+            metavar="METRES",
+            help="Between traces, as 25 or 25,12.5; or the labels of their positions; or none, for traces.",
         ),
+    ] = None,
+    azimuths: Annotated[
+        str | None, Option(metavar="DEG,DEG", help="In a cube, the direction of each dim, from north.")
     ] = None,
     detrend: Detrend = None,
     window: Window = None,
@@ -197,11 +203,11 @@ def events(
     dry_run: DryRun = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Follow chirps across the traces of a line, without a YAML file.
+    """Follow chirps across the traces of a line or a cube, without a YAML file.
 
     The steps are detrend and window if they are asked for, and then events.
     """
-    lists = {name: _as_list(context.params[name]) for name in ("along", "gather", "spacing")}
+    lists = {name: _as_list(context.params[name]) for name in ("along", "gather", "spacing", "azimuths")}
     _run_flags(context.params | lists, "events")
 
 

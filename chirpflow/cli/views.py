@@ -35,6 +35,18 @@ MinDip = Annotated[
     str | None, Option(metavar="DIP", help="Only events that dip this much, either way: 0.002 or 2ms/m.")
 ]
 MaxDip = Annotated[str | None, Option(metavar="DIP", help="Only events that dip no more than this.")]
+Frequencies = Annotated[
+    str | None, Option(metavar="HZ,HZ", help="Such as 15,30,45 or 200MHz. By default, three that suit.")
+]
+Rgb = Annotated[bool, Option("--rgb", help="Draw three frequencies as red, green and blue.")]
+Time = Annotated[
+    str | None, Option("--time", metavar="TIME", help="Draw a cube's slice at this time: 1.5 or 40ms.")
+]
+Horizon = Annotated[
+    str | None,
+    Option(metavar="TABLE", help="Draw a cube's slice along a table of inline, crossline and time."),
+]
+Stft = Annotated[bool, Option("--stft", help="Draw a short-time Fourier transform of the signal beside it.")]
 
 
 @app.command()
@@ -47,10 +59,18 @@ def plot(
         str | None, Option(metavar="TIME", help="Draw from this time: 1.5, 40ms or a date.")
     ] = None,
     end: Annotated[str | None, Option(metavar="TIME", help="Draw up to this time.")] = None,
+    frequencies: Frequencies = None,
+    rgb: Rgb = False,
+    time: Time = None,
+    horizon: Horizon = None,
+    stft: Stft = False,
     input: Input = None,
     overwrite: Replace = False,
 ) -> None:
-    """Draw a trace with its chirps, or a survey as sections."""
+    """Draw a trace with its chirps, a survey as sections, or a slice of a cube.
+
+    With --frequencies, --rgb, --time, --horizon or --stft it draws the amplitude at single frequencies.
+    """
     chirpflow.plot(**_arguments(context))
     print(f"Wrote {redact(picture)}.")
 
@@ -129,17 +149,18 @@ def bands(
     output: Annotated[
         str, Argument(metavar="OUTPUT", help="A .zarr, .nc, .sgy, .png, .svg or .pdf to make.")
     ],
-    frequencies: Annotated[
-        str | None, Option(metavar="HZ,HZ", help="Such as 15,30,45 or 200MHz. By default, three that suit.")
-    ] = None,
+    frequencies: Frequencies = None,
     peak: Annotated[bool, Option("--peak", help="Add the peak frequency to SEG-Y or a picture.")] = False,
-    rgb: Annotated[bool, Option("--rgb", help="Draw three frequencies as red, green and blue.")] = False,
+    rgb: Rgb = False,
+    time: Time = None,
+    horizon: Horizon = None,
+    stft: Stft = False,
     select: Select = None,
     input: Input = None,
     overwrite: Overwrite = False,
     workers: Workers = None,
 ) -> None:
-    """Write or draw sections at single frequencies.
+    """Write or draw sections, cubes or slices at single frequencies.
 
     SEG-Y gets a file for each frequency: line.sgy stands for line_15Hz.sgy and so on.
     """

@@ -1,4 +1,4 @@
-"""Signals that need no file: a real earthquake record and the cases of the paper's sections 4 and 5.1."""
+"""Signals that need no file: a real earthquake record, a model cube, and the paper's sections 4 and 5.1."""
 
 from collections.abc import Callable
 from functools import partial
@@ -30,6 +30,40 @@ def _earthquake() -> xr.Dataset:
         {"channel": np.array(channels, dtype=object), "time": time},
         {"title": "Local earthquake, ObsPy's example record", "network": "BW", "station": "RJOB"},
     )
+
+
+def _channel() -> xr.Dataset:
+    """A model: folded layers, and among them a winding channel whose top and base tune as it thins."""
+    inline, crossline, time = np.arange(101, 165), np.arange(201, 281), 1 + 0.004 * np.arange(64)
+    y, x = np.meshgrid(25.0 * (inline - inline[0]), 25.0 * (crossline - crossline[0]), indexing="ij")
+    fold = 0.004 * (np.sin(x / 420 + 0.5) + np.cos(y / 330 + x / 900))
+    course, slope = 790 + 430 * np.sin(x / 190), 430 / 190 * np.cos(x / 190)
+    aside = np.abs(y - course) / np.hypot(1, slope) / 95  # in half widths
+    thickness = (0.028 - 0.02 * x / x.max()) * np.sqrt(np.clip(1 - aside**4, 0, 1))
+
+    def reflection(at: np.ndarray | float) -> np.ndarray:
+        u = (np.pi * 32 * (time - (at + fold)[..., None])) ** 2  # a Ricker wavelet of 32 Hz
+        return np.asarray((1 - 2 * u) * np.exp(-u))
+
+    layers = {1.03: 0.7, 1.062: -0.6, 1.09: 0.8, 1.166: -0.8, 1.196: 0.6, 1.226: -0.7}
+    samples = reflection(1.128 + thickness / 2) - reflection(1.128 - thickness / 2)
+    samples = 0.6 * samples + sum(strength * reflection(at) for at, strength in layers.items())
+    samples += 0.04 * np.random.RandomState(0).standard_normal(samples.shape)
+    grid = ("inline", "crossline")
+    coords = {
+        "inline": inline,
+        "crossline": crossline,
+        "time": ("time", time, {"units": "s"}),
+        "cdp_x": (grid, x, {"units": "m"}),
+        "cdp_y": (grid, y, {"units": "m"}),
+        "channel_thickness": (
+            grid,
+            thickness,
+            {"long_name": "two-way time across the channel", "units": "s"},
+        ),
+    }
+    attrs = {"title": "A model of a winding channel, and no recording"}
+    return xr.Dataset({"signal": ((*grid, "time"), samples.astype(np.float32))}, coords, attrs)
 
 
 def _academic() -> xr.Dataset:
@@ -70,6 +104,7 @@ def _paper(title: str, phase: Callable[[np.ndarray], np.ndarray], noise: float =
 
 EXAMPLES: dict[str, Callable[[], xr.Dataset]] = {
     "earthquake": _earthquake,
+    "channel": _channel,
     "paper_academic": _academic,
     "paper_cubic": partial(_paper, "cubic phase", _cubic),
     "paper_sinusoidal": partial(_paper, "sinusoidal phase", _sinusoidal),

@@ -1,7 +1,7 @@
 """What every writer is given: the samples a block at a time, their times, and words for what they are."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.core.clock import Clock, in_seconds
+from chirpflow.core.cubes import numbering_of
 from chirpflow.core.layout import Layout
 from chirpflow.core.records import Records
 from chirpflow.core.traces import Extent
@@ -70,15 +71,19 @@ class Recording:
     samples: Callable[[np.ndarray, int, int], np.ndarray]  # of some records, from one sample up to another
     map: Callable[..., Iterator[Any]]  # as the built-in one, on several workers
     originals: Callable[[str], Originals]  # given the format that their files must have
+    grid: Sequence[str] = ()  # the dims of a cube's inlines and crosslines, whatever they are called
     layers: dict[str, Layers] = field(default_factory=dict)  # in place of `signal`, by name
     peak: float = 0.0  # of the samples that `blocks` has given
 
-    def blocks(self, unfitted: str) -> Iterator[Block]:
-        """Every sample. Those without a fit are NaN, and `unfitted` says what the writer makes of them."""
+    def blocks(self, unfitted: str, *, listed: bool = False) -> Iterator[Block]:
+        """Every sample. Those without a fit are NaN, and `unfitted` says what the writer makes of them.
+
+        A format that lists traces asks for them as the input `listed` them, without the holes of their grid.
+        """
         records = self.records
         samples, traces, latest = 0, 0, -1
-        pace = paced(Layout(("time",), (sum(1 for _ in records.blocks()),), (1,)))
-        made = self.map(lambda at: Block(at[0], at[1], self.samples(*at)), records.blocks())
+        pace = paced(Layout(("time",), (sum(1 for _ in self._cuts(listed)),), (1,)))
+        made = self.map(lambda at: Block(at[0], at[1], self.samples(*at)), self._cuts(listed))
         for _, block in zip(pace, made, strict=True):
             numbers, start, values = block
             self.peak = max(
@@ -86,8 +91,10 @@ class Recording:
             )
             padding = np.maximum(start + values.shape[1] - np.maximum(records.lengths(numbers), start), 0)
             missing = np.isnan(np.atleast_3d(values)[..., 0]).sum(axis=1) - padding
+            if missing.any() and (numbering := numbering_of(records.labels)):
+                missing[records.read_labels(numbers, [numbering])[numbering] < 0] = 0
             if (touched := numbers[missing > 0]).size:
-                samples, traces = samples + int(missing.sum()), traces + int((touched > latest).sum())
+                samples, traces = samples + int(missing.sum()), traces + int((touched != latest).sum())
                 latest = touched[-1]
             yield block
         if samples:
@@ -98,14 +105,47 @@ class Recording:
                 unfitted,
             )
 
-    def singles(self, format: str) -> Iterator[Block]:
+    def _cuts(self, listed: bool) -> Iterator[tuple[np.ndarray, int, int]]:
+        for numbers, start, stop in self.records.blocks():
+            if (own := self._listed_at(numbers) if listed else numbers).size:
+                yield own, start, stop
+
+    @cached_property
+    def _order(self) -> np.ndarray | None:
+        """If the input's traces were laid out on a grid, the record of each."""
+        if not (numbering := numbering_of(self.records.labels)):
+            return None
+        files: dict[str, int] = {}
+        keys = []
+        for numbers in self.batches():
+            labels = self.records.read_labels(numbers, [numbering, "file"])
+            held = labels[numbering] >= 0
+            names = labels.get("file", held)[held].tolist()
+            ranks = np.array([files.setdefault(name, len(files)) for name in names], np.int64)
+            keys.append([numbers[held], labels[numbering][held], ranks])
+        found = np.hstack(keys).astype(np.int64)
+        return np.asarray(found[0, np.lexsort(found)])
+
+    def _listed_at(self, places: np.ndarray) -> np.ndarray:
+        return places if self._order is None else self._order[places[0] : places[-1] + 1]
+
+    @property
+    def traces(self) -> int:
+        """How many are listed."""
+        return self.records.count if self._order is None else self._order.size
+
+    def singles(self, format: str, *, listed: bool = False) -> Iterator[Block]:
         """`blocks` as 32-bit floats, with zeros where there is no fit."""
-        for block in self.blocks("zeros"):
+        for block in self.blocks("zeros", listed=listed):
             if self.peak > float(_SINGLE.max):
                 raise self.refusal(format, f"its samples reach {self.peak:.3g}, beyond a 32-bit float")
             yield block._replace(values=np.nan_to_num(block.values.astype(np.float32), copy=False))
         if 0 < self.peak < float(_SINGLE.tiny):
             raise self.refusal(format, f"its samples reach only {self.peak:.3g}, below a 32-bit float")
+
+    def listed(self) -> Iterator[np.ndarray]:
+        """`batches` in the input's order, and without holes."""
+        return filter(len, map(self._listed_at, self.batches()))
 
     def batches(self) -> Iterator[np.ndarray]:
         """The numbers of all records, as many at a time as it pays to read labels for."""

@@ -1,11 +1,16 @@
 """`chirpflow bands`: maps at single frequencies, as files or as a picture."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from chirpflow.errors import WorkflowError
+from chirpflow.io.span import Moment
 from chirpflow.plotting.bands_figure import MOST_BANDS, bands_figure
 from chirpflow.plotting.canvas import FORMATS, save
+from chirpflow.plotting.sheets import Section, Slice
 from chirpflow.results.bands import (
     SEGY,
     STORES,
@@ -15,12 +20,55 @@ from chirpflow.results.bands import (
     usual_frequencies,
     write_maps,
 )
-from chirpflow.results.choice import Quantity
+from chirpflow.results.choice import Choice, Quantity
 from chirpflow.results.drafts import check_place, drafting, suffix_of
 from chirpflow.results.fitted import Fitted
 from chirpflow.results.opening import AnyPath, AnyResult
-from chirpflow.results.recording import on_workers
+from chirpflow.results.recording import Map, on_workers
 from chirpflow.results.unkept import open_or_fit
+
+
+@dataclass
+class BandPicture:
+    """What a user asks to see of the maps, in `bands` or in `plot`."""
+
+    frequencies: Iterable[Quantity] | Quantity
+    rgb: bool
+    time: Moment | None
+    horizon: AnyPath | None
+    stft: bool
+    peak: bool = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.frequencies, Iterator):  # they may be read twice
+            self.frequencies = list(self.frequencies)
+        if self.time is not None and self.horizon is not None:
+            raise WorkflowError("A slice is at a `time` or along a `horizon`. Give one of them.")
+
+    @property
+    def given(self) -> list[str]:
+        """The options that are set, of those that only a picture has."""
+        sliced = [name for name in ("time", "horizon") if getattr(self, name) is not None]
+        return [*["rgb"] * bool(self.rgb), *sliced, *["stft"] * bool(self.stft)]
+
+    def check(self, fitted: Fitted) -> tuple[list[float], Slice | None]:
+        """The frequencies, if they are given, and the slice if it is one. This needs no fit yet."""
+        given = read_frequencies(fitted, self.frequencies)
+        if self.rgb and len(given) not in (0, 3):
+            raise WorkflowError(f"`rgb` blends three frequencies, and `frequencies` has {len(given)}.")
+        if len(given) > MOST_BANDS:
+            raise WorkflowError(
+                f"A picture holds up to {MOST_BANDS} frequencies. Give fewer, or write .zarr."
+            )
+        is_slice = self.time is not None or self.horizon is not None
+        return given, Slice(fitted, self.time, self.horizon) if is_slice else None
+
+    def figure(self, fitted: Fitted, choice: Choice, map: Map) -> Figure:
+        given, sliced = self.check(fitted)
+        if sliced and choice.given():
+            raise WorkflowError("`start` and `end` cut a section, and do not go with `time` or `horizon`.")
+        records = BandRecords(fitted, given or usual_frequencies(fitted), peak=self.peak)
+        return bands_figure(records, sliced or Section(records, choice), map, rgb=self.rgb, stft=self.stft)
 
 
 def write_bands(
@@ -30,6 +78,9 @@ def write_bands(
     frequencies: Iterable[Quantity] | Quantity = None,
     peak: bool = False,
     rgb: bool = False,
+    time: Moment | None = None,
+    horizon: AnyPath | None = None,
+    stft: bool = False,
     select: Mapping[str, Any] | None = None,
     input: AnyPath | None = None,
     overwrite: bool = False,
@@ -54,6 +105,8 @@ def write_bands(
         Add the peak frequency and amplitude to SEG-Y, as two more files, or to a picture, as one more panel.
     rgb
         Draw one section, with three frequencies as its red, green and blue.
+    time, horizon, stft
+        Draw a slice of a cube, or a short-time Fourier transform beside the maps, as `plot` does.
     select
         Only the traces with these labels: `{"inline": 120}`, a list, or a slice with both ends included.
     input
@@ -75,35 +128,30 @@ def write_bands(
     RunError
         If the output cannot be written, or is no picture and the run is unfinished.
     WorkflowError
-        If the output may not be written, or `rgb` has no picture or not three frequencies.
+        If the output may not be written, an option of pictures has none, or `rgb` has not three frequencies.
     """
     suffix, mapped = suffix_of(output, (*STORES, *SEGY, *FORMATS)), on_workers(workers)
     drawn, peak = suffix in FORMATS, peak or suffix in STORES
-    if rgb and not drawn:
-        raise WorkflowError(f"`rgb` makes a picture, so the output must end in one of {', '.join(FORMATS)}.")
-    if isinstance(frequencies, Iterator):  # they may be read twice
-        frequencies = list(frequencies)
+    picture = BandPicture(frequencies, rgb, time, horizon, stft, peak)
+    for name in [] if drawn else picture.given:
+        raise WorkflowError(
+            f"`{name}` makes a picture, so the output must end in one of {', '.join(FORMATS)}."
+        )
 
     def asked(fitted: Fitted) -> list[float]:
-        given = read_frequencies(fitted, frequencies)
-        if rgb and len(given) not in (0, 3):
-            raise WorkflowError(f"`rgb` blends three frequencies, and `frequencies` has {len(given)}.")
-        if drawn and len(given) > MOST_BANDS:
-            raise WorkflowError(
-                f"A picture holds up to {MOST_BANDS} frequencies. Give fewer, or write .zarr."
-            )
+        given = picture.check(fitted)[0] if drawn else read_frequencies(fitted, picture.frequencies)
         for path in paths_of(output, fitted, given, peak=peak):
             check_place(path, [fitted], overwrite=overwrite, data=not drawn)
         return given
 
     with open_or_fit(result, select, input, workers, complete=not drawn, check=asked) as fitted:
-        records = BandRecords(fitted, asked(fitted) or usual_frequencies(fitted), peak=peak)
-        paths = paths_of(output, fitted, records.frequencies, peak=peak)
         if drawn:
             with drafting(output, [fitted], overwrite=overwrite, data=False) as draft:
-                save(bands_figure(records, mapped, rgb=rgb), draft, suffix)
-        else:
-            if not fitted.provenance.ledger:
-                fitted.require_complete()
-            write_maps(records, paths, select, mapped, overwrite=overwrite)
+                save(picture.figure(fitted, Choice(), mapped), draft, suffix)
+            return [str(output)]
+        records = BandRecords(fitted, asked(fitted) or usual_frequencies(fitted), peak=peak)
+        if not fitted.provenance.ledger:
+            fitted.require_complete()
+        paths = paths_of(output, fitted, records.frequencies, peak=peak)
+        write_maps(records, paths, select, mapped, overwrite=overwrite)
     return paths

@@ -76,7 +76,7 @@ class Excerpt:
             stop = np.fmin(high, last + 1).clip(low).astype(int)
         if not (stop > start).any():
             ends = UNSCALED.after(origin, low * interval), UNSCALED.after(origin, (high - 1) * interval)
-            span = _span(ends[0].min(), ends[1].max(), records.fitted.clock.unit)
+            span = span_text(ends[0].min(), ends[1].max(), records.fitted.clock.unit)
             raise InputError(
                 f"{records.fitted.name} has no samples from `start` to `end`. Its times run {span}."
             )
@@ -155,7 +155,8 @@ class Excerpt:
                 f"None of the selected windows of {self.fitted.name} lies from `start` to `end`."
             )
         at = np.repeat(np.arange(len(found)), [own.size for own, _ in found])
-        return {"row": rows, "at": at, "begin": begins} | self.fitted.read(rows, ["fit_status", "fit_snr"])
+        placed = {"row": rows, "at": at, "begin": begins, "hole": self.fitted.holes(rows)}
+        return placed | self.fitted.read(rows, ["fit_status", "fit_snr"])
 
     def chirps(self) -> Iterator[Columns]:
         """Batches of the chirps of those rows, one of each event.
@@ -181,13 +182,23 @@ class Excerpt:
 
     def statuses(self, at: int | None = None) -> str:
         """How the fits ended, of one record or of all."""
-        codes = self.rows["fit_status"][slice(None) if at is None else self.rows["at"] == at]
+        codes = self.rows["fit_status"][~self.rows["hole"] & (at is None or self.rows["at"] == at)]
+        if not codes.size:
+            return "no trace"
         counts = Counter(Status(code).name.lower().replace("_", " ") for code in codes.tolist())
         if codes.size == 1:
             return next(iter(counts))
         (usual, number), *others = counts.most_common()
         first = f"{usual} in {'' if others else 'all '}{counted(number, self.fitted.unit)}"
         return ", ".join([first, *(f"{status} in {number:,}" for status, number in others)])
+
+    def heading(self) -> str:
+        """Of a picture of several records. A line of a cube is named."""
+        fitted, rows = self.fitted, self.rows
+        labels = fitted.read(rows["row"], fitted.grid if fitted.across else [])
+        line = [f"{dim} {label_text(own[0])}" for dim, own in labels.items() if (own == own[0]).all()]
+        traces = counted(np.unique(rows["at"][~rows["hole"]]).size, "trace")
+        return f"{plain(self.name)}: {', '.join([*line, traces])}"
 
     def title(self, name: str) -> str:
         """`name`, and the labels of the first record."""
@@ -215,7 +226,7 @@ class Excerpt:
         return [*["The run is unfinished."] * unfinished, *self.notes, *[lack] * gone]
 
 
-def _span(first: Any, last: Any, unit: str) -> str:
+def span_text(first: Any, last: Any, unit: str) -> str:
     """As `start` and `end` take them."""
     if first.dtype.kind == "M":
         return f"from {first.astype('M8[ms]')} to {last.astype('M8[ms]')}"

@@ -1,7 +1,7 @@
 """`chirpflow plot`: the picture that suits what is selected."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import PurePath
 from typing import Any
 
@@ -9,15 +9,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from chirpflow.io.span import Moment
+from chirpflow.plotting.bands import BandPicture
 from chirpflow.plotting.canvas import FORMATS, save, styled
 from chirpflow.plotting.excerpt import Excerpt
 from chirpflow.plotting.section_figure import section_figure
 from chirpflow.plotting.survey import is_sought, select_flags, survey
 from chirpflow.plotting.trace_figure import MOST_COMBINATIONS, record_figure, sweep_figure
-from chirpflow.results.choice import Choice
+from chirpflow.results.choice import Choice, Quantity
 from chirpflow.results.drafts import drafting, suffix_of
 from chirpflow.results.fitted import Fitted
 from chirpflow.results.opening import AnyPath, AnyResult, open_fits
+from chirpflow.results.recording import on_workers
 from chirpflow.results.records import FittedRecords
 
 log = logging.getLogger(__name__)
@@ -30,6 +32,11 @@ def plot(
     select: Mapping[str, Any] | None = None,
     start: Moment | None = None,
     end: Moment | None = None,
+    frequencies: Iterable[Quantity] | Quantity = None,
+    rgb: bool = False,
+    time: Moment | None = None,
+    horizon: AnyPath | None = None,
+    stft: bool = False,
     input: AnyPath | None = None,
     overwrite: bool = False,
 ) -> Figure:
@@ -37,6 +44,9 @@ def plot(
 
     It takes the result of `fit` or of `events`. Windows are drawn joined. If the signal is gone or has
     changed, the fit is drawn alone, and the picture and a logged warning say so.
+
+    With `frequencies`, `rgb`, `time`, `horizon` or `stft` it draws the amplitude at single frequencies,
+    as `write_bands` does: of a section, or of a slice through a cube.
 
     Parameters
     ----------
@@ -50,6 +60,16 @@ def plot(
     start, end
         The span to draw: dates if the axis has dates, and otherwise seconds, text such as "40ms", or numbers
         in the axis's own unit if that is not one of time.
+    frequencies
+        Each in Hz, or as text such as "200MHz". By default, three round ones that span the fit's spectrum.
+    rgb
+        Draw three frequencies as red, green and blue.
+    time
+        Draw the slice of a cube at this time, which is given as `start` is.
+    horizon
+        Draw the slice along a table of inline, crossline and time: CSV, or text with spaces between columns.
+    stft
+        Draw beside it the same by a short-time Fourier transform, which needs the signal.
     input
         Where the recording is now, if it has moved.
     overwrite
@@ -70,12 +90,18 @@ def plot(
     ['signal', 'residual', 'error', 'chirps', 'amplitude', 'phase', 'phase error']
     """
     suffix = "" if picture is None else suffix_of(picture, FORMATS)
-    with open_fits(result, select=select, input=input) as fits:
+    bands = BandPicture(frequencies, rgb, time, horizon, stft)
+    banded = frequencies is not None or bool(bands.given)
+    with open_fits(result, select=select, input=input, sweep=not banded) as fits:
         choice = Choice.of(fits[0].origin, start=start, end=end)
+
+        def draw() -> Figure:
+            return bands.figure(fits[0], choice, on_workers(None)) if banded else _figure(fits, choice)
+
         if picture is None:
-            return _figure(fits, choice)
+            return draw()
         with drafting(picture, fits, overwrite=overwrite, data=False) as draft:
-            figure = _figure(fits, choice)
+            figure = draw()
             save(figure, draft, suffix)
         return figure
 

@@ -1,6 +1,8 @@
 """Several records: the section, its fit, their difference and the fit's frequency."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,7 +87,7 @@ class Raster:
         coarse = ["Each row of pixels shows the largest swing among its samples."] * (self.coarse and not few)
         return coarse + ["Grey marks where there are no samples, or no fit."] * bool(unfitted.any())
 
-    def draw(self, axes: Axes, traces: TraceAxis, values: np.ndarray, **style: Any) -> AxesImage:
+    def draw(self, axes: Axes, values: np.ndarray, traces: TraceAxis, **style: Any) -> AxesImage:
         """(record, cell) as an image, with time running down, or across if the traces are few."""
         (low, high), count = self.excerpt.timeline.limits, len(values)
         style |= {"aspect": "auto", "interpolation": "nearest" if self.coarse or traces.few else "auto"}
@@ -189,12 +191,12 @@ def section_figure(excerpt: Excerpt) -> Figure:
     notes += raster.remarks(unfitted, few)
     summary = excerpt.summary(shown.whole, None if gone else np.array([lane.snr for lane in lanes]))
     height, gap = (max(4.6, 0.42 * count + 1.2), 0.1) if few else (7.6, 0.05)
-    heading = f"{plain(excerpt.name)}: {counted(count, 'trace')}"
-    figure = canvas.new_picture(height, heading, summary, notes)
+    figure = canvas.new_picture(height, excerpt.heading(), summary, notes)
     figure.subplots_adjust(right=0.9, wspace=gap, hspace=0.75 / height)
     panels = figure.subplot_mosaic([["signal", "fit"], ["residual", "frequency"]], sharex=True, sharey=True)
 
-    draw_frequency(panels["frequency"], raster, traces, shown.amplitude, shown.frequency, unfitted)
+    draw = partial(raster.draw, traces=traces)
+    draw_frequency(panels["frequency"], excerpt, draw, shown.amplitude, shown.frequency, unfitted)
     if few:
         _draw_lines(panels, excerpt, lanes, shown.each)
     else:
@@ -216,7 +218,7 @@ def _draw_images(
     limit = saturation(next(iter(images.values())))
     norm, units = Normalize(-limit, limit), raster.excerpt.fitted.lineage.units
     for name, values in images.items():
-        image = raster.draw(panels[name], traces, values, cmap=_AMPLITUDES, norm=norm)
+        image = raster.draw(panels[name], values, traces, cmap=_AMPLITUDES, norm=norm)
     unit = amplitude_unit(limit, units) if gains is None else Unit("of the trace's peak")
     canvas.mark_values(_colour_bar(panels["fit"], image).yaxis, "Amplitude", unit)
 
@@ -242,14 +244,13 @@ def _draw_lines(panels: dict[str, Axes], excerpt: Excerpt, lanes: list[_Lane], m
 
 def draw_frequency(
     axes: Axes,
-    raster: Raster,
-    traces: TraceAxis,
+    excerpt: Excerpt,
+    draw: Callable[[Axes, np.ndarray], object],
     amplitude: np.ndarray,
     frequency: np.ndarray,
     unfitted: np.ndarray,
 ) -> None:
     """The frequency's colour, fading to white with the amplitude."""
-    excerpt = raster.excerpt
     strength, limits = np.zeros(amplitude.shape), np.array([0, 0.5 / excerpt.interval.min()])
     if (lit := amplitude > 0).any():
         decibel = 20 * np.log10(amplitude[lit] / saturation(amplitude))
@@ -263,7 +264,7 @@ def draw_frequency(
     _colour_bar(axes, shades).set_ylabel(plain(unit.label("Frequency"), 40))
     colours = 1 - strength[..., None] * (1 - shades.to_rgba(np.nan_to_num(frequency) / unit.size)[..., :3])
     colours[unfitted] = to_rgb(ABSENT)
-    raster.draw(axes, traces, colours.astype(np.float32))
+    draw(axes, colours.astype(np.float32))
 
 
 def saturation(values: np.ndarray) -> float:

@@ -63,6 +63,11 @@ class Census:
         self._below = np.cumsum(self._tally[self._steps])
 
     @property
+    def rows(self) -> int:
+        """Without the holes in a cube's grid."""
+        return int(self.statuses.sum())
+
+    @property
     def chirps(self) -> int:
         return int(self.lengths @ np.arange(self.lengths.size))
 
@@ -108,7 +113,8 @@ class Census:
         # The status is written last, so a killed run may have left the rest of a row that does not count.
         waiting = columns["fit_status"] == Status.NOT_COMPUTED
         snr = np.where(waiting, np.nan, columns["fit_snr"])
-        self.statuses += np.bincount(columns["fit_status"], minlength=len(Status))
+        real = ~self._fitted.holes(rows)  # a hole's slots may hold events, which count
+        self.statuses += np.bincount(columns["fit_status"][real], minlength=len(Status))
         counter = self._fitted.counter
         lengths = columns[counter] * ~waiting if counter in columns else self._used(columns).sum(axis=1)
         self.lengths += np.bincount(lengths[~waiting], minlength=self.lengths.size)
@@ -117,7 +123,7 @@ class Census:
         self._held[rows[distinct > 0] // self._batch] = True
         for dim, positions in self._fitted.unravel(rows).items():
             if dim in self.profiles:
-                self.profiles[dim].add(positions, snr, waiting)
+                self.profiles[dim].add(positions[real], snr[real], waiting[real])
         rows, snr = rows[~np.isnan(snr)], snr[~np.isnan(snr)]
         if not rows.size:
             return

@@ -105,20 +105,26 @@ def distributions(fitted: Fitted, census: Census, chirps: Columns) -> Iterator[C
             units = f"amplitude² {units}".removesuffix(" 1")
         return partial(amplitude_unit, units=canvas.plain(units, 24))
 
+    extents = {
+        f"extent_{axis}": f"Extent along {dim}" for axis, dim in zip("yx", fitted.spacings, strict=False)
+    }
     yield from _times(fitted, chirps["time"])
     for name, unit_of, may_log in (
         ("frequency", frequency, False),
         ("bandwidth", frequency, True),
         ("duration", lambda largest: display_unit(largest, scales.plural(sampled)), True),
         ("dip", dip, False),
+        ("azimuth", lambda _: Unit("degrees"), False),
         ("extent", lambda _: Unit(distance), True),
+        ("extent_y", lambda _: Unit(distance), True),
+        ("extent_x", lambda _: Unit(distance), True),
         ("rate", rate, False),
         ("amplitude", stored("amplitude"), True),
         ("energy", stored("energy"), True),
         ("phase", lambda _: Unit("rad"), False),
     ):
         if name in chirps:
-            yield from _histogram(noun, name.capitalize(), chirps[name], unit_of, may_log)
+            yield from _histogram(noun, extents.get(name, name.capitalize()), chirps[name], unit_of, may_log)
     if fitted.across:  # which trace holds an event says nothing about the fit
         return
     lengths = np.arange(census.lengths.size)

@@ -90,7 +90,7 @@ def report(
     ):
         census = Census(fitted)
         if waiting := census.statuses[Status.NOT_COMPUTED]:
-            whole = counted(fitted.count, fitted.unit)
+            whole = counted(census.rows, fitted.unit)
             log.warning("%s is incomplete: %s of %s are not fitted yet.", fitted.name, f"{waiting:,}", whole)
         with canvas.styled():
             chirps = census.sample()

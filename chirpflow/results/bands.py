@@ -57,19 +57,43 @@ class BandRecords(FittedRecords):
                 made[key] = self.mapper(self._layers, asked["row"])
             return made[key][..., number]
 
-        joined = np.stack(
-            [self.join(partial(layer, k), records, start, stop) for k in range(self.layers)], -1
+        layers = [self.join(partial(layer, k), records, start, stop) for k in range(self.layers)]
+        return self._unweighted(np.stack(layers, -1))
+
+    def at(self, records: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+        """(record, layer) of the same, at one time after each record's first sample."""
+        lineage, (rows, begins) = self.fitted.lineage, self.windows(0, 0, self.samples)
+        within = (elapsed / lineage.interval)[:, None] - begins + 0.5
+        own, window = np.nonzero((within > 0) & (within < lineage.samples))
+        times, total = (
+            (within[own, window] - 0.5) * lineage.interval,
+            np.zeros((records.size, self.layers + 1)),
         )
+
+        def shifted(chirps: Columns) -> np.ndarray:
+            by = times[chirps["at"], None]
+            delay, gamma = chirps["chirp_delay"] - by, chirps["chirp_gamma"] - chirps["chirp_omega"] * by
+            return self._layers(chirps | {"chirp_delay": delay, "chirp_gamma": gamma}, 1)[:, 0]
+
+        if own.size:
+            values = self.mapper(shifted, records[own] * rows.size + rows[window], near=times)
+            weights = np.sin(np.pi * within[own, window] / lineage.samples) ** 2 * np.isfinite(values[:, 0])
+            np.add.at(total, own, np.column_stack([np.nan_to_num(values) * weights[:, None], weights]))
+        with np.errstate(invalid="ignore"):
+            return self._unweighted(total[:, :-1] / total[:, -1:])
+
+    def _unweighted(self, joined: np.ndarray) -> np.ndarray:
         if self.peak:
             with np.errstate(invalid="ignore"):
                 joined[..., -2] /= joined[..., -1]
         return joined
 
-    def _layers(self, chirps: Columns) -> np.ndarray:
-        maps = partial(maps_of, int(self.fitted.lineage.samples), self.fitted.lineage.interval)
-        parts = [maps(self.frequencies, chirps)] if self.frequencies else []
+    def _layers(self, chirps: Columns, samples: int | None = None) -> np.ndarray:
+        """Of the first `samples`, or of all. The lowest frequency at which a peak is sought goes by all."""
+        whole, interval = int(self.fitted.lineage.samples), self.fitted.lineage.interval
+        parts = [maps_of(samples or whole, interval, self.frequencies, chirps)] if self.frequencies else []
         if self.peak:
-            parts.append(peaks := maps(None, chirps))
+            parts.append(peaks := maps_of(whole, interval, None, chirps)[:, :samples])
             peaks[..., 0] = np.nan_to_num(peaks[..., 0]) * peaks[..., 1]
         return np.concatenate(parts, axis=-1)
 

@@ -24,17 +24,25 @@ class FittedChirps(Fitted):
     """Attributes that the run did not store are worked out."""
 
     step, noun, slot_dims, marker = "fit", "chirp", ("chirp",), "chirp_alpha"
-    needed = (*WAVEFORM_NAMES, "n_chirps", "fit_snr", "time_origin")
-    attribute_names = names_of("attributes")
     rounding = 1e-6  # another processor may have rounded conditioned float32 samples differently
     across = False
+
+    @staticmethod
+    def needs(ds: xr.Dataset) -> Sequence[str]:
+        return (*WAVEFORM_NAMES, "n_chirps", "fit_snr", "time_origin")
+
+    @property
+    def attribute_names(self) -> Sequence[str]:
+        return names_of("attributes")
 
     def mapper(self, choice: Choice, *, fill: bool = False, blend: bool = True) -> Mapper:
         if fill:
             raise InputError("`fill` takes a trace from its neighbours, which needs the result of `events`.")
         names = [*WAVEFORM_NAMES, *self.lineage.labels, *choice.names(self.noun)]
 
-        def mapped(function: Callable[[Columns], np.ndarray], rows: np.ndarray) -> np.ndarray:
+        def mapped(
+            function: Callable[[Columns], np.ndarray], rows: np.ndarray, near: object = None
+        ) -> np.ndarray:
             columns = self.read(rows, names)
             alpha = np.where(choice.keeps(columns, self.noun), columns["chirp_alpha"], np.nan)
             return function(columns | {"chirp_alpha": alpha, "at": np.arange(rows.size)})

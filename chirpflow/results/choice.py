@@ -56,14 +56,16 @@ class Choice:
         clock = Clock.of(origin)
         lengths = METRES if distance == "m" else {str(distance): 1.0}
         dips = {f"{time}/{length}": s / m for time, s in SECONDS.items() for length, m in lengths.items()}
-        units = {"time": SECONDS, "frequency": HERTZ, "dip": dips} if clock.unit == "s" else {}
+        units = {"frequency": HERTZ, "dip": dips} if clock.unit == "s" else {}
         found: dict[str, Any] = {}
         for name, value in ((name, value) for name, value in limits.items() if value is not None):
             quantity = next(quantity for quantity, ends in _LIMITS.items() if name in ends)
             if quantity == "dip" and distance is None:
                 raise InputError(f"`{name}` needs the result of `events`: the chirps of `fit` have no dip.")
-            dated = quantity == "time" and origin.dtype.kind == "M"
-            found[name] = _date(name, value) if dated else in_unit(name, value, units.get(quantity, {}))
+            timed = quantity == "time"
+            found[name] = (
+                time_of(origin, name, value) if timed else in_unit(name, value, units.get(quantity, {}))
+            )
             if quantity == "dip" and found[name] < 0:
                 raise InputError(f"`{name}` limits the size of the dip, whatever its sign. Give it above 0.")
         for low, high in _LIMITS.values():
@@ -120,7 +122,10 @@ def in_unit(name: str, value: Any, units: Mapping[str, float]) -> float:
     raise InputError(f"`{name}` must be a number{hint}, not {value!r}.")
 
 
-def _date(name: str, value: Any) -> np.datetime64:
+def time_of(origin: xr.Variable, name: str, value: Any) -> Any:
+    """A time as a user gives it, for a fit with that `time_origin`: a date, or in its clock's unit."""
+    if origin.dtype.kind != "M":
+        return in_unit(name, value, SECONDS if Clock.of(origin).unit == "s" else {})
     with suppress(InputError):
         if isinstance(found := moment(name, value), np.datetime64):
             return found

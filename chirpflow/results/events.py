@@ -2,20 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import chain
 
 import numpy as np
+import xarray as xr
 
 from chirpflow.core.chirps import PARAMETER_NAMES
-from chirpflow.core.events import Events
+from chirpflow.core.events import Events, tile_names
 from chirpflow.core.lazy import Columns
-from chirpflow.core.slots import PLACING_NAMES, SLOTS, shape_names
+from chirpflow.core.slots import SLOTS, centre_names, event_names, shape_names
 from chirpflow.core.variables import VARIABLES, names_of
 from chirpflow.errors import RunError
 from chirpflow.kernels.result import Status
 from chirpflow.results.choice import Choice
 from chirpflow.results.fitted import OWN_SPAN, Fitted, Mapper
 
-_NAMES = [name for name in names_of("events") if VARIABLES[name].dims == SLOTS]
 _DESCRIBED = [name for name in names_of("attributes") if name != "chirp_time"]
 
 
@@ -23,10 +24,34 @@ class FittedEvents(Fitted):
     """`read` gives the events that a row holds, which need not be the ones that are centred on it."""
 
     step, noun, slot_dims, marker = "events", "event", SLOTS, "event_amplitude"
-    needed = (*_NAMES, *PLACING_NAMES[:4], "n_events", "fit_snr", "time_origin")
-    attribute_names = _NAMES
     rounding = 1e-4  # the kernel's residual is in float32
     across = True
+
+    @staticmethod
+    def needs(ds: xr.Dataset) -> Sequence[str]:
+        placing = tile_names(ds)
+        return (
+            *event_names(len(placing)),
+            "fit_status",
+            *chain(*placing),
+            "n_events",
+            "fit_snr",
+            "time_origin",
+        )
+
+    @property
+    def attribute_names(self) -> Sequence[str]:
+        own = event_names(len(tile_names(self.ds)))
+        return [name for name in VARIABLES if name in own]
+
+    @property
+    def distance(self) -> str:
+        return str(self.attrs(centre_names(len(tile_names(self.ds)))[0]).get("units", "1"))
+
+    @property
+    def spacings(self) -> dict[str, xr.Variable]:
+        held = (self.ds.variables[spacing] for *_, spacing in tile_names(self.ds))
+        return {str(dim): each for each in held for dim in each.dims}
 
     def mapper(self, choice: Choice, *, fill: bool = False, blend: bool = True) -> Mapper:
         return partial(self._map, self._events(choice), fill, blend)
@@ -46,15 +71,15 @@ class FittedEvents(Fitted):
 
     @property
     def columns(self) -> list[str]:
-        return ["repeat", *_NAMES]
+        return ["repeat", *self.attribute_names]
 
     def listed(self, rows: np.ndarray, labels: Sequence[str], choice: Choice) -> tuple[Columns, Columns]:
         table = self.read(rows, [*labels, "fit_status"])
         self.require_computed(rows, table["fit_status"])
         with self._reading():
-            found = self._events(choice, _NAMES).centred(self._among_all(rows))
+            found = self._events(choice, self.attribute_names).centred(self._among_all(rows))
         kept = self._owns(rows, found["at"], self.clock.between(found["time_origin"], found["event_time"]))
-        typed = {name: found[name].astype(self.dtype(name)) for name in _NAMES}
+        typed = {name: found[name].astype(self.dtype(name)) for name in self.attribute_names}
         return {name: values[kept] for name, values in (found | typed).items()}, table
 
     def _map(
@@ -64,17 +89,17 @@ class FittedEvents(Fitted):
         blend: bool,
         function: Callable[[Columns], np.ndarray],
         rows: np.ndarray,
+        near: np.ndarray | None = None,
     ) -> np.ndarray:
         # Rows that the run has not come to have no tiles yet, and the search for each one's would be slow.
         waiting = super()._status(rows) == Status.NOT_COMPUTED
         done, left, parts = np.flatnonzero(~waiting), np.flatnonzero(waiting), []
         if done.size:
-            options = {"fill": fill, "blend": blend, "strict": self.finished or not self.provenance.ledger}
+            strict, times = self.finished or not self.provenance.ledger, None if near is None else near[done]
+            mapped = partial(events.map, fill=fill, blend=blend, strict=strict, near=times)
             with self._reading():
                 numbers = self._among_all(rows[done])
-                parts.append(
-                    events.map(lambda own: function(own | {"at": done[own["at"]]}), numbers, **options)
-                )
+                parts.append(mapped(lambda own: function(own | {"at": done[own["at"]]}), numbers))
         if not left.size:
             return parts[0]
         blank = dict.fromkeys(PARAMETER_NAMES, np.full((left.size, 1), np.nan))
@@ -86,7 +111,7 @@ class FittedEvents(Fitted):
 
         def keeps(tile: Columns) -> np.ndarray:
             if self.provenance.ledger:
-                self._check_tile(tile, [*shape_names(1), *names])
+                self._check_tile(tile, [*shape_names(len(tile_names(self.ds))), *names])
             return choice.keeps(tile, self.noun)
 
         return Events(self.uncut, "this", keeps=keeps, names=[*names, self.counter])
@@ -95,7 +120,7 @@ class FittedEvents(Fitted):
         """`Events` reads past `read`, and would take a chunk that has gone missing for unused slots."""
         counts, computed = tile[self.counter][:, 0], tile["fit_status"][:, 0] != Status.NOT_COMPUTED
         wrong = [name for name in names if (np.isfinite(tile[name]).sum(axis=1) != counts)[computed].any()]
-        wrong += ["trace_spacing"] * bool(np.isnan(tile["trace_spacing"][computed]).any())
+        wrong += [name for *_, name in tile_names(self.ds) if np.isnan(tile[name][computed]).any()]
         wrong += ["fit_status"] * (self.finished and not computed.all())
         if wrong:
             raise RunError(

@@ -12,12 +12,13 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.core.clock import Clock
+from chirpflow.core.cubes import numbering_of
 from chirpflow.core.layout import Layout
 from chirpflow.core.lazy import Columns, read_rows, tight, unravel
 from chirpflow.core.lineage import Lineage
 from chirpflow.core.traces import is_windowed
 from chirpflow.core.variables import VARIABLES
-from chirpflow.errors import RunError, reported
+from chirpflow.errors import InputError, RunError, reported
 from chirpflow.kernels.result import Status
 from chirpflow.messages import redact
 from chirpflow.progress import paced
@@ -32,7 +33,8 @@ _BATCH_SLOTS = 2**17
 
 # `mapper(function, rows)` gives `function` the chirps on those rows, some at a time, and joins its arrays.
 # The columns are the six parameters, `fit_status`, a ragged trace's labels, and `at`: the places in `rows`.
-Mapper: TypeAlias = Callable[[Callable[[Columns], np.ndarray], np.ndarray], np.ndarray]
+# With `near=times`, after each row's first sample, it may leave out the chirps that do not reach them.
+Mapper: TypeAlias = Callable[..., np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,6 @@ class Fitted(ABC):
     noun: ClassVar[str]  # what it is made of, with which the names of its variables begin
     slot_dims: ClassVar[tuple[str, ...]]
     marker: ClassVar[str]  # the variable that is NaN in unused slots, and whose attributes describe the fit
-    needed: ClassVar[Sequence[str]]  # the others that it cannot do without
-    attribute_names: ClassVar[Sequence[str]]  # those that mean something to a reader
     # How far the residual's share of a trace may be from the one that `fit_snr` gives.
     rounding: ClassVar[float]
     across: ClassVar[bool]  # whether neighbouring traces were fitted together
@@ -60,6 +60,16 @@ class Fitted(ABC):
     uncut: xr.Dataset  # `ds` before any rows were selected
     whole: Mapping[str, int]  # and the sizes of the rows' dims then
     places: Mapping[str, np.ndarray]  # what is left of each dim that was selected from
+
+    @staticmethod
+    @abstractmethod
+    def needs(ds: xr.Dataset) -> Sequence[str]:
+        """The variables that it cannot do without."""
+
+    @property
+    @abstractmethod
+    def attribute_names(self) -> Sequence[str]:
+        """The variables that mean something to a reader."""
 
     @abstractmethod
     def mapper(self, choice: Choice, *, fill: bool = False, blend: bool = True) -> Mapper:
@@ -104,7 +114,18 @@ class Fitted(ABC):
     @property
     def distance(self) -> str | None:
         """The unit of distances between traces, if the fit knows of any."""
-        return str(self.attrs("event_centre").get("units", "1")) if self.across else None
+        return None
+
+    @property
+    def spacings(self) -> dict[str, xr.Variable]:
+        """The distance between traces, for each dim along which they were fitted together."""
+        return {}
+
+    @property
+    def grid(self) -> list[str]:
+        """The dims of a cube's inlines and crosslines. Empty if it is no cube."""
+        dims = list(self.spacings) or [dim for dim in self.sizes if dim != "window"]
+        return sorted(dims, key=lambda dim: dim == "crossline") if len(dims) == 2 else []
 
     @property
     def slots(self) -> int:
@@ -150,7 +171,16 @@ class Fitted(ABC):
             return self
         with self._reading():
             found = choose_traces(self.name, {name: self._label(name) for name in self.labels}, wanted)
-        return self.take(found)
+        chosen = self.take(found)
+        if numbering_of(self.ds.variables) and all(chosen.holes(rows).all() for rows in chosen.batches()):
+            asked = " and ".join(f"{name}={value}" for name, value in wanted.items())
+            raise InputError(f"No trace of {self.name} has {asked}: its grid has a hole there.")
+        return chosen
+
+    def holes(self, rows: np.ndarray) -> np.ndarray:
+        """Whether each is a place in a cube's grid at which the input has no trace."""
+        name = numbering_of(self.ds.variables)
+        return self.read(rows, [name])[name] < 0 if name else np.zeros(rows.size, bool)
 
     def take(self, found: Mapping[str, np.ndarray]) -> "Fitted":
         """Only these rising positions along some of the rows' dims."""
@@ -294,7 +324,7 @@ class Fitted(ABC):
         for name, values in table.items():
             if name == "fit_status" or values.dtype.kind == "b" or not self._is_checked(name):
                 continue
-            if name in self.needed and values.ndim > 1 and values.dtype.kind == "f":
+            if name in self.needs(self.ds) and values.ndim > 1 and values.dtype.kind == "f":
                 yield name, computed & (np.isfinite(values).sum(axis=1) != counts)
             else:
                 blank = values == 0 if name == "chirp_level" else np.isnan(values)

@@ -104,7 +104,7 @@ def _fitted(ds: xr.Dataset, provenance: Provenance) -> Fitted:
     step, noun, marker, slots = kind.step, kind.noun, kind.marker, set(kind.slot_dims)
     if marker not in ds.variables:
         raise NoFitError(f"{name} holds no chirps. The step `fit`, or `chirpflow fit`, makes them.")
-    for needed in (needed for needed in kind.needed if needed not in ds.variables):
+    for needed in (needed for needed in kind.needs(ds) if needed not in ds.variables):
         raise InputError(f"{name} has lost the variable {needed!r}, which `{step}` made.")
     if not (lineage := Lineage.recorded(ds, step)):
         raise InputError(f"{name}: {marker!r} has lost its attributes `source_*`, which describe the fit.")
@@ -121,7 +121,7 @@ def _fitted(ds: xr.Dataset, provenance: Provenance) -> Fitted:
         )
     # Those that place the events are no labels of the user's.
     ds = _without_namesakes(ds).reset_coords(
-        [own for own in PLACING_NAMES if own in {*ds.coords} & {*kind.needed}]
+        [own for own in PLACING_NAMES if own in {*ds.coords} & {*kind.needs(ds)}]
     )
     if "window" in ds.coords and "window" not in ds.dims:
         ds = ds.expand_dims("window")

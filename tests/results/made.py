@@ -115,3 +115,48 @@ def events_workflow(source, output, *steps):
 def segy_samples(path):
     with segyio.open(path, ignore_geometry=True) as file:
         return file.trace.raw[:]
+
+
+# A cube of 12 inlines by 14 crosslines, 25 and 12.5 m apart.
+INLINES, CROSSLINES, CUBE_TIMES = 100 + 2 * np.arange(12), 30 + 3 * np.arange(14), 0.1 + 0.004 * np.arange(48)
+_Y, _X = np.meshgrid(25.0 * np.arange(12), 12.5 * np.arange(14), indexing="ij")
+# A reflector of 40 Hz that dips both ways, and is strongest in the middle.
+HORIZON = 0.16 + 1e-4 * _Y + 2e-4 * _X
+STRENGTH = np.exp(-(((_Y - 125) / 150) ** 2 + ((_X - 75) / 100) ** 2) / 2)
+CUBE = STRENGTH[..., None] * pulse(CUBE_TIMES, HORIZON[..., None], 40, 0.012)
+# A ragged corner, and a hole on which the reflector is centred.
+HELD = np.ones(HORIZON.shape, bool)
+HELD[:2, :3] = HELD[5, 6] = False
+CUBE_OPTIONS = {"repeats": 1, "per_trace": 0.05, "max_duration": 0.02}
+
+
+def cube():
+    coords = {"inline": INLINES, "crossline": CROSSLINES, "time": ("time", CUBE_TIMES, {"units": "s"})}
+    return xr.Dataset({"signal": (("inline", "crossline", "time"), CUBE.copy())}, coords)
+
+
+def write_cube(path, places):
+    """The traces at these (inline, crossline) places, in that order."""
+    segyio.tools.from_array(
+        str(path), CUBE[tuple(np.transpose(places))].astype("f4"), format=5, dt=4000, delrt=100
+    )
+    with segyio.open(path, "r+", ignore_geometry=True) as file:
+        file.bin[segyio.BinField.MeasurementSystem] = 1
+        field = segyio.TraceField
+        for number, (y, x) in enumerate(places):
+            file.header[number] = {
+                field.INLINE_3D: INLINES[y],
+                field.CROSSLINE_3D: CROSSLINES[x],
+                field.CDP: 100 * y + x,
+                field.CDP_X: 125 * x,
+                field.CDP_Y: 250 * y,
+                field.SourceGroupScalar: -10,
+                field.ShotPoint: 7 * number,  # which is no label
+            }
+
+
+def fit_cube(source, output, *steps, **options):
+    steps = [*steps, {"events": CUBE_OPTIONS | options}]
+    workflow = {"input": {"path": str(source)}, "steps": steps, "output": {"path": str(output)}}
+    chirpflow.run(workflow | {"execution": {"workers": 1}}, progress=False).close()
+    return output

@@ -43,7 +43,7 @@ class Table:
     value_columns: list[int]  # of numbers, dates or times
 
     @classmethod
-    def of(cls, location: Location) -> "Table":
+    def of(cls, location: Location, delimiter: str | None = None) -> "Table":
         encoding = encoding_of(location.read(0, 4096)) or "utf-8"
         try:
             lines = list(islice(_lines(location, encoding, "strict"), _SAMPLE))
@@ -51,7 +51,7 @@ class Table:
             # Only names are at stake: digits are the same in every code page.
             encoding = "cp1252" if encoding == "utf-8" else encoding
             lines = list(islice(_lines(location, encoding), _SAMPLE))
-        delimiter = _delimiter(lines)
+        delimiter = delimiter or _delimiter(lines)
         rows = list(_rows(iter(lines), delimiter))
         body = [cells for _, cells in rows if any(map(is_value, cells))]
         if len(body) < 2:

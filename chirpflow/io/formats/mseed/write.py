@@ -43,7 +43,7 @@ def write_mseed(recording: Recording, path: Path) -> None:
     codes = _distinct(recording, starts)
     _warn_of_drift(rates)
     with path.open("wb") as file:
-        for numbers, start, values in recording.blocks("gaps"):
+        for numbers, start, values in recording.blocks("gaps", listed=True):
             for number, line in zip(numbers.tolist(), values, strict=True):
                 rate = rates[records.extent(number)]
                 for low, high in stretches(line):

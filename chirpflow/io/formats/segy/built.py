@@ -4,8 +4,10 @@ import re
 import textwrap
 
 import numpy as np
+import xarray as xr
 
 from chirpflow.core.axis import JITTER
+from chirpflow.core.lazy import read_rows, unravel
 from chirpflow.io.formats.segy import fields
 from chirpflow.io.formats.segy.fields import (
     COORDINATES,
@@ -82,7 +84,7 @@ class BuiltHeaders:
         if self._samples > LONGEST:
             cause = f"its traces have {self._samples:,} samples, and most programs read only {LONGEST:,}"
             raise recording.refusal(FORMAT, cause, "Write .mseed, .wav,")
-        labels = recording.records.labels
+        self._held = labels = recording.records.labels | _lines(recording)
         numeric = [name for name, label in labels.items() if label.dtype.kind in "iuf"]
         along = next((name for name in _ALONG_THE_LINE if name in numeric), None)
         found = {
@@ -105,12 +107,12 @@ class BuiltHeaders:
         head.data[: fields.TEXT_BYTES] = self._text(head.revision)
         self.head = bytes(head.data)
 
-    def of(self, block: Block) -> np.ndarray:
-        """The bytes before each of the block's traces."""
+    def of(self, block: Block, begun: int) -> np.ndarray:
+        """The bytes before each of the block's traces, which follow `begun` others."""
         numbers, starts = block.numbers, self._recording.starts(block.numbers)
         rows = np.zeros((numbers.size, fields.TRACE_HEADER_BYTES), np.uint8)
         headers = fields.headers_of(rows, self.order)
-        headers["number_in_line"] = headers["number_in_file"] = numbers + 1
+        headers["number_in_line"] = headers["number_in_file"] = begun + np.arange(numbers.size) + 1
         headers["identification"] = _LIVE
         headers["samples"], headers["interval"] = self._samples, self._interval.short
         headers["position_unit"] = self._position_unit
@@ -130,7 +132,8 @@ class BuiltHeaders:
         return rows
 
     def _values(self, numbers: np.ndarray) -> dict[str, np.ndarray]:
-        table = self._recording.records.read_labels(numbers, set(self._labels.values()))
+        wanted = {label: self._held[label] for label in self._labels.values()}
+        table = read_rows(wanted, unravel(numbers, self._recording.records.sizes))
         # A label of 32 bits means the decimal that it prints as.
         return {
             name: np.nan_to_num(
@@ -142,7 +145,7 @@ class BuiltHeaders:
     def _survey(self) -> str | None:
         """Find the scalars that suit all traces, and give the warning if a label is not held exactly."""
         ranks: dict[str, np.ndarray] = {}
-        for numbers in self._recording.batches():
+        for numbers in self._recording.listed():
             starts = self._recording.starts(numbers)
             for name, values in {**self._values(numbers), "delay": delays(starts)}.items():
                 own = fields.scalar_ranks(values[None], "i2" if name == "delay" else "i4")[0]
@@ -176,6 +179,16 @@ class BuiltHeaders:
         return b"".join(
             fields.text_line(number, line, fields.CODES[0]) for number, line in enumerate(lines, 1)
         )
+
+
+def _lines(recording: Recording) -> dict[str, xr.Variable]:
+    """A cube's `inline` and `crossline`: the labels of its dims if they are whole numbers, or else counts."""
+    found, records = {}, recording.records
+    for name, dim in zip(("inline", "crossline"), recording.grid, strict=False):
+        counts = xr.Variable(dim, np.arange(records.sizes[dim]))
+        own = recording.coords.get(name, recording.coords.get(dim, counts))
+        found[name] = own if own.dtype.kind in "iuf" and not (own.values % 1).any() else counts
+    return found
 
 
 def delays(starts: np.ndarray) -> np.ndarray:

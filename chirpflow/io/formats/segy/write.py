@@ -4,7 +4,7 @@ The bytes are laid out here, since segyio copies a header field by field and dro
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import chain, groupby, pairwise
@@ -44,15 +44,22 @@ def write_segy(recording: Recording, *paths: Path) -> None:
 
 
 def _write(recording: Recording, paths: Sequence[Path], headers: "_CopiedHeaders | BuiltHeaders") -> None:
-    def packed(block: Block) -> list[memoryview]:
-        before, layers = headers.of(block), np.moveaxis(np.atleast_3d(block.values), 2, 0)
+    def counted() -> Iterator[tuple[Block, int]]:
+        begun = 0
+        for block in recording.singles(FORMAT, listed=True):
+            yield block, begun
+            begun += 0 if block.start else block.numbers.size
+
+    def packed(each: tuple[Block, int]) -> list[memoryview]:
+        block, begun = each
+        before, layers = headers.of(block, begun), np.moveaxis(np.atleast_3d(block.values), 2, 0)
         return [
             np.hstack([before, own.astype(f"{headers.order}f4", "C").view(np.uint8)]).data for own in layers
         ]
 
     with ExitStack() as opened:
         files = [opened.enter_context(path.open("wb")) for path in paths]
-        traces = recording.map(packed, recording.singles(FORMAT))
+        traces = recording.map(packed, counted())
         for parts in chain([[headers.head] * len(files)], traces, [[headers.tail] * len(files)]):
             for file, part in zip(files, parts, strict=True):
                 file.write(part)
@@ -93,7 +100,7 @@ class _CopiedHeaders:
     def __init__(self, recording: Recording) -> None:
         self._recording, self._originals = recording, recording.originals(FORMAT)
         self._samples, self._seconds = recording.extent(FORMAT)
-        named = (self._originals.places(numbers)[0] for numbers in recording.batches())
+        named = (self._originals.places(numbers)[0] for numbers in recording.listed())
         locations = {location.path: location for each in named for location in each}
         self._files = {path: _File.at(location) for path, location in locations.items()}
         first, *others = self._files.values()
@@ -111,7 +118,7 @@ class _CopiedHeaders:
         self.head, self._revision = bytes(head.data), head.revision
         self.tail = first.read(first.structure.end, first.location.info()["size"] - first.structure.end)
 
-    def of(self, block: Block) -> np.ndarray:
+    def of(self, block: Block, begun: int) -> np.ndarray:
         """The bytes before each of the block's traces, or none if it goes on with a long one."""
         numbers, start, _ = block
         self._originals.check(block)
@@ -143,7 +150,7 @@ class _CopiedHeaders:
         if structure.samples > LONGEST or (is_second and head["long_samples"]):
             head["long_samples"] = self._samples
         if is_second and head["traces"]:
-            head["traces"] = self._recording.records.count
+            head["traces"] = self._recording.traces
         texts = (structure.start - fields.FILE_HEADER_BYTES) // TEXT_BYTES
         if not (texts and head["text_headers"] == -1) and not (is_second and head["first_trace"]):
             head["text_headers"] = texts
