@@ -190,7 +190,7 @@ def _title(fitted: Fitted, dim: str) -> str:
 def _metres(fitted: Fitted, shown: dict[str, np.ndarray]) -> list[float]:
     """The map's height and width, if the spacing is known and the lines that are shown lie evenly."""
     steps = [np.unique(np.abs(np.diff(at))) if at.size > 1 else np.ones(1) for at in shown.values()]
-    if fitted.distance != "m" or any(own.size > 1 for own in steps):
+    if fitted.distance != "m" or len(fitted.spacings) < 2 or any(own.size > 1 for own in steps):
         return []
     apart = (np.fmax.reduce(fitted.spacings[dim].values) for dim in shown)
     sizes = [

@@ -124,7 +124,7 @@ class Fitted(ABC):
     @property
     def grid(self) -> list[str]:
         """The dims of a cube's inlines and crosslines. Empty if it is no cube."""
-        dims = list(self.spacings) or [dim for dim in self.sizes if dim != "window"]
+        dims = [dim for dim in (self.spacings if len(self.spacings) == 2 else self.sizes) if dim != "window"]
         return sorted(dims, key=lambda dim: dim == "crossline") if len(dims) == 2 else []
 
     @property

@@ -64,18 +64,20 @@ def read_horizon(
         wanted, named = _columns(table, list(lines))
         *labels, picks = table.columns(wanted, notes)
     numbers = [column.numbers(table.mark) for column in labels]
+    blank = np.isnan(numbers).all(axis=0)  # such as a row of dashes under the names
     for column, own in zip(labels, numbers, strict=True):
-        for row in np.flatnonzero(np.isnan(own))[:1]:
+        for row in np.flatnonzero(np.isnan(own) & ~blank)[:1]:
             raise column.error(int(row), "is no line's number. Mend the row, or remove it.")
     for dim in (dim for dim, own in lines.items() if own.dtype.kind not in "iuf"):
         raise location.error(f"a horizon places its times by numbers, and the cube's {dim} has none.")
     places = _places(lines, numbers)
-    if not named and (places < 0).any() and (_places(lines, numbers[::-1]) >= 0).all():
+    if not named and (places < 0)[~blank].any() and (_places(lines, numbers[::-1]) >= 0)[~blank].all():
         raise location.error(f"its first two columns fit the cube only if they change places. {_FORM}")
     if not (on_grid := places >= 0).any():
         ours, theirs = (
             " and ".join(
-                f"{dim} {own.min():.10g} to {own.max():.10g}" for dim, own in zip(lines, each, strict=True)
+                f"{dim} {np.fmin.reduce(own):.10g} to {np.fmax.reduce(own):.10g}"
+                for dim, own in zip(lines, each, strict=True)
             )
             for each in (lines.values(), numbers)
         )
@@ -88,7 +90,10 @@ def read_horizon(
             f"none of its times lies within the traces, which run {times_run}. Its first is {some}. "
             "If that is in another unit, name the column with it, as in time_ms."
         )
-    for left, where in ((~on_grid, "no place in the cube"), (on_grid & ~kept, "no time within the traces")):
+    for left, where in (
+        (~on_grid & ~blank, "no place in the cube"),
+        (on_grid & ~kept, "no time within the traces"),
+    ):
         notes += [f"Left out of the horizon: {counted(int(left.sum()), 'row')} with {where}."] * bool(
             left.any()
         )
@@ -154,7 +159,7 @@ def _times(table: Table, picks: Column, origin: xr.Variable, span: Span, notes: 
             with suppress(InputError):
                 times[row] = time_of(origin, "time", cell)
                 continue
-            raise picks.error(row, f"is not a time such as {span.first:}. Mend it, or leave the cell empty.")
+            raise picks.error(row, f"is not a time such as {span.first}. Mend it, or leave the cell empty.")
         return times
     numbers = picks.numbers(table.mark)
     if span.unit != "s":
@@ -167,9 +172,8 @@ def _times(table: Table, picks: Column, origin: xr.Variable, span: Span, notes: 
 
     def held(unit: str) -> int:
         times = numbers * SECONDS[unit]
-        return int(
-            (span.holds(times) & ((abs(times) >= _FEWEST_SAMPLES * span.interval) | (unit == "s"))).sum()
-        )
+        least = 0 if unit == "s" else _FEWEST_SAMPLES * span.interval  # and 0 may stand for no pick
+        return int((span.holds(times) & (abs(times) > least)).sum())
 
     if (unit := max(_UNITS, key=held)) != "s":
         notes.append(f"The horizon's times are taken to be in {unit}.")

@@ -56,7 +56,7 @@ def recording_of(
         samples=samples,
         map=map,
         originals=partial(InputTraces, records, checked=checked),
-        grid=fitted.grid if fitted.across else [],
+        grid=fitted.grid if len(fitted.spacings) == 2 else [],
     )
 
 

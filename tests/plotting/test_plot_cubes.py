@@ -53,7 +53,7 @@ def test_a_time_slice_between_samples_is_a_map_to_scale(holed):
     assert "a slice at 185 ms" in words(figure)
 
 
-@pytest.mark.parametrize("kind", ["turned", "windows", "dates"])
+@pytest.mark.parametrize("kind", ["turned", "windows", "dates", "line by line"])
 def test_a_slice_is_the_same_however_the_cube_is_laid_out(kind):
     ds, time = cube(), 0.185
     if kind == "turned":
@@ -69,7 +69,7 @@ def test_a_slice_is_the_same_however_the_cube_is_laid_out(kind):
         ds.to_netcdf("a.nc")
         result = fit_cube("a.nc", "a.zarr", {"window": {"length": 0.16, "overlap": 0.128}})
     else:
-        result = chirpflow.events(ds, **CUBE_OPTIONS)
+        result = chirpflow.events(ds, along="crossline" if kind == "line by line" else None, **CUBE_OPTIONS)
     np.testing.assert_allclose(sliced(result, time=time), expected(0.185, True), atol=5e-4)
 
 
@@ -114,7 +114,7 @@ def test_the_fourier_window_is_as_long_as_the_pulse_and_so_widens_it_by_root_two
 
 
 TABLES = {
-    "csv": (lambda i, x, t: f"{i},{x},{t}", "inline,crossline,time\n"),
+    "csv": (lambda i, x, t: f"{i},{x},{t}", "inline,crossline,time\n-,-,-\n"),
     "bare milliseconds": (lambda i, x, t: f"  {i}.0\t {x}.0   {1e3 * t:.3f}",),
     "named, in another order": (lambda i, x, t: f"5e5 6e6 {x} {i} {1e3 * t}", "# X Y Xline Inline TWT(ms)\n"),
     "with units": (lambda i, x, t: f"{i},{x},{1e3 * t}ms", "il,xl,top\n"),

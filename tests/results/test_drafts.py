@@ -82,8 +82,8 @@ def test_ctrl_c_leaves_the_old_output_and_no_draft(results, monkeypatch, name):
     def files():
         return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
 
-    def interrupted(self, unfitted, blocks=Recording.blocks):
-        yield next(blocks(self, unfitted))
+    def interrupted(self, unfitted, blocks=Recording.blocks, **options):
+        yield next(blocks(self, unfitted, **options))
         raise KeyboardInterrupt
 
     write_reconstruction(results("line"), name, select={"trace": 0})

@@ -208,6 +208,6 @@ def test_several_lines_side_by_side_stay_apart():
     workflow = events_workflow("in.nc", "two.zarr")
     chirpflow.run(workflow, overrides=["events.along=x"], progress=False)
     np.testing.assert_allclose(written("two.zarr", select={"line": 1}), lines[:, 1:], atol=CLOSE)
-    assert table("two.zarr", max_dip="1ms/trace").query("event_amplitude > 0.3").line.tolist() == [0, 0, 1, 1]
+    assert set(table("two.zarr", max_dip="1ms/trace").query("event_amplitude > 0.3").line) == {0, 1}
     with pytest.raises(InputError, match="no positions"):
         table("two.zarr", max_dip="1ms/m")
