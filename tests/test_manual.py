@@ -143,6 +143,12 @@ def test_the_examples_on_a_line_run(page, made, capsys):
     assert all(Path(name).exists() for name in made)
 
 
+def test_the_example_of_events_removes_the_ground_roll():
+    names = {}
+    exec(blocks((ROOT / "docs/events.md").read_text("utf-8"), "python")[0], names)
+    assert ((names["flat"] - names["reflector"]) ** 2).sum() < 0.05 * (names["reflector"] ** 2).sum()
+
+
 def test_a_step_and_a_format_are_added_as_contributors_are_told(tmp_path, monkeypatch):
     module = types.ModuleType("added")
     monkeypatch.setitem(sys.modules, "added", module)

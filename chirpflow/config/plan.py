@@ -55,7 +55,7 @@ class Plan:
         return signals
 
     def settled(self, signals: xr.Dataset) -> tuple[xr.Dataset, "Plan"]:
-        """The input as the steps need it laid out, and the plan with the options that depend on it filled in."""
+        """The input as the steps need it laid out, and the plan with the options that it settles."""
         steps = list(self.steps)
         for number, step in enumerate(steps):
             if settle := STEPS[step.name].settle:

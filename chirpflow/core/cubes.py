@@ -1,4 +1,4 @@
-"""Traces on a grid: a survey's list of traces laid out by two labels, and the grid's spacing and directions."""
+"""Traces on a grid: a list of them laid out by two labels, and the grid's spacing and directions."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -36,15 +36,15 @@ def on_grid(ds: xr.Dataset, labels: Sequence[str], variable: str, dim: str) -> x
     runs the way that it does among the traces. `trace_in_file` numbers the traces, and is -1 in a hole.
     If it is one of the two labels, `trace` does that.
     """
-    (listed,) = ds.variables[labels[0]].dims
-    values = {name: per_trace(ds, name, {str(listed): ds.sizes[listed]}) for name in labels}
+    listed = str(ds.variables[labels[0]].dims[0])
+    values = {name: per_trace(ds, name, {listed: ds.sizes[listed]}) for name in labels}
     names = sorted(labels, key=lambda name: np.count_nonzero(values[name][1:] != values[name][:-1]))
     lines, places = zip(*(_lines(name, values[name]) for name in names), strict=True)
     sizes = {name: line.size for name, line in zip(names, lines, strict=True)}
     if ds.sizes[listed] < LEAST_FILLED * lines[0].size * lines[1].size:
         raise InputError(
             f"{' and '.join(labels)} make a grid of {lines[0].size:,} by {lines[1].size:,}, of which the "
-            f"{ds.sizes[listed]:,} traces fill too little for a cube. Check these labels, or fit along {listed!r}."
+            f"{ds.sizes[listed]:,} traces fill too little. Check these labels, or fit along {listed!r}."
         )
     index = np.full(tuple(sizes.values()), -1)
     index[places] = np.arange(ds.sizes[listed])

@@ -41,7 +41,9 @@ def tile_names(ds: xr.Dataset) -> Sequence[Sequence[str]]:
 class Events:
     """The stored events. Their traces are numbered in C order of `sizes`, and are read a tile at a time."""
 
-    def __init__(self, ds: xr.Dataset, caller: str, *, keeps: Keeps | None = None, names: Sequence[str] = ()):
+    def __init__(
+        self, ds: xr.Dataset, caller: str, *, keeps: Keeps | None = None, names: Sequence[str] = ()
+    ) -> None:
         """`keeps` chooses among the events, by the variables in `names`."""
         require_dataset(ds)
         placing = tile_names(ds)
@@ -202,7 +204,7 @@ class Events:
         return events, status.reshape([span.stop - span.start for span in tile])
 
     def _in_samples(self, columns: Columns, tile: Sequence[Span]) -> np.ndarray:
-        kept = self._keeps(columns) if self._keeps else np.True_
+        kept = self._keeps(columns) if self._keeps else np.ones((), bool)
         columns = columns | {"event_time": self.clock.between(columns["time_origin"], columns["event_time"])}
         spacings = [columns[name][0, 0] for name in self._spacings]
         return from_slots(columns, kept, tile, self.lineage.interval, spacings)

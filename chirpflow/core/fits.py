@@ -69,7 +69,7 @@ def band_maps(fit: Fit, frequencies: Sequence[float] | None, rows: np.ndarray) -
 def maps_of(
     samples: int, interval: float, frequencies: Sequence[float] | None, columns: Columns
 ) -> np.ndarray:
-    """(row, time, frequency) of the band amplitude, or with no frequencies of the peak's frequency and size."""
+    """(row, time, frequency) of the band amplitude. With no frequencies, the peak's frequency and size."""
     from chirpflow.kernels.bands import band_amplitudes, band_peaks
 
     chirps = np.stack([columns[name] for name in PARAMETER_NAMES], axis=-1)

@@ -156,7 +156,7 @@ def in_pieces(rows: np.ndarray, samples: int) -> list[np.ndarray]:
 
 
 def rows_of(region: Region, sizes: Mapping[str, int], order: Sequence[str]) -> np.ndarray:
-    """The numbers of a region's rows, in C order of the dims in `order`. Along any other it is one row wide."""
+    """The numbers of a region's rows, in C order of the dims in `order`. It is 1 wide along the others."""
     dims = [*(dim for dim in sizes if dim not in order), *order]
     places = dict(
         zip(dims, np.ix_(*(np.arange(region[dim].start, region[dim].stop) for dim in dims)), strict=True)

@@ -11,7 +11,7 @@ import xarray as xr
 from chirpflow.core.lazy import Columns
 from chirpflow.core.origin import stamp
 from chirpflow.core.traces import Signal, Traces
-from chirpflow.core.variables import VARIABLES, names_of
+from chirpflow.core.variables import VARIABLES, is_made, names_of
 from chirpflow.errors import InputError
 
 # The variable whose attributes say what each step was given.
@@ -113,7 +113,7 @@ def noted(attrs: Mapping[Any, Any], step: str, options: Mapping[str, Any]) -> di
 
 
 def _is_ours(ds: xr.Dataset, name: str) -> bool:
-    return name in ds.variables and ds.variables[name].attrs.get("long_name") == VARIABLES[name].meaning
+    return name in ds.variables and is_made(name, ds.variables[name].attrs)
 
 
 def has_current(ds: xr.Dataset, step: str, lineage: Lineage) -> bool:

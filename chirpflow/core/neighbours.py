@@ -46,10 +46,10 @@ def _listed(value: Any) -> list[Any]:
 
 
 def _find_along(ds: xr.Dataset, dims: list[str], options: Mapping[str, Any]) -> list[str]:
-    if len(dims) == 1 and options["gather"] is None:
-        if set(find_gather(ds.isel({dims[0]: slice(LOOKED_AT)}), dims[0])) & set(_CUBE):
-            log.info("The traces make a cube. To fit them line by line, set `along` to %r.", dims[0])
-            return _CUBE
+    listed = len(dims) == 1 and options["gather"] is None
+    if listed and set(find_gather(ds.isel({dims[0]: slice(LOOKED_AT)}), dims[0])) & set(_CUBE):
+        log.info("The traces make a cube. To fit them line by line, set `along` to %r.", dims[0])
+        return _CUBE
     if len(dims) > 1 and set(dims) != set(_CUBE):
         raise InputError(
             f"the traces lie along {', '.join(map(repr, dims))}. Set `along` to one, or two for a cube."

@@ -17,7 +17,7 @@ from chirpflow.core.lineage import Lineage
 from chirpflow.core.origin import axis_start
 from chirpflow.core.slots import PLACING_NAMES
 from chirpflow.core.traces import LONGEST_WHOLE, Extent, is_windowed, per_trace
-from chirpflow.core.variables import VARIABLES
+from chirpflow.core.variables import is_made
 from chirpflow.core.windows import starts
 from chirpflow.errors import InputError
 
@@ -242,7 +242,7 @@ class Records:
         values: dict[str, Any] = {
             str(name): label(str(name))[heads]
             for name, v in ds.variables.items()
-            if v.dims and set(v.dims) <= set(sizes) and name not in VARIABLES
+            if v.dims and set(v.dims) <= set(sizes) and name != "window" and not is_made(name, v.attrs)
         }
         firsts = sample_times(widen(label("time_origin"))[heads], traces.interval[heads], -begin[heads])
         values |= {"n_samples": samples[heads], "time_origin": firsts}
@@ -265,5 +265,5 @@ class Records:
 def _labels_along(ds: xr.Dataset, sizes: dict[str, int]) -> dict[str, xr.Variable]:
     """The dims' own coordinates, and then the others that have one value for a record."""
     own = [name for name, v in ds.coords.variables.items() if set(v.dims) <= set(sizes)]
-    own = [name for name in own if not ("event_amplitude" in ds.variables and name in PLACING_NAMES)]
+    own = [name for name in own if not (name in PLACING_NAMES and is_made(name, ds.variables[name].attrs))]
     return {str(name): ds.variables[name].to_base_variable() for name in (*sizes, *own) if name in own}

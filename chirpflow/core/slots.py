@@ -23,7 +23,7 @@ PLACING_NAMES = ["fit_status", *TILE_NAMES[0], *TILE_NAMES[1]]
 
 
 class _Number(NamedTuple):
-    """One of the kernel's numbers, and the powers that its unit has of a sample, of a cycle, and of x and y."""
+    """One of the kernel's numbers, and the powers in its unit of a sample, of a cycle, and of x and y."""
 
     name: str
     samples: int = 0
@@ -49,12 +49,11 @@ _ALONG_X = {
 }
 _OF_CUBE = {
     **{f"{name}_x": number for name, number in _ALONG_X.items()},
-    **{
-        f"{name}_y": _Number(
-            n.name.replace("_xx", "_yy").replace("_x", "_y") if n.name != "x" else "y", n.samples, y=n.x
-        )
-        for name, n in _ALONG_X.items()
-    },
+    "event_centre_y": _Number("y", y=1),
+    "event_extent_y": _Number("extent_y", y=1),
+    "event_dip_y": _Number("dip_y", 1, y=-1),
+    "event_curvature_y": _Number("bend_yy", 1, y=-2),
+    "event_drift_y": _Number("drift_y", y=-1),
     "event_skew": _Number("skew"),
     "event_curvature_xy": _Number("bend_xy", 1, x=-1, y=-1),
 }

@@ -1,6 +1,6 @@
 """Every variable that the steps give, declared once."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -62,8 +62,8 @@ _of_cubes = partial(_of_events, always=False)
 _of_windows = partial(Declared, always=False)
 
 
-def _along_y(name: str, *declared: Any) -> Declared:
-    return Declared(name, "events", (), *declared, always=False)
+def _along_y(name: str, units: str, meaning: str, dtype: str = "float64") -> Declared:
+    return Declared(name, "events", (), units, meaning, dtype, always=False)
 
 
 VARIABLES = {
@@ -159,6 +159,11 @@ included. `events` also adds `fit_snr` and `fit_status`.
 def names_of(step: str) -> list[str]:
     """The variables that `step` adds for every input."""
     return [name for name, variable in VARIABLES.items() if variable.step == step and variable.always]
+
+
+def is_made(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
+    """Whether a variable is one that a step made, and not one of the user's with such a name."""
+    return name in VARIABLES and attrs.get("long_name") == VARIABLES[str(name)].meaning
 
 
 def forms_of(names: Iterable[str]) -> list[tuple[str | None, str]]:

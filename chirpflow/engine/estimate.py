@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from chirpflow.core.layout import Layout, spread
+from chirpflow.core.layout import Layout, count, spread, within
 from chirpflow.core.ragged import lengths_in
 from chirpflow.core.traces import LONGEST_WHOLE
 from chirpflow.engine.job import batch_size
@@ -17,12 +17,14 @@ from chirpflow.engine.stages import Run
 from chirpflow.engine.trial import made_up_trace
 from chirpflow.engine.workers import worker_count
 from chirpflow.errors import InputError
+from chirpflow.kernels.result import Status, screened
 from chirpflow.messages import counted, duration, size
 
 # Python with the libraries and the kernels loaded.
 _PROCESS_BYTES = 300 * 2**20
 # The steps hold intermediate arrays beside their results.
 _WORKING_COPIES = 3
+_BLOCK_COPIES = 20
 # The samples that windows are cut from, and the conditioned blocks that are kept for the next partition.
 _RECORD_BYTES = 64 * 2**20
 _PLACES_TRIED = 5
@@ -53,6 +55,10 @@ def dry_run(run: Run, overwrite: bool) -> str:
     memory = source.partition_bytes(pieces) + held * template.sample_bytes + at_once * template.trace_bytes
     memory += _WORKING_COPIES * traces * template.widest_bytes * (traces > at_once)
     memory += 2 * _chunk_bytes(source) + _RECORD_BYTES * bool(source.applied or source.ragged)
+    if source.chain.looks_across:  # the margin, and a block's copies in the kernel
+        around = source.chain.reads(pieces.region(len(pieces) // 2))
+        block = math.prod(source.chain.aligned(Layout.cut(source.sizes, 1)).chunks)
+        memory += (_WORKING_COPIES * count(around) + _BLOCK_COPIES * block) * source.trace_bytes
     memory += _WORKING_COPIES * batch * template.working_bytes
     stored = layout.traces * (template.trace_bytes + source.mean_samples * template.sample_bytes) + sum(
         variable.nbytes for variable in template.whole.values()
@@ -104,6 +110,8 @@ def _seconds_a_trace(run: Run) -> float | None:
     source = run.source
     if source.surveyed and source.opened.sizes["time"] > LONGEST_WHOLE:  # that would read all of a record
         source = Source(replace(run.plan, steps=run.plan.steps[source.applied - 1 :]), source.opened)
+    if source.chain.looks_across:
+        return _seconds_across(source)
     places = Layout.cut(source.sizes, _TRACES_A_PLACE)
     seconds, traces, spent, overhead = 0.0, 0, 0.0, None
     for index in spread(len(places), _PLACES_TRIED):
@@ -127,6 +135,27 @@ def _seconds_a_trace(run: Run) -> float | None:
         if spent > _TRIAL_SECONDS:
             break
     return seconds / traces if traces else None
+
+
+def _seconds_across(source: Source) -> float | None:
+    """Steps that look across traces are timed on one of their blocks, near the middle and not mostly empty."""
+    chain = source.chain
+    blocks = chain.aligned(Layout.cut(source.sizes, 1))
+    source.plan.apply(made_up_trace(source), source.applied).load()  # loads the kernels
+    middle = int(np.ravel_multi_index([(size - 1) // 2 for size in blocks.grid], blocks.grid))
+    for region in map(blocks.region, dict.fromkeys([middle, *spread(len(blocks), _PLACES_TRIED)])):
+        try:
+            signals, held, _ = source.read_for(region)
+        except InputError:
+            continue
+        if (screened(signals.signal.isel(within(region, held)).values) == Status.NOT_COMPUTED).mean() > 0.3:
+            # What follows such a step needs the blocks around too, which a whole run has anyway.
+            last = max(number for number, step in enumerate(source.plan.steps) if step.footprint.dims)
+            with threadpool_limits(1):
+                start = time.thread_time()
+                replace(chain, stop=last + 1).apply(signals, held, region).load()
+                return (time.thread_time() - start) / count(region)
+    return None
 
 
 def _overhead(run: Run, trace: xr.Dataset) -> float:

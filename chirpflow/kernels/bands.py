@@ -25,7 +25,7 @@ def band_amplitudes(chirps: np.ndarray, samples: int, interval: float, frequenci
 
 
 def band_peaks(chirps: np.ndarray, samples: int, interval: float) -> np.ndarray:
-    """(trace, time, 2): the frequency at which that map is largest, and its value. NaN and 0 where it is 0."""
+    """(trace, time, 2): the frequency at which that map is largest, or NaN, and its value there."""
     lowest = max(LOWEST_PEAK, 1 / samples)
     grid = np.pi * PEAK_RATIO ** np.arange(-math.ceil(math.log(np.pi / lowest, PEAK_RATIO)), 2)
     found = np.empty((len(chirps), samples, 2))

@@ -62,9 +62,7 @@ def events(
     ] = None,
     gather: Annotated[
         Names | None,
-        Field(
-            description="Labels that change from one line or shot to the next. null to find them, [] for none."
-        ),
+        Field(description="Labels that change from one line or shot to the next. null finds them."),
     ] = None,
     spacing: Annotated[
         Metres | list[Metres] | Names | None,
@@ -75,9 +73,7 @@ def events(
     ] = None,
     azimuths: Annotated[
         Annotated[list[float], Field(min_length=2, max_length=2)] | None,
-        Field(
-            description="In a cube, the direction in which each dim runs, in degrees from north. null to find them."
-        ),
+        Field(description="In a cube, the direction of each dim, in degrees from north. null finds them."),
     ] = None,
     variable: Variable = "signal",
     dim: Dim = "time",
@@ -116,7 +112,13 @@ def events(
     if not SHORTEST <= lineage.samples <= LONGEST:
         remedy = ". Cut them first, with the step `window`" * (lineage.samples > LONGEST)
         raise InputError(
-            f"`events` takes traces of {SHORTEST} to {LONGEST:,} samples, and these have {lineage.samples:,}{remedy}."
+            f"`events` takes {SHORTEST} to {LONGEST:,} samples a trace, not {lineage.samples:,}{remedy}."
+        )
+    # A little less, or float32 could round a duration to just above the limit.
+    longest = max_duration and (1 - 1e-6) * max_duration / lineage.interval
+    if longest and longest < 0.5:
+        raise InputError(
+            f"`max_duration` is {max_duration:g}, and the samples are {lineage.interval:g} apart"
         )
     ds = with_origin(make_room(without_fit(ds), "events"), signal.axis, sizes)
     origin = ds.variables["time_origin"].to_base_variable()
@@ -142,7 +144,7 @@ def events(
         origin=origin,
         form=form,
         per_trace=per_trace,
-        options=(repeats, target_snr, false_alarm, max_duration and max_duration / lineage.interval),
+        options=(repeats, target_snr, false_alarm, longest),
     )
     edges: dict[str, Sequence[int]] = {name: range(size + 1) for name, size in sizes.items()}
     edges |= {name: [0, *(span.stop for span, _ in own)] for name, own in tiles.items()}
@@ -244,7 +246,7 @@ class _Fitter:
         values |= dip_and_azimuth(values, self.azimuths) if self.azimuths else {}
         values["event_time"] = Clock.of(self.origin).after(np.asarray(origin), values["event_time"])
         values["n_events"] = np.isfinite(values["event_amplitude"]).sum(axis=(1, 2))
-        own = (..., *(span.own for span in tile))
+        own: Any = (..., *(span.own for span in tile))
         values |= {"fit_snr": found.snr[own].ravel(), "fit_status": found.status[own].ravel()}
         result = np.empty(math.prod(shape), self.form)
         for name, value in values.items():

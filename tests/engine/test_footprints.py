@@ -60,7 +60,13 @@ ACROSS = {
     "balance": Step(balance, Stage.CONDITION, footprint=lambda _: Footprint(whole=("trace",))),
 }
 # For the steps whose defaults will not do.
-OPTIONS = {"bandpass": {"low": 2, "high": 25}, "window": {"length": 0.5, "overlap": 0.1}, "fit": FIT}
+OPTIONS = {
+    "bandpass": {"low": 2, "high": 25},
+    "window": {"length": 0.5, "overlap": 0.1},
+    "fit": FIT,
+    "events": {"along": "trace", "repeats": 2},
+    "bands": {"frequencies": [9]},
+}
 
 
 @pytest.fixture(autouse=True)
@@ -98,11 +104,15 @@ def differences(result, expected):
 @pytest.mark.parametrize("name", [*STEPS, *ACROSS])
 @pytest.mark.parametrize(("kind", "size"), [("cube", 3), ("cube", 26), ("ragged", 3)])
 def test_partitioned_equals_whole(name, kind, size, monkeypatch):
-    names = [*filter(None, [STEPS[name].needs]), name]
+    names = [*STEPS[name].needs[-1:], name]
     data = cube() if kind == "cube" else archive()[0]
     data.to_zarr("in.zarr", consolidated=False)
     monkeypatch.setattr(job, "BATCH_SAMPLES", 2 * 128)
     keep = ["signal", *["spectrum"] * (name == "spectrum" and kind != "ragged")]
+    if kind == "ragged" and name in ("events", "bands"):
+        with pytest.raises(chirpflow.InputError, match="needs traces of one length and rate"):
+            partitioned(names, size)
+        return
     expected = whole(chirpflow.open_signals("in.zarr").load(), names)
     assert not differences(partitioned(names, size, keep=keep), expected)
 

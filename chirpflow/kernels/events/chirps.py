@@ -13,15 +13,15 @@ from chirpflow.kernels.refined.chirp import Chirp, to_paper
 def chirps_on(
     tiles: Sequence[tuple[np.ndarray, int, np.ndarray, np.ndarray, np.ndarray]], near: np.ndarray
 ) -> np.ndarray:
-    """(row, chirp, 6) of some traces, with NaN in unused slots. Where `near` is a time, only those that reach it.
+    """(row, chirp, 6) of some traces, NaN in unused slots. Where `near` is a time, those that reach it.
 
     Each tile is its events, the y of one of its lines, and the rising x, rows and weights of traces on that.
     """
     counts = np.zeros(near.size, np.int64)
     for _ in ("count", "fill"):
         chirps, counts = np.full((near.size, max(counts.max(), 1), 6), np.nan), np.zeros_like(counts)
-        for events, y, *traces in tiles:
-            _add_chirps(events, int(y), *traces, np.array(near, np.float64), counts, chirps)
+        for events, y, x, rows, weights in tiles:
+            _add_chirps(events, int(y), x, rows, weights, np.array(near, np.float64), counts, chirps)
     return chirps
 
 

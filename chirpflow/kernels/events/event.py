@@ -109,18 +109,20 @@ def _range(middle: float, half: float, size: int) -> range:
 
 
 @inlined
-def _loosest(size: int) -> float:
+def _loosest(size: float) -> float:
     return 1 / size**2
 
 
 @inlined
-def _tightened(old: float, step: float, size: int) -> float:
+def _tightened(old: float, step: float, size: float) -> float:
     new = clip(old - 2 * step, old / MOST_CHANGE, old * MOST_CHANGE)
     return clip(new, _loosest(size), 1 / NARROWEST**2)
 
 
 @inner
-def stepped(event: Event, step: np.ndarray, share: float, limits: Limits, rows: int, columns: int) -> Event:
+def stepped(
+    event: Event, step: np.ndarray, share: float, limits: Limits, rows: int, columns: int, widest: float
+) -> Event:
     """The event after that share of a step, as far as the limits allow. Its centre stays on the traces."""
     e, s = event, step
     # Most events end at the longest duration, so a step stops there instead of being halved.
@@ -128,7 +130,10 @@ def stepped(event: Event, step: np.ndarray, share: float, limits: Limits, rows: 
     own = share * s[0], share * s[1], share * s[2], share * s[3], stretch, share * s[5]
     chirp, taken = moved(central(e), own, limits)
     share *= taken
-    xx, yy = _tightened(e.xx, share * s[7], columns), _tightened(e.yy, share * s[12], rows)
+    xx, yy = (
+        _tightened(e.xx, share * s[7], min(columns, widest)),
+        _tightened(e.yy, share * s[12], min(rows, widest)),
+    )
     most = MOST_SKEW * math.sqrt(xx * yy)
     xy = clip(e.xy - share * s[16], -most, most)
     per = share / (xx * yy - xy * xy)
@@ -154,7 +159,9 @@ def stepped(event: Event, step: np.ndarray, share: float, limits: Limits, rows: 
 
 
 @inner
-def find_bounds(event: Event, limits: Limits, rows: int, columns: int, bounds: np.ndarray) -> None:
+def find_bounds(
+    event: Event, limits: Limits, rows: int, columns: int, widest: float, bounds: np.ndarray
+) -> None:
     """For each part of a step, +1 or -1 if the event is at a limit in that direction, else 0."""
     for part, bound in enumerate(active_bounds(central(event), limits)):
         bounds[part] = bound
@@ -162,4 +169,6 @@ def find_bounds(event: Event, limits: Limits, rows: int, columns: int, bounds: n
         place, tightness = event[part], event[part + 1]
         bounds[part + 2] = (event[part + 2] >= MOST_DRIFT) - (event[part + 2] <= -MOST_DRIFT)
         bounds[part] = (place >= size - 1) - (place <= 0)
-        bounds[part + 1] = ((1 - NEAR) * tightness < _loosest(size)) - (tightness * NARROWEST**2 > 1 - NEAR)
+        bounds[part + 1] = ((1 - NEAR) * tightness < _loosest(min(size, widest))) - (
+            tightness * NARROWEST**2 > 1 - NEAR
+        )

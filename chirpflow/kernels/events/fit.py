@@ -10,17 +10,20 @@ from scipy.ndimage import uniform_filter1d
 
 from chirpflow.kernels.events.event import AMPLITUDE, NUMBERS
 from chirpflow.kernels.events.level import subtract_all
-from chirpflow.kernels.events.noise import BINS, like_noise, threshold, wiener
+from chirpflow.kernels.events.noise import BINS, like_noise, threshold, unmuted, wiener
 from chirpflow.kernels.events.pursuit import Effort, Goal, Pursued, pursue
 from chirpflow.kernels.events.scan import empty_scan
 from chirpflow.kernels.events.tile import Tile, empty_tile
-from chirpflow.kernels.refined.chirp import SHORTEST, Limits
+from chirpflow.kernels.refined.chirp import Limits
 from chirpflow.kernels.result import Status, screened
 
 # A longer event spans several reflectors, and blurs the maps. So by default its duration is at most this
 # many of its own periods, and of the tile's dominant one.
 CYCLES, LONGEST_PERIODS = 0.65, 1.5
 SCAN_PERIODS = 0.22, 0.65  # the repeats start their events with durations that are spread over this range
+# An event has one frequency all along, so a wide one hides how that changes along its reflector. All repeats
+# but the first keep within these extents in turn, unless they need the width to see through noise.
+WIDEST = 16.0, 8.0, 12.0, 6.0
 # A lone fit is adjusted for as long as that pays. Among several, the mean is better if they stay unlike.
 ALONE, AMONG_SEVERAL = Effort(sweeps=3, last_sweeps=10, spare=0.1), Effort(sweeps=1, last_sweeps=2, spare=0.0)
 # Where there are n events, the next is no surprise, and its threshold is lower by FAMILIAR ln(n).
@@ -29,6 +32,7 @@ SPLIT = 0.5  # the noise that is added to one copy, over the signal's own
 LEAST_SHARE = 0.45  # with less, the filter gains half a dB at most, and a few clear events would become many
 PILOTS = 3  # fits that the filter is made from
 WEAKEST = 2.0  # the least gain of an event in the filtered signal, over the noise's variance
+# The sizes in y and x of the windows that events start from. The repeats take these sets in turn.
 LINE_WINDOWS = [(1, 4), (1, 16), (1, 64)], [(1, 8), (1, 32)]
 CUBE_WINDOWS = [(4, 4), (16, 16), (1, 16), (16, 1)], [(8, 8), (1, 8), (8, 1)]
 
@@ -61,7 +65,7 @@ def fit_tile(traces: np.ndarray, wanted: Wanted) -> TileFit:
     peak = np.abs(signal).max()
     signal = (signal / peak).astype(np.float32)
     period = dominant_period(signal[live])
-    longest = max(wanted.longest or LONGEST_PERIODS * period, 2 * SHORTEST)
+    longest = wanted.longest or LONGEST_PERIODS * period
     limits = Limits(samples, 0.0, math.pi, longest)
     tile = empty_tile(live, limits, math.inf if wanted.longest else CYCLES)
     search = _Search(tile, ALONE if wanted.repeats == 1 else AMONG_SEVERAL, period)
@@ -95,13 +99,11 @@ class _Search:
         for repeat in range(count):
             periods = SCAN_PERIODS[0] * (SCAN_PERIODS[1] / SCAN_PERIODS[0]) ** ((repeat + 0.5) / count)
             duration = min(periods * self.period, self.tile.limits.longest, samples / 4)
-            scan = empty_scan(
-                self.tile,
-                duration,
-                (LINE_WINDOWS if len(signal) == 1 else CUBE_WINDOWS)[repeat % 2],
-            )
+            widest = WIDEST[repeat % len(WIDEST)] if repeat and not goal.threshold else math.inf
+            windows = LINE_WINDOWS if len(signal) == 1 else CUBE_WINDOWS
+            scan = empty_scan(self.tile, duration, windows[repeat % len(windows)])
             self.tile.residual[..., : signal.shape[-1]] = signal
-            found.append(pursue(self.tile, scan, goal, self.effort, repeat / count))
+            found.append(pursue(self.tile._replace(widest=widest), scan, goal, self.effort, repeat / count))
         return found
 
     def above_noise(self, signal: np.ndarray, goal: Goal, false_alarm: float, count: int) -> list[Pursued]:
@@ -110,18 +112,15 @@ class _Search:
         A real section has far more reflectors than stand out one by one. The weak lie as the strong do, so a
         Wiener filter that is made from the strong lets them through, and its output is fitted instead.
         """
-        goal = goal._replace(
-            threshold=threshold(false_alarm, np.count_nonzero(self.tile.live) * signal.shape[-1])
-        )
+        size, kind = unmuted(signal[self.tile.live]), "line" if len(signal) == 1 else "cube"
+        goal = goal._replace(threshold=threshold(false_alarm, size, kind))
         (first,) = self.fits(signal, goal, 1)
         if not len(first.table):  # each repeat would be a new chance of a false alarm
             return [first] * count
         lower = goal.threshold - FAMILIAR * math.log(len(first.table))
         goal = goal._replace(noise=first.noise, threshold=max(lower, WEAKEST))
-        if (
-            first.status != Status.NOTHING_ABOVE_NOISE
-            or (share := self._weak_share(signal, goal)) < LEAST_SHARE
-        ):
+        share = self._weak_share(signal, goal) if first.status == Status.NOTHING_ABOVE_NOISE else 0.0
+        if share < LEAST_SHARE:
             return self.fits(signal, goal, count)
         fitted, added = self._filtered(signal, goal, PILOTS)
         return self.fits(fitted + share * added, goal._replace(target=0.0, threshold=WEAKEST), count)
@@ -133,13 +132,10 @@ class _Search:
         filtered, and the other shows how much of the result is true.
         """
         other = like_noise(goal.noise, self.tile.live, signal.shape[-1])
-        fitted, added = self._filtered(
-            signal + SPLIT * other, goal._replace(noise=(1 + SPLIT**2) * goal.noise), 1
-        )
-        true = np.sum((signal - other / SPLIT - fitted) * added, dtype=float) / (
-            _energies(added).sum() + 1e-30
-        )
-        return min(float((1 + SPLIT**2) * true), 1.0)
+        louder = 1 + SPLIT**2
+        fitted, added = self._filtered(signal + SPLIT * other, goal._replace(noise=louder * goal.noise), 1)
+        true = np.sum((signal - other / SPLIT - fitted) * added, dtype=float)
+        return min(float(louder * true / (_energies(added).sum() + 1e-30)), 1.0)
 
     def _filtered(self, signal: np.ndarray, goal: Goal, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The mean of some fits, and what the Wiener filter adds to it."""
@@ -169,6 +165,5 @@ def dominant_period(traces: np.ndarray) -> float:
     power = np.square(np.abs(scipy.fft.rfft(traces)), dtype=np.float64).mean(axis=0)[1:]
     power = uniform_filter1d(power, 1 + samples // 128)
     weight = np.maximum(power - np.median(power), 0) ** 2
-    return float(
-        samples / np.average(np.arange(1, weight.size + 1), weights=weight if weight.any() else None)
-    )
+    cycles = np.average(np.arange(1, weight.size + 1), weights=weight if weight.any() else None)
+    return float(samples / cycles)

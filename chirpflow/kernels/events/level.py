@@ -48,10 +48,13 @@ def _reach(event: Event, noise: float) -> float:
 
 @inlined
 def _start(tile: Tile, peak: Any, kx: float, ky: float, dipping: bool) -> tuple[Event, float]:
-    """The event at a peak whose phase turns by these wavenumbers, through its dip or its drift, and its gain."""
+    """The event at a peak that has these wavenumbers, by its dip or by its drift, and its gain."""
     rows, columns = tile.live.shape
     c = confined(peak.time, peak.duration, peak.omega, 0.0, tile.limits)
-    xx, yy = clip(peak.width, NARROWEST, columns) ** -2, clip(peak.height, NARROWEST, rows) ** -2
+    xx, yy = (
+        clip(peak.width, NARROWEST, min(columns, tile.widest)) ** -2,
+        clip(peak.height, NARROWEST, min(rows, tile.widest)) ** -2,
+    )
     dip, drift = (-1 / c.omega, 0.0) if dipping else (0.0, 1.0)
     shape = (
         c.time, c.duration, c.omega, 0.0,
@@ -70,7 +73,12 @@ def _best_start(tile: Tile, peak: Any, least: float) -> tuple[Event, float]:
     best, gain = _start(tile, peak, kx, ky, False)
     if not gain > least:
         return best, 0.0
-    score, gap = gain * (max(abs(kx), abs(ky)) <= MOST_DRIFT), int(peak.gap)
+    gap, turning = int(peak.gap), math.hypot(kx, ky)
+    score = gain / (1 + GENTLE * (gap * turning) ** 2) if turning <= MOST_DRIFT else 0.0
+    if gap > 1 and turning:  # a few scattered traces suit many wavenumbers alike
+        flat, found = _start(tile, peak, 0.0, 0.0, False)
+        if found > score:
+            best, gain, score = flat, found, found
     for alias in range(-2 * gap, 2 * gap + 1):
         turn = 2 * math.pi * alias / gap
         for axis in range(2 if alias and len(tile.live) > 1 else 1):

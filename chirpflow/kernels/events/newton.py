@@ -127,11 +127,9 @@ def _propose(tile: Tile, event: Event, ridge: float, damping: float, stride: flo
         gradient[part] -= penalty * slope
     _chirp_matrix(event, tile.changes)
     damping += 2 * penalty / tile.powers[0, 0]
-    longest = min(2 * math.pi * tile.cycles / event.omega, tile.limits.longest)
-    limits = Limits(
-        tile.limits.samples, tile.limits.low, tile.limits.high, max(longest, 1.001 * event.duration)
-    )
-    find_bounds(event, limits, rows, columns, bounds)
+    longest = min(max(2 * math.pi * tile.cycles / event.omega, 1.001 * event.duration), tile.limits.longest)
+    limits = Limits(tile.limits.samples, tile.limits.low, tile.limits.high, longest)
+    find_bounds(event, limits, rows, columns, tile.widest, bounds)
     held, predicted, pushing = 0, 0.0, gradient
     for attempt in range(3):
         before = held
@@ -146,7 +144,7 @@ def _propose(tile: Tile, event: Event, ridge: float, damping: float, stride: flo
     if not 0 < predicted < math.inf:
         return event, 0.0
     share = min(stride, math.sqrt(TRUST * tile.powers[0, 0] / predicted))
-    return stepped(event, step, share, limits, rows, columns), 0.5 * predicted
+    return stepped(event, step, share, limits, rows, columns, tile.widest), 0.5 * predicted
 
 
 @inner

@@ -11,39 +11,53 @@ import scipy.fft
 from scipy.ndimage import correlate1d
 
 BINS = 65  # frequencies, from zero to Nyquist, at which the noise is known
-POOLED = 4000  # values in each estimate of its power, which is then good to 2%
+POOLED = 150  # values in each estimate of its power, at the least
+COLOURED = 0.05  # where that power varies, an event finds its way to more than its band's mean, by this share
 FLOOR = (
     0.2  # of the mean power. Where there is less noise, it is the events' own errors that would be fitted.
 )
 
-# In a tile of white noise with USUAL_SIZE samples, the best event gains ONE_PERCENT times the variance once in
-# a hundred tiles. That depends on how hard the search looks, so it is measured:
-# `python -m tests.benchmarks --only event_thresholds`.
-USUAL_SIZE, ONE_PERCENT = 2**15, 50.0
-GUMBEL_SCALE = 2.5  # the gain rises by this much as its chance falls by e
+# In one of a hundred tiles of noise with USUAL_SIZE samples, an event gains ONE_PERCENT times the variance.
+# That depends on how hard the search looks, so it is measured: `python -m tests.benchmarks.events alarms`.
+USUAL_SIZE, ONE_PERCENT = 2**15, {"line": 51.8, "cube": 62.5}
+GUMBEL_SCALE = 2.75  # the gain rises by this much as its chance falls by e
 
 WINDOWS = ((128, 8), (48, 5), (16, 2))  # of the Wiener filter: traces, and dominant periods
 TRUST = 4.0  # the signal's power, over that of the events which stand out
 BLUR = 0.15  # the share of that power which goes to each neighbouring wavenumber and frequency
 
 
-def noise_power(residual: np.ndarray, live: np.ndarray) -> np.ndarray:
-    """The variance of the white noise that has as much power, at each of BINS frequencies.
+def unmuted(traces: np.ndarray) -> int:
+    """The samples of (trace, time), but for the zeros at either end of each, which hold no noise."""
+    return int(traces.size - (traces != 0).argmax(axis=1).sum() - (traces[:, ::-1] != 0).argmax(axis=1).sum())
+
+
+def noise_power(residual: np.ndarray, recorded: int) -> np.ndarray:
+    """The variance of the white noise that has as much power in `recorded` samples, at BINS frequencies.
 
     It is a median over the wavenumbers, of which a reflector fills only a few.
     """
     spectrum = scipy.fft.rfftn(residual)[..., 1:]
-    power = (spectrum.real**2 + spectrum.imag**2).reshape(live.size, -1).T
-    parts = np.array_split(power, np.clip(power.size * live.mean() // POOLED, 1, min(BINS, len(power))))
-    levels = np.array([np.median(part) for part in parts]) / (math.log(2) * live.sum() * residual.shape[-1])
-    found = np.interp(np.linspace(0, len(parts), BINS), np.arange(len(parts)) + 0.5, levels)
+    power = (spectrum.real**2 + spectrum.imag**2).reshape(-1, spectrum.shape[-1]).T
+    parts = np.array_split(power, np.clip(recorded // (2 * POOLED), 1, min(BINS, len(power))))
+    levels = np.array([np.median(part) for part in parts]) + 1e-30
+    if np.log(levels).std() < 2.5 * math.sqrt(2 * len(parts) / recorded):  # no more than white noise's would
+        levels[:] = np.median(power)
+    levels /= math.log(2) * recorded
+    middles = [part.mean() for part in np.array_split(np.fft.rfftfreq(residual.shape[-1])[1:], len(parts))]
+    found = np.interp(np.linspace(0, 0.5, BINS), middles, levels)
     return np.maximum(found, FLOOR * found.mean())
 
 
-def threshold(false_alarm: float, size: int) -> float:
+def with_margin(noise: np.ndarray) -> np.ndarray:
+    """The power that an event's gain is held against."""
+    return noise * (1 + COLOURED * min(noise.std() / noise.mean(), 1)) if noise.any() else noise
+
+
+def threshold(false_alarm: float, size: int, kind: str) -> float:
     """The gain, over the noise's variance, that noise of that many samples reaches with this chance."""
     chances = size / USUAL_SIZE * math.log1p(-0.01) / math.log1p(-false_alarm)
-    return max(ONE_PERCENT + GUMBEL_SCALE * math.log(chances), 1.0)
+    return max(ONE_PERCENT[kind] + GUMBEL_SCALE * math.log(chances), 1.0)
 
 
 def like_noise(noise: np.ndarray, live: np.ndarray, samples: int) -> np.ndarray:
@@ -53,7 +67,7 @@ def like_noise(noise: np.ndarray, live: np.ndarray, samples: int) -> np.ndarray:
 
 
 def wiener(signal: np.ndarray, fitted: np.ndarray, noise: np.ndarray, period: float) -> np.ndarray:
-    """The signal, with as much of each local frequency and wavenumber as `fitted` shows to be above the noise."""
+    """The signal, with as much of each local frequency and wavenumber as `fitted` shows to be no noise."""
     filtered = np.zeros_like(signal)
     for traces, periods in WINDOWS:
         wanted = zip((traces, traces, max(periods * period, 32)), signal.shape, strict=True)

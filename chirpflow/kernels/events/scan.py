@@ -26,8 +26,9 @@ DURATIONS, EXTENTS = 4.5, 4.0  # in a window along time, at the least, and in on
 HOP = 1.6  # durations between windows along time. Across the traces they overlap by half.
 AT_ENDS = 0.5  # at zero frequency and Nyquist an event and its mirror add up, and a peak promises too much
 WIDEST_GAP = 6  # traces: beyond this, there are too many aliases to try
-# The wavenumbers are in radians a trace, and `gap` is about how many traces lie from one live trace to the next.
-PEAK = np.dtype([(name, float) for name in "gain time duration omega x width kx y height ky gap".split()])
+# The wavenumbers are in radians a trace. `gap` is about the distance from one live trace to the next.
+_FIELDS = "gain", "time", "duration", "omega", "x", "width", "kx", "y", "height", "ky", "gap"
+PEAK = np.dtype([(name, float) for name in _FIELDS])
 
 
 class Scan(NamedTuple):
@@ -67,6 +68,7 @@ def empty_scan(tile: Tile, duration: float, shapes: list[tuple[int, int]]) -> Sc
     per_frequency[[0, -1]] *= AT_ENDS
     places = sum((rows // _hop(height) + 1) * (columns // _hop(width) + 1) for height, width in shapes)
     points = (length, frequencies * rows * columns, rows * widest, size, rows + 1)
+    frames, spectra, lines, buffer, best = (aligned(2 * WIDTH * count) for count in points)
     return Scan(
         duration,
         hop,
@@ -77,7 +79,11 @@ def empty_scan(tile: Tile, duration: float, shapes: list[tuple[int, int]]) -> Sc
         np.zeros(rows + 1),
         np.zeros(frequencies),
         *fft_tables(size),
-        *(aligned(2 * WIDTH * count) for count in points),
+        frames,
+        spectra,
+        lines,
+        buffer,
+        best,
         np.empty((tile.limits.samples // hop + 1) * places, PEAK),
     )
 
@@ -155,7 +161,7 @@ def in_band(spectrum: np.ndarray, omega: float, bandwidth: float) -> float:
 
 @inlined
 def _keep_best(scan: Scan, place: int, spectrum: np.ndarray, size: int, k: int, bin: int) -> None:
-    """Note the largest gain in a spectrum across the traces, at the `k`th frequency, if it is large enough."""
+    """Note the largest gain across the traces at the `k`th frequency, if it is large enough."""
     most, where = load_pair(scan.best, place)
     here, weight, least = filled(bin), scan.per_window[place] * scan.per_frequency[k], filled(scan.least[k])
     top, at = if_greater(most, least, most, least), where
@@ -257,7 +263,7 @@ def _list_peaks(
 
 @entry
 def find_peaks(tile: Tile, scan: Scan, shift: float, share: float, least: np.ndarray) -> int:
-    """List the peak of each window, if it is above the spectrum `least` and may be within `share` of the best.
+    """List each window's peak, if it is above the spectrum `least` and may be within `share` of the best.
 
     `shift`, from 0 to 1, moves all windows by that share of a hop. Returns the number of peaks.
     """
