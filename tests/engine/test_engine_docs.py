@@ -29,8 +29,8 @@ def test_the_format_lists_every_variable_as_it_is_declared():
     assert list(listed) == list(VARIABLES)
     for name, variable in VARIABLES.items():
         step, dims, dtype, units, _ = listed[name]
-        assert (step, dims) == (variable.step or "", " ".join(variable.dims))
-        if name not in ("signal", "time_origin", "record_time", "chirp_time"):
+        assert (step, dims) == (variable.step or "", "`, `".join(variable.dims))
+        if name not in ("signal", "time_origin", "record_time", "chirp_time", "event_time"):
             assert (dtype, units) == (variable.dtype, variable.units)
 
 
