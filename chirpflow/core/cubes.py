@@ -1,5 +1,6 @@
 """Traces on a grid: a list of them laid out by two labels, and the grid's spacing and directions."""
 
+import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -95,7 +96,12 @@ def _lines(name: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if values.dtype.kind == "f" and not np.isfinite(known).all():
         raise InputError(f"some traces have no {name!r}, so they have no place in a cube")
     if values.dtype.kind not in "iuf":
-        return known[np.argsort(first)], np.argsort(np.argsort(first))[back]
+        order = np.argsort(first)
+        if (np.diff(first) > 0).all():  # a folder lists line10 before line2
+            order = np.array(
+                sorted(order, key=lambda at: re.sub(r"\d+", lambda n: n[0].zfill(20), str(known[at])))
+            )
+        return known[order], np.argsort(order)[back]
     if known.size > 1 and (known == np.round(known)).all():
         step = int(np.gcd.reduce(np.diff(known.astype(np.int64))))
         if (count := (int(known[-1]) - int(known[0])) // step + 1) < values.size / LEAST_FILLED:

@@ -352,6 +352,8 @@ def in_blocks(
         }
     chunks = {dim: tuple(np.diff(at).tolist()) or (0,) for dim, at in edges.items()}
     whole = held_like(model, lazy_variable(dims, shape, form, read), chunks).data
+    if model.chunks is not None and whole.size:  # zarr takes only even chunks
+        whole = whole.rechunk([int(np.median(sizes[:-1] or sizes)) for sizes in chunks.values()])
     return {name: xr.Variable(its, whole[name]) for name, its in fields.items()}
 
 

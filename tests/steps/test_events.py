@@ -187,13 +187,14 @@ def test_weak_reflectors_beside_the_strong_are_recovered_from_noise(monkeypatch)
     assert filtered > snr(samples, rebuilt(noisy(samples, -3), false_alarm=0.01, repeats=2)) + 0.5
 
 
-def test_dask_leaves_it_lazy_and_changes_no_bit():
-    ds = labelled(folded(400, samples=48, layers=2))
+def test_dask_leaves_it_lazy_and_changes_no_bit(tmp_path):
+    ds = labelled(folded(600, samples=48, layers=2))
     with nothing_computed():
         lazy = chirpflow.bands(events(ds.chunk(trace=70, time=20), **QUICK), frequencies=[25])
         summed = reconstruct(lazy)
     eager = chirpflow.bands(events(ds, **QUICK), frequencies=[25])
-    xr.testing.assert_identical(lazy.compute(), eager)
+    lazy.to_zarr(tmp_path / "saved.zarr", zarr_format=2)
+    xr.testing.assert_identical(xr.open_zarr(tmp_path / "saved.zarr").compute(), eager)
     xr.testing.assert_identical(summed.compute(), reconstruct(eager))
 
 

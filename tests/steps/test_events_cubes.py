@@ -83,10 +83,12 @@ def test_lines_that_are_unlike_get_events_one_line_wide():
     cube = np.array([folded(40, seed=seed, samples=96, layers=3) for seed in range(4)])
     cube = np.array([np.roll(line, 9 * number, axis=-1) for number, line in enumerate(cube)])
     ds = labelled(
-        cube.reshape(160, -1), file=np.repeat(list("dcab"), 40), trace_in_file=np.tile(np.arange(40), 4)
+        cube.reshape(160, -1),
+        file=np.repeat(["l1", "l10", "l2", "l3"], 40),
+        trace_in_file=np.tile(np.arange(40), 4),
     )
     out = events(ds, along=["file", "trace_in_file"], repeats=1, per_trace=1)
-    assert out.file.values.tolist() == list("dcab")
+    assert out.file.values.tolist() == ["l1", "l2", "l3", "l10"]
     strongest = listed(out)[:20]
     assert (
         np.median([e["extent_y"] for e in strongest])
@@ -94,7 +96,7 @@ def test_lines_that_are_unlike_get_events_one_line_wide():
         < 4
         < np.median([e["extent_x"] for e in strongest])
     )
-    assert snr(cube, reconstruct(out)) > 15
+    assert snr(cube[[0, 2, 3, 1]], reconstruct(out)) > 15
 
 
 @pytest.mark.parametrize("order", ["inline", "crossline", "falling", "shuffled"])

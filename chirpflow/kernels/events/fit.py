@@ -84,7 +84,7 @@ def fit_tile(traces: np.ndarray, wanted: Wanted) -> TileFit:
     status[live] = max((fit.status for fit in fits), key=lambda each: (each == Status.LIMIT_REACHED, each))
     for events in found:
         events[:, AMPLITUDE] *= peak
-        events[:, -1] *= peak * peak
+        events[:, -1] *= float(peak) * float(peak)  # which may be infinite, without a warning
     return TileFit(found, snr, status)
 
 
