@@ -91,7 +91,11 @@ class StoredSpans:
         found = []
         while places.size:
             span = self.at(int(places[0]))
-            count = int(np.searchsorted(places, span.stop)) if span else 1
+            count = (
+                int(np.searchsorted(places, span.stop))
+                if span
+                else int(np.searchsorted(places, places[0], "right"))
+            )
             if span and overlapping and places[0] < 2 * span.start - span.low:
                 found.append(self.at(span.start - 1))
             found.append(span)

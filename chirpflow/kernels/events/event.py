@@ -9,7 +9,7 @@ from chirpflow.kernels.compiled import inlined, inner
 from chirpflow.kernels.refined.chirp import NEAR, Chirp, Limits, active_bounds, clip, moved
 
 NARROWEST = 0.4  # traces: at this extent an event's neighbours have 4% of its amplitude
-MOST_SKEW = 0.95  # of the footprint's correlation between x and y, at which it is six times as long as wide
+MOST_SKEW = 0.95  # of x and y, at which an event is six times as long as wide
 # Radians a trace. With more, an event could differ from another only on the traces that are missing.
 MOST_DRIFT = 0.7
 MOST_CHANGE = 3.0  # the factor by which one step may change `xx` or `yy`
@@ -49,7 +49,9 @@ class Event(NamedTuple):
 # A step has one part for each of an event's numbers, in the same order. The first six are those of a chirp's
 # step. Each of the others adds a power of x and y to the logarithm of the amplitude, the phase or the time.
 NUMBERS, ON_A_LINE = len(Event._fields), 11
-AMPLITUDE, TIME, X, XX, Y, YY = map(Event._fields.index, ("amplitude", "time", "x", "xx", "y", "yy"))
+AMPLITUDE, TIME, X, XX, Y, YY, XY = map(
+    Event._fields.index, ("amplitude", "time", "x", "xx", "y", "yy", "xy")
+)
 GAIN, REACH, DAMPING, PROGRESS, COLUMNS = range(NUMBERS, NUMBERS + 5)  # a table: these follow the numbers
 
 

@@ -20,12 +20,14 @@ from chirpflow.kernels.result import Status, screened
 # A longer event spans several reflectors, and blurs the maps. So by default its duration is at most this
 # many of its own periods, and of the tile's dominant one.
 CYCLES, LONGEST_PERIODS = 0.65, 1.5
-SCAN_PERIODS = 0.22, 0.65  # the repeats start their events with durations that are spread over this range
+# The durations that the repeats start their events with are spread over this range, from the longer end.
+SCAN_PERIODS = 0.58, 0.2
 # An event has one frequency all along, so a wide one hides how that changes along its reflector. All repeats
 # but the first keep within these extents in turn, unless they need the width to see through noise.
 WIDEST = 16.0, 8.0, 12.0, 6.0
 # A lone fit is adjusted for as long as that pays. Among several, the mean is better if they stay unlike.
-ALONE, AMONG_SEVERAL = Effort(sweeps=3, last_sweeps=10, spare=0.1), Effort(sweeps=1, last_sweeps=2, spare=0.0)
+ALONE = Effort(sweeps=3, last_sweeps=16, spare=0.2, worthwhile=1e-3)
+AMONG_SEVERAL = Effort(sweeps=1, last_sweeps=2, spare=0.0, worthwhile=3e-3)
 # Where there are n events, the next is no surprise, and its threshold is lower by FAMILIAR ln(n).
 FAMILIAR = 1.5
 SPLIT = 0.5  # the noise that is added to one copy, over the signal's own
@@ -97,7 +99,7 @@ class _Search:
     def fits(self, signal: np.ndarray, goal: Goal, count: int) -> list[Pursued]:
         found, samples = [], signal.shape[-1]
         for repeat in range(count):
-            periods = SCAN_PERIODS[0] * (SCAN_PERIODS[1] / SCAN_PERIODS[0]) ** ((repeat + 0.5) / count)
+            periods = SCAN_PERIODS[0] * (SCAN_PERIODS[1] / SCAN_PERIODS[0]) ** (repeat / count)
             duration = min(periods * self.period, self.tile.limits.longest, samples / 4)
             widest = WIDEST[repeat % len(WIDEST)] if repeat and not goal.threshold else math.inf
             windows = LINE_WINDOWS if len(signal) == 1 else CUBE_WINDOWS

@@ -19,9 +19,7 @@ from chirpflow.kernels.events.event import (
     write,
 )
 from chirpflow.kernels.events.newton import FIRST_DAMPING, grow, improve
-from chirpflow.kernels.events.scan import (
-    in_band,
-)
+from chirpflow.kernels.events.scan import in_band
 from chirpflow.kernels.events.tile import Tile, project, subtract
 from chirpflow.kernels.refined.chirp import clip, confined
 
@@ -30,6 +28,7 @@ LOST = 0.05  # of the residual's rms: an event is followed until it is this smal
 START_REACH = 2.4  # enough to compare starts
 STANDING = 0.6  # the share of a peak's gain that the level's earlier events must have left
 STEEPEST_START = 5.3  # radians a trace
+LONGEST_REST = 7  # sweeps
 GENTLE = 0.04  # a start's handicap, for each squared radian that it turns from one live trace to the next
 
 
@@ -51,10 +50,8 @@ def _start(tile: Tile, peak: Any, kx: float, ky: float, dipping: bool) -> tuple[
     """The event at a peak that has these wavenumbers, by its dip or by its drift, and its gain."""
     rows, columns = tile.live.shape
     c = confined(peak.time, peak.duration, peak.omega, 0.0, tile.limits)
-    xx, yy = (
-        clip(peak.width, NARROWEST, min(columns, tile.widest)) ** -2,
-        clip(peak.height, NARROWEST, min(rows, tile.widest)) ** -2,
-    )
+    xx = clip(peak.width, NARROWEST, min(columns, tile.widest)) ** -2
+    yy = clip(peak.height, NARROWEST, min(rows, tile.widest)) ** -2
     dip, drift = (-1 / c.omega, 0.0) if dipping else (0.0, 1.0)
     shape = (
         c.time, c.duration, c.omega, 0.0,
@@ -93,12 +90,7 @@ def _best_start(tile: Tile, peak: Any, least: float) -> tuple[Event, float]:
 
 @entry
 def add_events(
-    tile: Tile,
-    table: np.ndarray,
-    count: int,
-    peaks: np.ndarray,
-    least_gain: np.ndarray,
-    level: Level,
+    tile: Tile, table: np.ndarray, count: int, peaks: np.ndarray, least_gain: np.ndarray, level: Level
 ) -> int:
     """Grow an event from each peak that the earlier ones have left standing. Returns the new count."""
     gained = 0.0
@@ -106,15 +98,13 @@ def add_events(
         if count == len(table) or gained > level.enough:
             break
         peak = peaks[row]
-        least = STANDING * peak.gain
-        start, gain = _best_start(tile, peak, least)
+        start, gain = _best_start(tile, peak, STANDING * peak.gain)
         if not gain:
             continue
         reach = _reach(start, level.noise)
         event, gain = grow(tile, start, reach, level.ridge)
-        if gain > in_band(
-            least_gain, event.omega, math.hypot(1 / event.duration, event.rate * event.duration)
-        ):
+        bandwidth = math.hypot(1 / event.duration, event.rate * event.duration)
+        if gain > in_band(least_gain, event.omega, bandwidth):
             gained += subtract(tile, event, reach, 1.0)
             write(table, count, event)
             table[count, GAIN], table[count, REACH] = gain, reach
@@ -131,7 +121,7 @@ def improve_events(tile: Tile, table: np.ndarray, sweeps: int, worthwhile: float
             if table[row, PROGRESS] > worthwhile:
                 improve(tile, table, row, _reach(read(table, row), level.noise), level.ridge)
             else:
-                table[row, PROGRESS] += 0.15 * worthwhile
+                table[row, PROGRESS] += worthwhile / LONGEST_REST
 
 
 @entry

@@ -1,7 +1,7 @@
 """Damped Gauss-Newton steps for one event, against what all the others leave.
 
-An event is a chirp times a footprint, so its normal matrix is the product of a chirp's, which has a closed
-form, and of the footprint's moments. Only the gradient is summed over the samples.
+An event is a chirp times an envelope across the traces, so its normal matrix is the product of a chirp's,
+which has a closed form, and of that envelope's moments. Only the gradient is summed over the samples.
 """
 
 import cmath
@@ -11,12 +11,16 @@ import numpy as np
 
 from chirpflow.kernels.compiled import inlined, inner
 from chirpflow.kernels.events.event import (
+    AMPLITUDE,
     DAMPING,
     GAIN,
     NUMBERS,
     ON_A_LINE,
     PROGRESS,
     REACH,
+    XX,
+    XY,
+    YY,
     Event,
     find_bounds,
     read,
@@ -37,9 +41,8 @@ LEAST_DAMPING, FIRST_DAMPING, MOST_DAMPING = 3e-3, 0.05, 30.0
 # Neighbours give way to each other, and noise flattens the optimum, so a step gains by being too long.
 STRIDE = 1.35
 MOST_STEPS, TOLERANCE = 8, 0.01  # a start grows until a step would add less than this share of its gain
-LONE = (
-    0.01  # an event on one trace says nothing of the next, so its steps are damped as if this much lay there
-)
+# An event on one trace says nothing of the next, so its steps are damped as if this much of it lay there.
+LONE = 0.01
 TRUST = 0.3  # the most that a step changes an event, as a share of its energy
 MIRROR = 0.9  # below 1, so that a chirp near zero frequency keeps a normal matrix that can be solved
 
@@ -90,14 +93,10 @@ def _solve(tile: Tile, parts: int, damping: float, held: int) -> float:
         step[i] = gradient[i]
         pivot = 0.0
         for j in range(i + 1):
-            value = (
-                tile.powers[_OF_X[i] + _OF_X[j], _OF_Y[i] + _OF_Y[j]] * tile.changes[_CHANGE[i], _CHANGE[j]]
-            )
+            change = tile.changes[_CHANGE[i], _CHANGE[j]]
+            value = change * tile.powers[_OF_X[i] + _OF_X[j], _OF_Y[i] + _OF_Y[j]]
             if i == j:
-                value += (
-                    damping * value
-                    + (i > 5) * LONE * tile.powers[0, 0] * tile.changes[_CHANGE[i], _CHANGE[i]]
-                )
+                value += damping * value + (i > 5) * LONE * tile.powers[0, 0] * change
             for k in range(j):
                 value -= matrix[i, k] * matrix[k, j]
             pivot = value
@@ -123,7 +122,7 @@ def _propose(tile: Tile, event: Event, ridge: float, damping: float, stride: flo
         sums = tile.slopes[_OF_X[part], _OF_Y[part]]
         gradient[part] = 2 * (_delayed(event, sums) if _CHANGE[part] == SHIFT else sums[_CHANGE[part]])
     penalty, by_xx, by_yy, by_xy = _penalty(tile, event, ridge)
-    for part, slope in ((0, 2.0), (4, 1.0), (7, by_xx), (12, by_yy), (16, by_xy)):
+    for part, slope in ((AMPLITUDE, 2.0), (4, 1.0), (XX, by_xx), (YY, by_yy), (XY, by_xy)):
         gradient[part] -= penalty * slope
     _chirp_matrix(event, tile.changes)
     damping += 2 * penalty / tile.powers[0, 0]
@@ -137,9 +136,10 @@ def _propose(tile: Tile, event: Event, ridge: float, damping: float, stride: flo
             held |= (pushing[part] * bounds[part] > 0) << part
         if attempt and held == before:
             break
-        predicted = (
-            _solve(tile, ON_A_LINE, damping, held) if rows == 1 else _solve(tile, NUMBERS, damping, held)
-        )
+        if rows == 1:  # each with its size as a constant, for which the compiler unrolls it
+            predicted = _solve(tile, ON_A_LINE, damping, held)
+        else:
+            predicted = _solve(tile, NUMBERS, damping, held)
         pushing = step
     if not 0 < predicted < math.inf:
         return event, 0.0

@@ -19,7 +19,7 @@ FLOOR = (
 
 # In one of a hundred tiles of noise with USUAL_SIZE samples, an event gains ONE_PERCENT times the variance.
 # That depends on how hard the search looks, so it is measured: `python -m tests.benchmarks.events alarms`.
-USUAL_SIZE, ONE_PERCENT = 2**15, {"line": 51.8, "cube": 62.5}
+USUAL_SIZE, ONE_PERCENT = 2**15, {"line": 52.3, "cube": 62.5}
 GUMBEL_SCALE = 2.75  # the gain rises by this much as its chance falls by e
 
 WINDOWS = ((128, 8), (48, 5), (16, 2))  # of the Wiener filter: traces, and dominant periods

@@ -16,7 +16,6 @@ PEAK_SHARE = 0.5  # peaks down to this share of the largest may start an event
 LEAST_SHARE = 1e-3  # or down to this, if none of them does
 UNGROWN = 0.4  # a peak may have this share of the least gain, since an event gains more as it is adjusted
 RIDGE = 0.04  # times the share of the energy that is left
-WORTHWHILE = 0.003  # of a weak event's gain: one whose last step gained less rests for a while
 PROGRESS, MOST_SWEEPS = 0.1, 30  # sweeps go on for as long as they take this share of the residual
 FINEST = 1e-10  # share of the energy below which a residual is the rounding of float32
 GOLDEN = (math.sqrt(5) - 1) / 2  # each level moves the windows on by this share of a hop, so that none recurs
@@ -26,6 +25,7 @@ class Effort(NamedTuple):
     sweeps: int  # over all events, after each level ...
     last_sweeps: int  # ... and at the end
     spare: float  # share of events fitted beyond the limit, after which the weakest are dropped
+    worthwhile: float  # share of a weak event's gain: one whose last step gained less rests for a while
 
 
 class Goal(NamedTuple):
@@ -56,11 +56,11 @@ def pursue(tile: Tile, scan: Scan, goal: Goal, effort: Effort, shift: float) -> 
     def sweep(sweeps: int) -> None:
         # In order of time, so that a long tile's samples are still in the cache for the next event.
         table[:count] = table[np.argsort(table[:count, TIME], kind="stable")]
-        worthwhile = WORTHWHILE * np.sort(table[:count, GAIN])[count // 4] if count else 0.0
+        weak = np.sort(table[:count, GAIN])[count // 4] if count else 0.0
         # Where a few events explain nearly all, their errors must not be taken for more events.
         for _ in range(MOST_SWEEPS // sweeps):
             left = energy_left(tile)
-            improve_events(tile, table[:count], sweeps, min(float(worthwhile), WORTHWHILE * left), level())
+            improve_events(tile, table[:count], sweeps, effort.worthwhile * min(float(weak), left), level())
             if not enough < energy_left(tile) < (1 - PROGRESS) * left:
                 break
 
