@@ -20,10 +20,11 @@ from chirpflow.kernels.result import Status, screened
 # A longer event spans several reflectors, and blurs the maps. So by default its duration is at most this
 # many of its own periods, and of the tile's dominant one.
 CYCLES, LONGEST_PERIODS = 0.65, 1.5
-# The durations that the repeats start their events with are spread over this range, from the longer end.
-SCAN_PERIODS = 0.58, 0.2
-# An event has one frequency all along, so a wide one hides how that changes along its reflector. All repeats
-# but the first keep within these extents in turn, unless they need the width to see through noise.
+# The repeats start their events with durations that are spread over such a range, in dominant periods. Long
+# starts fit better and see further through noise. But they may settle across two reflectors, all over a tile.
+LONG_STARTS, SHORT_STARTS = (0.58, 0.2), (0.32, 0.2)
+# An event has one frequency all along, so a wide one hides how that changes along its reflector. For maps, all
+# repeats but the first keep within these extents in turn.
 WIDEST = 16.0, 8.0, 12.0, 6.0
 # A lone fit is adjusted for as long as that pays. Among several, the mean is better if they stay unlike.
 ALONE = Effort(sweeps=3, last_sweeps=16, spare=0.2, worthwhile=1e-3)
@@ -98,10 +99,12 @@ class _Search:
 
     def fits(self, signal: np.ndarray, goal: Goal, count: int) -> list[Pursued]:
         found, samples = [], signal.shape[-1]
+        for_maps = count > 1 and not goal.threshold
+        first, last = SHORT_STARTS if for_maps else LONG_STARTS
         for repeat in range(count):
-            periods = SCAN_PERIODS[0] * (SCAN_PERIODS[1] / SCAN_PERIODS[0]) ** (repeat / count)
+            periods = first * (last / first) ** (repeat / count)
             duration = min(periods * self.period, self.tile.limits.longest, samples / 4)
-            widest = WIDEST[repeat % len(WIDEST)] if repeat and not goal.threshold else math.inf
+            widest = WIDEST[repeat % len(WIDEST)] if repeat and for_maps else math.inf
             windows = LINE_WINDOWS if len(signal) == 1 else CUBE_WINDOWS
             scan = empty_scan(self.tile, duration, windows[repeat % len(windows)])
             self.tile.residual[..., : signal.shape[-1]] = signal
