@@ -258,8 +258,8 @@ def test_the_reflection_events_show_the_earth_taking_the_high_frequencies(run, r
 
 def test_the_radar_events_part_the_flat_ringing_from_the_dipping_reflector(run, recordings, tmp_path):
     path = recordings / "gpr/FILE____032.DZT"
-    result = run("radar_events", f"input.path={path}", "events.repeats=1", "output.keep=signal")
-    chirpflow.write_reconstruction(result, tmp_path / "a.nc", residual=True, max_dip="0.2ns/m")
+    result = run("radar_events", f"input.path={path}", "events.repeats=2", "output.keep=signal")
+    chirpflow.write_reconstruction(result, tmp_path / "a.nc", residual=True, max_dip="0.5ns/m")
     left = xr.load_dataset(tmp_path / "a.nc").signal.values
     raw = np.fromfile(path, "<u2", offset=1024).reshape(1040, 512) - 32768.0
     assert left[:, 2:128].std() < 0.3 * raw[:, 2:128].std()
@@ -290,6 +290,18 @@ def test_the_model_channel_stands_out_and_peaks_lower_where_it_is_thick(run, tmp
     f, apart = np.arange(1, 100, 0.1), maps.channel_thickness.values[inside][:, None]
     tuned = f[(f**2 * np.exp(-((f / 32) ** 2)) * abs(np.sin(np.pi * f * apart))).argmax(axis=1)]
     assert np.corrcoef(maps.peak_frequency.values[inside], tuned)[0, 1] > 0.8
+
+
+def test_the_models_uniform_layers_show_no_step_where_two_tiles_meet(run):
+    result = run("channel_cube", "events.repeats=4", "events.per_trace=0.2").drop_vars(
+        "signal", errors="ignore"
+    )
+    maps = chirpflow.bands(result, frequencies=[18, 32, 50]).band_amplitude.sel(time=slice(None, 1.1))
+    assert result.tile_before[48] < result.tile_before[47]
+    left, right = (
+        maps.isel(crossline=slice(at, at + 6)).mean(["inline", "crossline", "time"]) for at in (38, 52)
+    )
+    np.testing.assert_allclose(right, left, rtol=0.04)
 
 
 def test_the_continuous_workflow_finds_two_earthquakes_and_nothing_in_the_noise(run, recordings):

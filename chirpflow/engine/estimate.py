@@ -138,7 +138,7 @@ def _seconds_a_trace(run: Run) -> float | None:
 
 
 def _seconds_across(source: Source) -> float | None:
-    """Steps that look across traces are timed on one of their blocks, near the middle and not mostly empty."""
+    """Steps that look across traces are timed on one block, near the middle and not mostly empty."""
     chain = source.chain
     blocks = chain.aligned(Layout.cut(source.sizes, 1))
     source.plan.apply(made_up_trace(source), source.applied).load()  # loads the kernels

@@ -79,6 +79,20 @@ def accuracy():
     )
 
 
+def maps():
+    """How well a map comes back when noise is added 20 dB down."""
+    for name, section in sections().items():
+        for step in (chirpflow.events, chirpflow.fit):
+            fits = (step(labelled(samples)).chunk() for samples in (section, noisy(section, 20)))
+            each = [
+                chirpflow.bands(out, frequencies=np.arange(5, 80, 5)).band_amplitude.values.ravel()
+                for out in fits
+            ]
+            print(
+                f"{name}: the maps of {step.__name__} correlate at {np.corrcoef(each)[0, 1]:.3f}", flush=True
+            )
+
+
 def seams():
     """The same traces in the middle of one tile, and where two meet."""
     for name, section in sections().items():
@@ -124,39 +138,51 @@ def command(*arguments):
 
 
 def mirrored(samples, shape):
-    """Real samples, continued by their mirror images to any size."""
+    """Real samples, continued by their mirror images to any size. A run would not fit equal tiles twice."""
     cut = samples[tuple(map(slice, shape))]
-    return np.pad(
-        cut, [(0, new - old) for new, old in zip(shape, cut.shape, strict=True)], "symmetric"
-    ).astype("f4")
+    more = [(0, new - old) for new, old in zip(shape, cut.shape, strict=True)]
+    return noisy(np.pad(cut, more, "symmetric"), 40).astype("f4")
 
 
 def growth():
     section = next(iter(sections().values()))
     cases = {
-        "line, traces": (section, (2048, 512), (20480, 512)),
-        "line, samples": (section, (1024, 512), (1024, 5120)),
-        "cube": (cube(), (144, 144, 100), (432, 480, 100)),
+        "line, traces": (section, 8, (2048, 512), (20480, 512)),
+        "line, samples": (section, 8, (2048, 512), (2048, 5120)),
+        "cube": (cube(), 2, (144, 144, 100), (432, 480, 100)),
     }
     print("| case | MiB | tenfold | ratio | CPU s | tenfold | ratio |")
     with tempfile.TemporaryDirectory() as folder:
-        source, output = Path(folder, "in.zarr"), Path(folder, "out.zarr")
-        for name, (samples, *shapes) in cases.items():
+        source, output, maps = Path(folder, "in.zarr"), Path(folder, "out.zarr"), []
+        for name, (samples, repeats, *shapes) in cases.items():
             figures = []
             for shape in (np.minimum(shapes[0], 16), *shapes):  # the first is what any command costs
                 ds = labelled(mirrored(samples, shape))
                 chunks = {"signal": {"chunks": [64] * (len(shape) - 1) + [int(shape[-1])]}}
                 ds.to_zarr(source, mode="w", zarr_format=2, encoding=chunks)
                 figures.append(
-                    command("events", source, output, "--repeats", 2, "--workers", 2, "--overwrite")
+                    command("events", source, output, "--repeats", repeats, "--workers", 2, "--overwrite")
                 )
-            (idle, _), (seconds, peak), (longer, higher) = figures
-            seconds, longer = seconds - idle, longer - idle
-            print(
-                f"| {name} | {peak:.0f} | {higher:.0f} | {higher / peak:.2f} "
-                f"| {seconds:.0f} | {longer:.0f} | {longer / seconds:.1f} |",
-                flush=True,
-            )
+                if name == "line, traces":
+                    maps.append(
+                        command(
+                            "bands",
+                            output,
+                            Path(folder, "bands.zarr"),
+                            "--frequencies",
+                            "15,30,45",
+                            "--overwrite",
+                        )
+                    )
+            compare(name, figures)
+    compare("bands of the first", maps)
+
+
+def compare(name, figures):
+    (idle, _), (seconds, peak), (longer, higher) = figures
+    seconds, longer = seconds - idle, longer - idle
+    memory = f"{peak:.0f} | {higher:.0f} | {higher / peak:.2f}"
+    print(f"| {name} | {memory} | {seconds:.1f} | {longer:.1f} | {longer / seconds:.1f} |", flush=True)
 
 
 def survey():
@@ -172,12 +198,10 @@ def survey():
     chirpflow.events(tile, per_trace=1000 / 512 * (CUBE.size / side) ** 2)
     seconds = time.process_time() - start
     hours = seconds * fitted * 1000**2 / side**2 / 3600
-    print(
-        f"One tile of 1,000 samples takes {seconds:.0f} s. Extrapolated, 1,000 cubed takes {hours:.1f} core-hours."
-    )
+    print(f"One tile of 1,000 samples takes {seconds:.0f} s. So 1,000 cubed: {hours:.1f} core-hours.")
 
 
-PARTS = {part.__name__: part for part in (accuracy, seams, alarms, growth, survey)}
+PARTS = {part.__name__: part for part in (accuracy, maps, seams, alarms, growth, survey)}
 
 if __name__ == "__main__":
     for chosen in sys.argv[1:] or PARTS:

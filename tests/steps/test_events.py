@@ -135,6 +135,12 @@ def test_events_are_filtered_with_where():
     assert snr(flat, reconstruct(out.where(abs(out.event_dip) < 0.005))) > 15
 
 
+def test_the_narrow_events_of_maps_take_a_slope_for_a_dip_and_not_for_a_drift():
+    out = events(labelled(folded(48)), repeats=3, per_trace=1).isel(repeat=[1, 2])
+    assert out.event_extent.max() <= 12
+    assert (abs(out.event_drift) * out.event_energy).sum() < 1e-3 * out.event_energy.sum()
+
+
 @pytest.mark.parametrize("dead", [np.random.default_rng(0).random(64) < 0.5, np.arange(64) % 2 == 1])
 def test_dead_traces_take_no_part_and_are_filled_better_than_by_interpolation(dead):
     x = np.arange(64)

@@ -23,8 +23,8 @@ CYCLES, LONGEST_PERIODS = 0.65, 1.5
 # The repeats start their events with durations that are spread over such a range, in dominant periods. Long
 # starts fit better and see further through noise. But they may settle across two reflectors, all over a tile.
 LONG_STARTS, SHORT_STARTS = (0.58, 0.2), (0.32, 0.2)
-# An event has one frequency all along, so a wide one hides how that changes along its reflector. For maps, all
-# repeats but the first keep within these extents in turn.
+# An event has one frequency all along, so a wide one hides how that changes along its reflector. For maps,
+# all repeats but the first keep within these extents in turn. So narrow, a drift would pass for a dip.
 WIDEST = 16.0, 8.0, 12.0, 6.0
 # A lone fit is adjusted for as long as that pays. Among several, the mean is better if they stay unlike.
 ALONE = Effort(sweeps=3, last_sweeps=16, spare=0.2, worthwhile=1e-3)
@@ -104,11 +104,13 @@ class _Search:
         for repeat in range(count):
             periods = first * (last / first) ** (repeat / count)
             duration = min(periods * self.period, self.tile.limits.longest, samples / 4)
-            widest = WIDEST[repeat % len(WIDEST)] if repeat and for_maps else math.inf
+            narrow = self.tile._replace(widest=WIDEST[repeat % len(WIDEST)], drifting=False)
             windows = LINE_WINDOWS if len(signal) == 1 else CUBE_WINDOWS
             scan = empty_scan(self.tile, duration, windows[repeat % len(windows)])
             self.tile.residual[..., : signal.shape[-1]] = signal
-            found.append(pursue(self.tile._replace(widest=widest), scan, goal, self.effort, repeat / count))
+            found.append(
+                pursue(narrow if repeat and for_maps else self.tile, scan, goal, self.effort, repeat / count)
+            )
         return found
 
     def above_noise(self, signal: np.ndarray, goal: Goal, false_alarm: float, count: int) -> list[Pursued]:

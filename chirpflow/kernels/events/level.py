@@ -71,7 +71,7 @@ def _best_start(tile: Tile, peak: Any, least: float) -> tuple[Event, float]:
     if not gain > least:
         return best, 0.0
     gap, turning = int(peak.gap), math.hypot(kx, ky)
-    score = gain / (1 + GENTLE * (gap * turning) ** 2) if turning <= MOST_DRIFT else 0.0
+    score = gain / (1 + GENTLE * (gap * turning) ** 2) if turning <= MOST_DRIFT * tile.drifting else 0.0
     if gap > 1 and turning:  # a few scattered traces suit many wavenumbers alike
         flat, found = _start(tile, peak, 0.0, 0.0, False)
         if found > score:

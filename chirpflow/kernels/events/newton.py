@@ -35,6 +35,7 @@ SHIFT = 6  # after the six changes of a chirp's step: a delay, which is a mix of
 _CHANGE = np.array([0, 1, 2, 3, 4, 5, 0, 0, 1, SHIFT, SHIFT, 0, 0, 1, SHIFT, SHIFT, 0, SHIFT])
 _OF_X = np.array([0, 0, 0, 0, 0, 0, 1, 2, 1, 1, 2, 0, 0, 0, 0, 0, 1, 1])
 _OF_Y = np.array([0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 2, 1, 1, 2, 1, 1])
+_DRIFTS = 1 << Event._fields.index("drift_x") | 1 << Event._fields.index("drift_y")
 _GRADIENT, _STEP, _BOUNDS = range(3)  # of the tile's vectors
 
 LEAST_DAMPING, FIRST_DAMPING, MOST_DAMPING = 3e-3, 0.05, 30.0
@@ -129,7 +130,7 @@ def _propose(tile: Tile, event: Event, ridge: float, damping: float, stride: flo
     longest = min(max(2 * math.pi * tile.cycles / event.omega, 1.001 * event.duration), tile.limits.longest)
     limits = Limits(tile.limits.samples, tile.limits.low, tile.limits.high, longest)
     find_bounds(event, limits, rows, columns, tile.widest, bounds)
-    held, predicted, pushing = 0, 0.0, gradient
+    held, predicted, pushing = 0 if tile.drifting else _DRIFTS, 0.0, gradient
     for attempt in range(3):
         before = held
         for part in range(parts):

@@ -29,6 +29,7 @@ class Tile(NamedTuple):
     live: np.ndarray  # (y, x): the traces that take part
     limits: Limits
     widest: float  # the most extent
+    drifting: bool  # whether an event may have a drift
     cycles: float  # an event grows until its duration is this many of its own periods
     slopes: np.ndarray  # [i, j, k]: the sum of the residual times the event's k-th change, times x^i y^j
     powers: np.ndarray  # [i, j]: the sum of the complex event's squared size, times x^i y^j
@@ -42,7 +43,7 @@ def empty_tile(live: np.ndarray, limits: Limits, cycles: float) -> Tile:
     stride = WIDTH * ((limits.samples // WIDTH + 2) | 1)
     residual = aligned(live.size * stride).reshape(*live.shape, stride)
     room = ((3, 3, 7), (5, 5), (7, 7), (NUMBERS, NUMBERS), (3, NUMBERS))
-    return Tile(residual, live, limits, math.inf, cycles, *map(np.zeros, room))
+    return Tile(residual, live, limits, math.inf, True, cycles, *map(np.zeros, room))
 
 
 @entry
