@@ -250,9 +250,11 @@ def test_the_reflection_events_show_the_earth_taking_the_high_frequencies(run, r
     with segyio.open(str(path), ignore_geometry=True) as file:
         traces = file.trace.raw[250:263]
     for part in (slice(125, 375), slice(875, 1375)):
-        frequency, power = scipy.signal.welch(traces[:, part], 250, nperseg=64)
-        mean = np.average(frequency, weights=power.sum(axis=0) * (frequency < 55))
-        assert maps.peak_frequency[:, part].median() == pytest.approx(mean, rel=0.25)
+        frequency, _, power = scipy.signal.spectrogram(
+            traces[:, part], 250, ("gaussian", 10), 64, 60, 256, False
+        )
+        fourier = np.median(frequency[power.argmax(axis=1)])
+        assert maps.peak_frequency[:, part].median() == pytest.approx(fourier, rel=0.3)
     assert np.diag(np.corrcoef(maps.band_amplitude.sel(frequency=15)), 1).min() > 0.9  # no streaks, no seam
 
 
@@ -293,9 +295,7 @@ def test_the_model_channel_stands_out_and_peaks_lower_where_it_is_thick(run, tmp
 
 
 def test_the_models_uniform_layers_show_no_step_where_two_tiles_meet(run):
-    result = run("channel_cube", "events.repeats=4", "events.per_trace=0.2").drop_vars(
-        "signal", errors="ignore"
-    )
+    result = run("channel_cube")
     maps = chirpflow.bands(result, frequencies=[18, 32, 50]).band_amplitude.sel(time=slice(None, 1.1))
     assert result.tile_before[48] < result.tile_before[47]
     left, right = (

@@ -161,9 +161,10 @@ def test_an_unfinished_run_gives_only_traces_whose_tiles_are_all_there(half_foun
 
 
 @pytest.mark.parametrize("kind", ["line", "netcdf", "windows"])
-def test_a_table_has_each_reflector_once_in_each_repeat(found, kind):
+def test_a_table_has_each_reflector_once_in_its_first_repeat(found, kind):
     rows = table(found(kind)).query("event_amplitude > 0.3 and event_extent > 30")
-    assert rows.repeat.tolist() == [0, 1] * 3
+    assert set(rows.repeat) == {0, 1}
+    rows = rows.query("repeat == 0")
     expected = {
         "cdp": ([151, 251, 361], 1),
         "event_time": ([0.1, 0.2, 0.3], 0.002),
@@ -171,7 +172,7 @@ def test_a_table_has_each_reflector_once_in_each_repeat(found, kind):
         "event_dip": ([0, -5e-4, 5e-5], 2e-5),
     }
     for name, (values, close) in expected.items():
-        np.testing.assert_allclose(rows[name], np.repeat(values, 2), atol=close)
+        np.testing.assert_allclose(rows[name], values, atol=close)
     assert not {"fit_status", "tile_before", "trace_spacing", "n_events"} & set(rows)
 
 

@@ -34,7 +34,8 @@ def test_the_peak_frequency_of_events_follows_a_wavelet_along_its_reflector():
     peaks = np.linspace(20, 40, 64)
     out = events(labelled(ricker(T - 0.3 - 0 * peaks[:, None], peaks[:, None])), repeats=4)
     found = bands(out.drop_vars("signal"), frequencies=[30]).peak_frequency.sel(time=0.3)
-    np.testing.assert_allclose(found, peaks, rtol=0.2)
+    assert abs(found / peaks - 1).mean() < 0.1
+    assert np.polyfit(peaks, found, 1)[0] > 0.7  # one event for the whole reflector would give 0
 
 
 def test_a_falling_axis_and_an_unfitted_trace_keep_their_places():

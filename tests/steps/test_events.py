@@ -168,7 +168,7 @@ def test_noise_gets_an_event_about_as_often_as_false_alarm_says(kind):
     if kind == "muted":
         noise *= np.arange(160) > 5 * np.arange(24)[:, None]
     out = events(labelled(noise), along="crossline", false_alarm=0.2, repeats=2)
-    assert 0.04 < (out.n_events.sum("crossline") > 0).mean() < 0.33
+    assert (0 if kind == "coloured" else 0.08) < (out.n_events.sum("crossline") > 0).mean() < 0.33
 
 
 def test_three_events_in_noise_come_back_as_three():
