@@ -1,46 +1,17 @@
 """The commands that make a result, and those that check one."""
 
 import json
-import os
-import re
 import shlex
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Context, Option, Typer
 
-from chirpflow.errors import ChirpflowError, WorkflowError
+from chirpflow.cli.plans import as_list, plan_of, plan_of_flags, run_flags, run_plan
+from chirpflow.errors import WorkflowError
 from chirpflow.messages import counted
 
 app = Typer()
-
-_STEP_FLAGS = {
-    "fit": ("method", "max_chirps", "effort", "false_alarm", "levels", "tolerance", "target_snr"),
-    "events": (
-        "along",
-        "per_trace",
-        "repeats",
-        "target_snr",
-        "false_alarm",
-        "max_duration",
-        "gather",
-        "spacing",
-        "azimuths",
-    ),
-}
-_INPUT_FLAGS = ("variable", "dim", "sample_interval", "start", "end", "samples")
-# The key of a workflow that each of the other flags of `fit`, `events` and `ingest` sets.
-_KEYS = {
-    "detrend": "detrend.degree",
-    "window": "window.length",
-    "overlap": "window.overlap",
-    **{flag: f"input.{flag}" for flag in _INPUT_FLAGS},
-    "workers": "execution.workers",
-}
-_NONE = ("none", "None")
-_INPUT_KEY = re.compile(rf"`({'|'.join(_INPUT_FLAGS)})(?:: (\w+))?`")
 
 STARTER = """\
 # Run this with `chirpflow run FILE`, and see the result with `chirpflow plot FILE fit.png`.
@@ -113,7 +84,7 @@ def run(
                 "With --overwrite, tasks would undo each other. Use `chirpflow prepare --overwrite`."
             )
         share = int(number), int(tasks)
-    _run(_plan(workflow, config, overrides), dry_run, overwrite, share)
+    run_plan(plan_of(workflow, config, overrides), dry_run, overwrite, share)
 
 
 @app.command()
@@ -152,7 +123,7 @@ def fit(
 
     The steps are detrend and window if they are asked for, then fit and attributes.
     """
-    _run_flags(context.params, "fit", "attributes")
+    run_flags(context.params, "fit", "attributes")
 
 
 @app.command()
@@ -207,8 +178,8 @@ def events(
 
     The steps are detrend and window if they are asked for, and then events.
     """
-    lists = {name: _as_list(context.params[name]) for name in ("along", "gather", "spacing", "azimuths")}
-    _run_flags(context.params | lists, "events")
+    lists = {name: as_list(context.params[name]) for name in ("along", "gather", "spacing", "azimuths")}
+    run_flags(context.params | lists, "events")
 
 
 @app.command()
@@ -227,7 +198,7 @@ def check(workflow: Workflow, config: Config = None, overrides: Overrides = None
     """Check a workflow and its input, without running it."""
     from chirpflow.engine.run import runs_of
 
-    runs = runs_of(_plan(workflow, config, overrides), dry=True)
+    runs = runs_of(plan_of(workflow, config, overrides), dry=True)
     for each in runs:
         each.check_workflow()
     source, steps = runs[0].source, ", ".join(step.name for step in runs[0].plan.steps)
@@ -263,7 +234,7 @@ def ingest(
     """Copy recordings to one labelled zarr store."""
     from chirpflow.engine import run as engine
 
-    with _plan_of_flags(context.params, ["fit"]) as plan:
+    with plan_of_flags(context.params, ["fit"]) as plan:
         print(engine.ingest(plan, overwrite=overwrite))
 
 
@@ -274,7 +245,7 @@ def prepare(
     """Make the empty store that the tasks of a job array fill."""
     from chirpflow.engine import run as engine
 
-    plan = _plan(workflow, config, overrides)
+    plan = plan_of(workflow, config, overrides)
     print(engine.prepare(plan, engine.runs_of(plan), overwrite=overwrite))
 
 
@@ -283,7 +254,7 @@ def finalize(workflow: Workflow, config: Config = None, overrides: Overrides = N
     """Finish a job array's result, or say what is missing."""
     from chirpflow.engine import run as engine
 
-    plan = _plan(workflow, config, overrides)
+    plan = plan_of(workflow, config, overrides)
     print(engine.finalize(plan, engine.runs_of(plan)))
 
 
@@ -313,66 +284,3 @@ def print_workflow(store: Annotated[str, Argument(metavar="STORE", help="A resul
     from chirpflow.engine import audit
 
     print(audit.recorded_workflow(store), end="")
-
-
-def _plan(workflow: Any, config: str | None, overrides: Sequence[str] | None) -> Any:
-    from chirpflow.config.plan import load_plan
-
-    try:
-        return load_plan(workflow, config=config, overrides=overrides or ())
-    except WorkflowError as error:
-        if isinstance(workflow, str) and _is_other(workflow, (".yaml", ".yml", ".json")):
-            hint = "This command takes a YAML workflow. For a recording, use `chirpflow fit INPUT OUTPUT`."
-            raise WorkflowError(f"{error}\n{hint}") from None
-        raise
-
-
-def _as_list(text: str | None) -> str | None:
-    """A flag that may name several labels, or none, as --set takes it."""
-    return "[]" if text in _NONE else f"[{text}]" if text and "," in text and text[0] != "[" else text
-
-
-def _run_flags(flags: dict[str, Any], *steps: str) -> None:
-    if flags["overlap"] is not None and flags["window"] is None:
-        raise WorkflowError("--overlap goes with --window, which gives the windows' length.")
-    first = [step for step in ("detrend", "window") if flags[step] is not None]
-    flags = flags | {"target_snr": "null" if flags["target_snr"] in _NONE else flags["target_snr"]}
-    with _plan_of_flags(flags, [*first, *steps]) as plan:
-        _run(plan, flags["dry_run"], flags["overwrite"])
-
-
-@contextmanager
-def _plan_of_flags(flags: Mapping[str, Any], steps: list[str]) -> Iterator[Any]:
-    """The flags are applied as --set is. Errors in the block name them, as their user wrote no workflow."""
-    output = {"path": flags["output"], "keep": flags.get("keep") or []}
-    workflow = {"input": {"path": flags["inputs"]}, "steps": steps, "output": output}
-    keys = {flag: f"{step}.{flag}" for step in steps for flag in _STEP_FLAGS.get(step, ())} | _KEYS
-    given = {flag: key for flag, key in keys.items() if flags.get(flag) is not None}
-    overrides = [f"{key}={flags[flag]}" for flag, key in given.items()]
-    try:
-        yield _plan(workflow, flags["config"], [*overrides, *(flags["overrides"] or ())])
-    except ChirpflowError as error:
-        message = re.sub(r"^workflow: (input: )?", "", str(error)).replace("output.keep:", "--keep:")
-        for flag, key in given.items():
-            message = message.replace(f"--set {key}:", f"--{flag.replace('_', '-')}:")
-        message = message.replace("the input's `dim", "`dim")
-        message = _INPUT_KEY.sub(lambda key: f"--{key[1].replace('_', '-')} {key[2] or ''}".strip(), message)
-        if _is_other(output["path"], (".zarr", ".nc")):
-            message += "\nThe last argument is the result to make: a .zarr store, or for a fit a .nc file."
-        raise type(error)(message) from None
-
-
-def _run(plan: Any, dry_run: bool, overwrite: bool, task: tuple[int, int] | None = None) -> None:
-    from chirpflow.engine import estimate
-    from chirpflow.engine import run as engine
-
-    runs = engine.runs_of(plan, dry=dry_run)
-    if dry_run:
-        print("\n\n".join(estimate.dry_run(each, overwrite) for each in runs))
-    else:
-        print(engine.execute(plan, runs, overwrite=overwrite, task=task))
-
-
-def _is_other(name: str, endings: tuple[str, ...]) -> bool:
-    """Whether it exists, and has an ending that is none of these."""
-    return Path(name).suffix.lower() not in ("", *endings) and os.path.exists(name)  # noqa: PTH110 (never raises)

@@ -11,9 +11,10 @@ from chirpflow.core.chirps import FITTED, PARAMETER_NAMES
 from chirpflow.core.clock import Clock
 from chirpflow.core.cubes import numbering_of
 from chirpflow.core.layout import Region
-from chirpflow.core.lazy import Cache, Columns, Table, rows_of, unravel
+from chirpflow.core.lazy import Cache, Columns, rows_of, unravel
 from chirpflow.core.lineage import Lineage
 from chirpflow.core.slots import SLOTS, TILE_NAMES, centre_names, event_names, from_slots, shape_names
+from chirpflow.core.table import Table
 from chirpflow.core.tiles import Span, StoredSpans
 from chirpflow.core.traces import require_dataset
 from chirpflow.errors import InputError

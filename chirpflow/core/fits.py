@@ -9,8 +9,9 @@ import xarray as xr
 
 from chirpflow.core.chirps import FITTED, PARAMETER_NAMES, WAVEFORM_NAMES, read_chirps
 from chirpflow.core.events import Events, has_events
-from chirpflow.core.lazy import Columns, Table
+from chirpflow.core.lazy import Columns
 from chirpflow.core.lineage import Lineage
+from chirpflow.core.table import Table
 from chirpflow.core.traces import is_windowed, require_dataset
 from chirpflow.errors import InputError
 from chirpflow.kernels.result import Status

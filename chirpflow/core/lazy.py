@@ -1,7 +1,5 @@
 """Lazy samples: variables that are made on demand, and reading some rows of any kind of variable."""
 
-import itertools
-import math
 import sys
 import threading
 from collections import OrderedDict
@@ -15,7 +13,7 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from chirpflow.core.internals import in_memory, lazily_indexed, without_dask
-from chirpflow.core.layout import Layout, Region, sizes_of
+from chirpflow.core.layout import Layout, Region
 
 # Samples `start` to `stop` of the traces with these numbers, counted in C order: an array with a row each.
 ReadRows = Callable[[np.ndarray, int, int], np.ndarray]
@@ -28,8 +26,6 @@ PIECE = 2**20
 Key: TypeAlias = tuple[slice | np.ndarray, ...]
 # A file's chunks along a trace are kept unpacked if their length is in this range, as pieces are shorter.
 _KEPT_CHUNKS = range(2**18 + 1, 2**25)
-# More than the blocks that a partition needs, so that none is made twice.
-_KEPT_BLOCKS = 2**28
 # Each variable's values for some traces: a row a trace, and a column for each chirp if it has that dim.
 Columns = dict[str, np.ndarray]
 
@@ -97,14 +93,15 @@ def lazy_label(
 ) -> xr.Variable:
     """A lazy variable whose `values` follow from the numbers of its places, counted in C order."""
     shape = tuple(sizes.values())
-    return lazy_variable(list(sizes), shape, dtype, partial(_by_numbers, values, shape), attrs)
+    return lazy_variable(list(sizes), shape, dtype, partial(by_numbers, values, shape), attrs)
 
 
 def _by_rows(read: ReadRows, shape: tuple[int, ...], key: Key) -> np.ndarray:
-    return _by_numbers(lambda rows: in_ranges(partial(read, rows), key[-1], shape[-1]), shape[:-1], key[:-1])
+    return by_numbers(lambda rows: in_ranges(partial(read, rows), key[-1], shape[-1]), shape[:-1], key[:-1])
 
 
-def _by_numbers(read: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...], key: Key) -> np.ndarray:
+def by_numbers(read: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...], key: Key) -> np.ndarray:
+    """What `read` gives for the rows in `key`, with their axes in place of its first."""
     places = list(map(positions, key, shape))
     if len(shape) == 1:
         return read(places[0])
@@ -288,114 +285,6 @@ class Reader:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_graph": None}
-
-
-class Table:
-    """Several variables, read together by rows, so that a lazy fit is computed once for all of them."""
-
-    def __init__(self, variables: Mapping[str, xr.Variable], sizes: Mapping[str, int]) -> None:
-        self._variables = {name: variable.to_base_variable() for name, variable in variables.items()}
-        self._sizes = dict(sizes)
-        self._widths = [
-            math.prod(n for dim, n in v.sizes.items() if dim not in sizes) for v in variables.values()
-        ]
-        self.lazy = any(variable.chunks is not None for variable in variables.values())
-        self._read = Reader(self._packed({}).chunk({"column": -1}), "column") if self.lazy else None
-
-    def __call__(self, rows: np.ndarray) -> Columns:
-        """(row, value) of each variable, as floats or dates."""
-        if self._read:
-            table = self._read(rows, 0, sum(self._widths))
-        else:
-            index, back = outer(unravel(rows, self._sizes))
-            table = self._packed(index).values[back].reshape(-1, sum(self._widths))
-        parts = zip(
-            self._variables.items(), np.split(table, np.cumsum(self._widths)[:-1], axis=1), strict=True
-        )
-        return {name: part.view(v.dtype) if v.dtype.kind in "mM" else part for (name, v), part in parts}
-
-    def _packed(self, index: Mapping[str, Any]) -> xr.Variable:
-        sizes = {
-            dim: np.arange(size)[index[dim]].size if index else size for dim, size in self._sizes.items()
-        }
-        parts = []
-        for variable in self._variables.values():
-            own = {dim: size for dim, size in sorted(variable.sizes.items()) if dim not in sizes}
-            part = variable.isel(index, missing_dims="ignore").set_dims({**sizes, **own}).data
-            part = part.view(float) if part.dtype.kind in "mM" else part.astype(float)
-            parts.append(part.reshape((*sizes.values(), math.prod(own.values()))))
-        return xr.Variable([*sizes, "column"], np.concatenate(parts, axis=-1))
-
-
-def in_blocks(
-    make: Callable[[Region], np.ndarray],
-    edges: Mapping[str, Sequence[int]],
-    form: np.dtype,
-    own: Sequence[str],
-    model: xr.Variable,
-) -> dict[str, xr.Variable]:
-    """A variable for each field of `form`, of which `make` gives one block between `edges` at a time.
-
-    Fields that are arrays lie along the dims `own`. The variables are in memory if `model` is. Otherwise a
-    block is made only when it is needed, and once for all of them.
-    """
-    dims, shape = list(edges), [at[-1] for at in edges.values()]
-    read = partial(_from_blocks, make, {dim: np.array(at) for dim, at in edges.items()}, form)
-    fields = {name: (*dims, *own[: form[name].ndim]) for name in form.names or ()}
-    if model.chunks is None and not in_memory(model):
-        kept = partial(read, cache=Cache(_KEPT_BLOCKS))
-        return {
-            name: lazy_variable(
-                its, (*shape, *form[name].shape), form[name].base, partial(_field, kept, name, len(dims))
-            )
-            for name, its in fields.items()
-        }
-    chunks = {dim: tuple(np.diff(at).tolist()) or (0,) for dim, at in edges.items()}
-    whole = held_like(model, lazy_variable(dims, shape, form, read), chunks).data
-    if model.chunks is not None and whole.size:  # zarr takes only even chunks
-        whole = whole.rechunk([int(np.median(sizes[:-1] or sizes)) for sizes in chunks.values()])
-    return {name: xr.Variable(its, whole[name]) for name, its in fields.items()}
-
-
-def _from_blocks(
-    make: Callable[[Region], np.ndarray],
-    edges: Mapping[str, np.ndarray],
-    form: np.dtype,
-    key: Key,
-    cache: Cache | None = None,
-) -> np.ndarray:
-    places = [positions(index, at[-1]) for index, at in zip(key, edges.values(), strict=True)]
-    blocks = [
-        np.searchsorted(at, wanted, "right") - 1 for at, wanted in zip(edges.values(), places, strict=True)
-    ]
-    values = np.empty(list(map(len, places)), form)
-    for block in itertools.product(*map(np.unique, blocks)):
-        region = {
-            dim: slice(int(at[k]), int(at[k + 1])) for (dim, at), k in zip(edges.items(), block, strict=True)
-        }
-        made = cache.get(block, partial(make, region)) if cache else make(region)
-        inside = [each == k for each, k in zip(blocks, block, strict=True)]
-        within = (
-            at[mask] - span.start for at, mask, span in zip(places, inside, region.values(), strict=True)
-        )
-        values[np.ix_(*inside)] = made.reshape(list(sizes_of(region).values()))[np.ix_(*within)]
-    return values
-
-
-def _field(read: Callable[[Key], np.ndarray], name: str, leading: int, key: Key) -> np.ndarray:
-    values = read(key[:leading])[name]
-    for axis, index in enumerate(key[leading:], leading):
-        values = values[(slice(None),) * axis + (index,)]
-    return values
-
-
-def unread(variable: xr.Variable, kept: Cache) -> xr.Variable:
-    """The same values as if they were still in a file, so that what is made of them is lazy.
-
-    A step may keep its costly work in `encoding["kept"]`, for a neighbouring partition that needs it too.
-    """
-    read = partial(values_at, variable)
-    return lazy_variable(variable.dims, variable.shape, variable.dtype, read, variable.attrs, {"kept": kept})
 
 
 def _on_cluster(array: Any) -> bool:

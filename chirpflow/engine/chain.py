@@ -8,8 +8,9 @@ from itertools import accumulate
 import xarray as xr
 
 from chirpflow.config.plan import Plan
+from chirpflow.core.blocks import unread
 from chirpflow.core.layout import Layout, Region, within
-from chirpflow.core.lazy import Cache, unread
+from chirpflow.core.lazy import Cache
 from chirpflow.core.step import Footprint, Stage
 from chirpflow.core.traces import LONGEST_WHOLE, read_signal
 from chirpflow.errors import WorkflowError
@@ -52,9 +53,8 @@ class Chain:
             if needed != held:  # a margin goes no further than the step that needs it
                 signals, held = signals.isel(within(needed, held)), needed
             if self.looks_across and number < self.stop and self.plan.steps[number].stage is Stage.FIT:
-                signals = signals.assign(
-                    signal=unread(signals.signal.variable, self.kept)
-                )  # or it would fit its margin too
+                # Given samples in memory, the step would fit its margin too.
+                signals = signals.assign(signal=unread(signals.signal.variable, self.kept))
             signals = self.plan.apply(signals, number, min(number + 1, self.stop))
         return signals
 

@@ -10,7 +10,7 @@ from pydantic import Field
 from chirpflow.core.axis import falls
 from chirpflow.core.chirps import as_fitted
 from chirpflow.core.fits import band_maps, check_frequencies, read_fit
-from chirpflow.core.lazy import PIECE, Cache, Key, chunks_of, held_like, lazy_variable, positions
+from chirpflow.core.lazy import PIECE, Cache, Key, by_numbers, chunks_of, held_like, lazy_variable
 from chirpflow.core.lineage import labelled, make_room
 from chirpflow.core.step import checked
 from chirpflow.errors import InputError
@@ -60,7 +60,7 @@ def bands(
     model = fitted.variables["event_amplitude" if "event_amplitude" in fitted.variables else "chirp_alpha"]
 
     def mapped(wanted: list[float] | None) -> xr.Variable:
-        shape = (*sizes.values(), len(wanted or "fa"))
+        shape = (*sizes.values(), len(wanted) if wanted else 2)  # the peak has a frequency and a size
         read = partial(_read, partial(band_maps, fit, wanted), Cache(0), shape, order)
         chunks = {**chunks_of(fit.sizes, 4 * PIECE // (shape[-2] * shape[-1])), dim: -1}
         return held_like(model, lazy_variable([*sizes, "frequency"], shape, np.float32, read), chunks)
@@ -78,8 +78,8 @@ def bands(
 def _read(
     maps: partial[np.ndarray], last: Cache, shape: tuple[int, ...], order: slice, key: Key
 ) -> np.ndarray:
-    places = list(map(positions, key[:-2], shape))
-    rows = np.ravel_multi_index(np.ix_(*places), shape[:-2]).ravel() if places else np.zeros(1, np.int64)
-    values = last.get(rows.tobytes(), partial(maps, rows))  # the two peak variables are read in turn
-    values = values[:, order][:, key[-2]][..., key[-1]]
-    return values.reshape(*map(len, places), *values.shape[1:])
+    def read(rows: np.ndarray) -> np.ndarray:
+        values = last.get(rows.tobytes(), partial(maps, rows))  # the two peak variables are read in turn
+        return values[:, order][:, key[-2]][..., key[-1]]
+
+    return by_numbers(read, shape[:-2], key[:-2])

@@ -11,9 +11,10 @@ import numpy as np
 import xarray as xr
 from pydantic import Field
 
+from chirpflow.core.blocks import in_blocks
 from chirpflow.core.clock import Clock, units_of, widen
 from chirpflow.core.layout import Region
-from chirpflow.core.lazy import Cache, Reader, in_blocks, rows_of
+from chirpflow.core.lazy import Cache, Reader, rows_of
 from chirpflow.core.lineage import Lineage, labelled, make_room, without_fit
 from chirpflow.core.lines import distance_unit, line_starts, steps_between, usual_step
 from chirpflow.core.neighbours import settle_neighbours

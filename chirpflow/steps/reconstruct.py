@@ -15,9 +15,10 @@ from chirpflow.core.clock import Clock, same_kind, units_of, widen
 from chirpflow.core.events import Events
 from chirpflow.core.fits import Fit, read_fit
 from chirpflow.core.internals import in_memory
-from chirpflow.core.lazy import Columns, Table, chunked, chunks_of, in_pieces, lazy_rows, with_coords
+from chirpflow.core.lazy import Columns, chunked, chunks_of, in_pieces, lazy_rows, with_coords
 from chirpflow.core.origin import axis_start
 from chirpflow.core.records import OfRows, Records
+from chirpflow.core.table import Table
 from chirpflow.core.traces import Extent, Traces, is_windowed, per_trace
 from chirpflow.core.variables import VARIABLES, forms_of
 from chirpflow.errors import InputError
@@ -60,6 +61,9 @@ def reconstruct(ds: xr.Dataset, time: Any = None, *, trend: bool = False, fill: 
         result = _of_records(ds, fit, fit.map, trends, times)
     else:
         result = _of_traces(ds, fit, fit.variables | trends, times)
+    signal = ds.variables.get(fit.lineage.variable)
+    if signal is not None and set(signal.dims) == set(result.dims):
+        result = result.transpose(*signal.dims)
     result = result.rename("reconstruction")
     result.attrs = {
         "long_name": ("sum of the events" if isinstance(fit, Events) else "sum of the chirps")
@@ -85,9 +89,6 @@ def _of_traces(
         [(dim, "float64")],
         {dim: lineage.samples if isinstance(elapsed, slice) else elapsed.size},
     )
-    signal = ds.variables.get(lineage.variable)
-    if signal is not None and set(signal.dims) == set(values.dims):
-        values = values.transpose(*signal.dims)
     replaced = {"chirp"} if times is None else {"chirp", dim}
     dims = set(values.dims) - replaced
     labels = {name for name, coord in ds.coords.items() if set(coord.dims) <= dims} - replaced
@@ -137,10 +138,6 @@ def _of_records(
     lazy |= values.size > _MOST_LOADED
     values = chunked(values, chunks_of(values.sizes, _CHUNK_SAMPLES)) if lazy else values.load()
     result = with_coords(xr.DataArray(values), coords)
-    if (signal := ds.variables.get(fit.lineage.variable)) is not None and set(signal.dims) == set(
-        result.dims
-    ):
-        result = result.transpose(*signal.dims)
     return result.isel({dim: slice(None, None, -1)}) if times is None and records.falling else result
 
 
