@@ -23,7 +23,8 @@ _STEP_FLAGS = {
         "azimuths",
     ),
 }
-_INPUT_FLAGS = ("variable", "dim", "sample_interval", "start", "end", "samples")
+_INPUT_FLAGS: tuple[str, ...] = ("variable", "dim", "sample_interval", "start", "end", "samples")
+_INPUT_FLAGS += ("iq", "sample_type", "carrier_frequency")
 # The key of a workflow that each of the other flags of `fit`, `events` and `ingest` sets.
 _KEYS = {
     "detrend": "detrend.degree",
@@ -76,7 +77,7 @@ def plan_of_flags(flags: Mapping[str, Any], steps: list[str]) -> Iterator[Any]:
         message = re.sub(r"^workflow: (input: )?", "", str(error)).replace("output.keep:", "--keep:")
         for flag, key in given.items():
             message = message.replace(f"--set {key}:", f"--{flag.replace('_', '-')}:")
-        message = message.replace("the input's `dim", "`dim")
+        message = message.replace("the input's `dim", "`dim").replace("`iq: true`", "`iq`")
         message = _INPUT_KEY.sub(lambda key: f"--{key[1].replace('_', '-')} {key[2] or ''}".strip(), message)
         if _is_other(output["path"], (".zarr", ".nc")):
             message += "\nThe last argument is the result to make: a .zarr store, or for a fit a .nc file."

@@ -54,6 +54,9 @@ Interval = Annotated[str | None, Option(metavar="SECONDS", help="Replaces the in
 Start = Annotated[str | None, Option(metavar="TIME", help="The first time to read: seconds, or a date.")]
 End = Annotated[str | None, Option(metavar="TIME", help="The last time to read.")]
 Samples = Annotated[int | None, Option(metavar="N", help="How many to read, from --start or up to --end.")]
+Iq = Annotated[bool | None, Option("--iq", help="The two channels or columns are I and Q.")]
+SampleType = Annotated[str | None, Option(metavar="TYPE", help="Of a raw file, such as cu8 or ci16_le.")]
+Carrier = Annotated[str | None, Option(metavar="HZ", help="The frequency that the receiver was tuned to.")]
 Workers = Annotated[int | None, Option(metavar="N", help="Cores to use. By default, all.")]
 Made = Annotated[str, Argument(metavar="OUTPUT", help="A .zarr store or a .nc file.")]
 Detrend = Annotated[int | None, Option(metavar="DEGREE", help="First remove a polynomial trend.")]
@@ -113,6 +116,9 @@ def fit(
     start: Start = None,
     end: End = None,
     samples: Samples = None,
+    iq: Iq = None,
+    sample_type: SampleType = None,
+    carrier_frequency: Carrier = None,
     workers: Workers = None,
     config: Config = None,
     overrides: Overrides = None,
@@ -168,6 +174,9 @@ def events(
     start: Start = None,
     end: End = None,
     samples: Samples = None,
+    iq: Iq = None,
+    sample_type: SampleType = None,
+    carrier_frequency: Carrier = None,
     workers: Workers = None,
     config: Config = None,
     overrides: Overrides = None,
@@ -226,6 +235,9 @@ def ingest(
     start: Start = None,
     end: End = None,
     samples: Samples = None,
+    iq: Iq = None,
+    sample_type: SampleType = None,
+    carrier_frequency: Carrier = None,
     workers: Workers = None,
     config: Config = None,
     overrides: Overrides = None,

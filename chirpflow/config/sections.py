@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, create_model,
 from pydantic.json_schema import GenerateJsonSchema
 
 from chirpflow.io.examples import EXAMPLES, open_example
+from chirpflow.io.formats.raw import SampleType
 from chirpflow.io.formats.segy.read import check_header_bytes
 from chirpflow.io.opening import open_source
 from chirpflow.io.span import Span
@@ -35,6 +36,12 @@ def _keywords(options: dict[str, Any] | None) -> dict[str, Any] | None:
 def _header_bytes(places: dict[str, int] | None) -> dict[str, int] | None:
     check_header_bytes(places or {})
     return places
+
+
+def _sample_type(name: str | None) -> str | None:
+    if name is not None:
+        SampleType.of(name)
+    return name
 
 
 def _scheduler(scheduler: str) -> str:
@@ -93,6 +100,13 @@ class InputSection(_PathSection):
     header_bytes: Annotated[dict[str, int] | None, AfterValidator(_header_bytes)] = Field(
         default=None,
         description="For SEG-Y, the first byte of each coordinate that is not in its usual place.",
+    )
+    iq: bool | None = Field(default=None, description="Whether the two channels or columns are I and Q.")
+    sample_type: Annotated[str | None, AfterValidator(_sample_type)] = Field(
+        default=None, description="For raw files, the type of a sample as SigMF spells it, such as ci16_le."
+    )
+    carrier_frequency: float | None = Field(
+        default=None, description="The frequency in Hz that was tuned to, in place of what the file says."
     )
     storage_options: _StorageOptions = None
 

@@ -143,6 +143,12 @@ def join(blocks: Sequence[Block], names: dict[str, str], notes: list[str]) -> xr
     """The archive. `names` gives each path's label in the coordinate `file`."""
     _check_clocks(blocks)
     first, longest = blocks[0], max(block.samples for block in blocks)
+    for block in blocks:
+        if (block.dtype.kind == "c") != (first.dtype.kind == "c"):
+            own, other = ("complex", "real") if block.dtype.kind == "c" else ("real", "complex")
+            raise block.location.error(
+                f"its samples are {own}, and those of {first.location} are {other}. Read them separately."
+            )
     edges = np.cumsum([0, *(block.traces for block in blocks)])
     dtype, traces = np.result_type(*{block.dtype for block in blocks}), {"trace": int(edges[-1])}
 

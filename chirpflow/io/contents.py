@@ -1,7 +1,7 @@
 """What a format's reader hands back, still unread, and which of it is the signal and its times."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -15,6 +15,8 @@ from chirpflow.core.lazy import ReadRows, lazy_rows
 from chirpflow.core.variables import VARIABLES
 from chirpflow.errors import InputError
 from chirpflow.io.location import Location
+from chirpflow.io.pairs import is_complex, part_names
+from chirpflow.io.stated import is_statement
 from chirpflow.messages import listed, nearest
 
 CLOCK_NAMES = ("time", "times", "t", "twt", "twtt")
@@ -31,14 +33,23 @@ class Request:
     dim: str | None = None
     sample_interval: float | None = None
     header_bytes: Mapping[str, int] | None = None
+    iq: bool | None = None
+    sample_type: str | None = None
+    carrier_frequency: float | None = None
 
     def __post_init__(self) -> None:
-        if (interval := self.sample_interval) is None:
-            return
-        is_number = isinstance(interval, Real) and not isinstance(interval, bool | np.timedelta64)
-        if not (is_number and 0 < float(interval) < math.inf):
-            raise InputError(f"sample_interval must be a positive number of seconds, not {interval!r}.")
-        object.__setattr__(self, "sample_interval", float(interval))
+        if (interval := self.sample_interval) is not None:
+            if not (_is_number(interval) and interval > 0):
+                raise InputError(f"sample_interval must be a positive number of seconds, not {interval!r}.")
+            object.__setattr__(self, "sample_interval", float(interval))
+        if not (self.carrier_frequency is None or _is_number(self.carrier_frequency)):
+            raise InputError(f"carrier_frequency must be a number of Hz, not {self.carrier_frequency!r}.")
+        if not isinstance(self.iq, bool | None):
+            raise InputError(f"iq must be true or false, not {self.iq!r}.")
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool | np.timedelta64) and math.isfinite(value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +84,7 @@ class Contents:
     notes: Sequence[str] = ()  # what the reader left out or decided
     sidecars: Sequence[str] = ()  # the other files that it read
     parts: "Sequence[Contents | Block] | None" = None  # in place of `variables`, if they share no axis
+    states_rate: bool = False  # whether a number such as `fs` gives the rate of real samples too
 
 
 def sampled(
@@ -96,19 +108,27 @@ def source_encoding(source: object, dims: Mapping[Any, Any], **known: Any) -> di
     return {"source": str(source), "source_dims": dict(dims), **usual, **known}
 
 
-def unnamed_dims(shape: Sequence[int], dim: str | None) -> tuple[list[str], list[str]]:
-    """The names, and any note. Time is last, unless `dim` is another of dim_0, dim_1, ..."""
-    dims = [f"dim_{axis}" for axis in range(len(shape))]
-    if not dims or dim not in (None, "time", *dims):
-        return dims, []
-    along = dims.index(dim) if dim in dims else len(dims) - 1
-    if len(dims) == 2:
-        dims[1 - along] = "trace"
-    dims[along] = dim or "time"
-    notes = []
-    if dim is None and shape[-1] < max(shape):
+def dims_along(count: int, axis: int, dim: str | None) -> list[str]:
+    """Names for that many dims that have none, of which `axis` is time. `dim` is the user's name for it."""
+    dims = [f"dim_{each}" for each in range(count)]
+    if dim in (None, "time", *dims):
+        if count == 2:
+            dims[1 - axis] = "trace"
+        dims[axis] = dim or "time"
+    return dims
+
+
+def unnamed_dims(shape: Sequence[int], request: Request) -> tuple[list[str], list[str]]:
+    """The names, and any note. Time is last but for I and Q, unless `dim` is another of dim_0, dim_1, ..."""
+    if not shape:
+        return [], []
+    named, dim = [f"dim_{axis}" for axis in range(len(shape))], request.dim
+    last = len(shape) - 1 - bool(request.iq and len(shape) > 1 and shape[-1] == 2)
+    dims, notes = dims_along(len(shape), named.index(dim) if dim in named else last, dim), []
+    if dim is None and shape[last] < max(shape):
         notes.append(
-            f"The array's shape is {tuple(shape)}, and its last axis is taken as time. "
+            f"The array's shape is {tuple(shape)}, and its last axis"
+            f"{' before I and Q' * (last < len(shape) - 1)} is taken as time. "
             f"If that is wrong, set `dim`, such as `dim: dim_{list(shape).index(max(shape))}`."
         )
     return dims, notes
@@ -124,7 +144,7 @@ def bundle_dims(
         if len(shape) == 1 and name.lower() in CLOCK_NAMES and name != wanted:
             dims[name] = [request.dim or "time"]
             continue
-        dims[name], doubts = unnamed_dims(shape, request.dim)
+        dims[name], doubts = unnamed_dims(shape, request)
         if name == wanted or (request.variable is None and wanted not in shapes):
             notes += doubts
     return dims, notes
@@ -183,16 +203,26 @@ def choose_variable(
             )
     numeric = [name for name in data if variables[name].ndim and variables[name].dtype.kind in "iufcbV"]
     along = [name for name in numeric if _time_dims(variables[name].dims, dim)]
-    candidates = along or numeric
+    # Complex samples may be meant whatever their dims are called, as echoes along `range` are.
+    echoes = [name for name in numeric if dim is None and is_complex(variables[name].dtype)]
+    candidates = [name for name in numeric if name in along or name in echoes or not along]
+    candidates = [name for name in candidates if not is_statement(name, variables[name].size)] or candidates
     if len(candidates) == 1:
         return candidates[0]
     if candidates:
         raise location.error(
             f"several variables could be the signal. Set `variable` to one of: {listed(candidates)}."
+            + iq_hint(candidates)
         )
     if contents.elsewhere:
         raise location.error(f"its samples are in groups. Set `variable` to group/name. It holds: {holds}.")
     raise location.error(f"it has no array of samples. It holds: {listed(variables)}.")
+
+
+def iq_hint(names: Iterable[str]) -> str:
+    """More for the error that asks for `variable`, if two of the choices are named as parts."""
+    parts = part_names(names)
+    return f" To take {parts[0]} and {parts[1]} as one complex signal, set `iq: true`." if parts else ""
 
 
 def _time_dims(dims: Sequence[Hashable], wanted: str | None) -> list[str]:

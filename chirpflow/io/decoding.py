@@ -1,8 +1,7 @@
 """From a file's variables to a Dataset with `signal` along `time`, decoded and still unread."""
 
 import re
-import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -13,23 +12,19 @@ from xarray.coders import CFDatetimeCoder, CFTimedeltaCoder
 
 from chirpflow.core.axis import JITTER, regular_axis, unevenness
 from chirpflow.core.clock import seconds_per, unit_name
-from chirpflow.core.lazy import Key, lazy_variable, values_at
+from chirpflow.core.lazy import PIECE, Key, lazy_variable, values_at
 from chirpflow.core.traces import is_ragged
 from chirpflow.io.contents import (
-    INGESTED,
-    LEDGER,
     Contents,
     Request,
     choose_clock,
-    choose_dim,
-    choose_variable,
     coordinate_names,
     source_encoding,
 )
 from chirpflow.io.location import Location
+from chirpflow.io.samples import chosen_samples, decode
+from chirpflow.io.stated import CARRIER, agreed_interval, is_carrier, stated_carrier, stated_interval
 
-_LIMITS = ("valid_range", "valid_min", "valid_max")
-_PACKING = ("scale_factor", "add_offset")
 _SINCE = re.compile(" since ", re.IGNORECASE)
 # The only units that xarray makes dates of, by their seconds. Any other is converted to the nearest.
 _DATE_UNITS = {
@@ -48,22 +43,21 @@ _UTC_OFFSET = re.compile(r"(\d:\d\d(?::\d\d(?:\.\d*)?)?)(?:\s+|\s*([+-]))(\d\d?)
 _HARMLESS_JITTER = 0.005
 _FLOAT_JITTER = 0.25
 _INTEGER_JITTER = 0.125
+_FEWEST_TICKS = 10  # nanoseconds in a step of which one may be rounded away
 
 
-def signals_of(location: Location, contents: Contents, request: Request) -> xr.Dataset:
+def signals_of(location: Location, contents: Contents, request: Request, notes: list[str]) -> xr.Dataset:
     """Choose the variable and its time dimension, and give them their standard names."""
-    variable, dim, sample_interval = request.variable, request.dim, request.sample_interval
+    variable, sample_interval = request.variable, request.sample_interval
     labels = coordinate_names(contents)
-    name = choose_variable(location, contents, labels, variable, dim)
+    name, dim, samples = chosen_samples(location, contents, labels, request, notes)
     stored = contents.variables[name]
-    dim = choose_dim(location, name, stored, dim)
-    samples = _samples(location, contents, name)
 
     coords = {}
     for label in labels:
         coordinate = contents.variables[label]
         is_text = coordinate.dtype == "S1" and bool(set(coordinate.dims[-1:]) - set(stored.dims))
-        if label != name and set(coordinate.dims[: -1 if is_text else None]) <= set(stored.dims):
+        if label != name and set(coordinate.dims[: -1 if is_text else None]) <= set(samples.dims):
             coords[label] = _label(label, coordinate, is_text)
     clock = choose_clock(coords, dim)
     timing = {label: v for label, v in coords.items() if label == clock or dim not in v.dims}
@@ -77,6 +71,12 @@ def signals_of(location: Location, contents: Contents, request: Request) -> xr.D
             f"{stored.sizes[dim]:,} samples along {dim!r}. Set `dim` to the right axis, such as `dim_0`, "
             "or set `sample_interval`."
         )
+    beside = {label: v for label, v in contents.variables.items() if label != name}
+    named, is_complex = {**contents.attrs, **stored.attrs, **beside}, samples.dtype.kind == "c"
+    if axis is None and not request.sample_interval:
+        sample_interval = _stated_interval(location, named, is_complex or contents.states_rate, notes)
+    if request.carrier_frequency is None:
+        _add_carrier(location, coords, named, set(samples.dims) - {dim}, is_complex, notes)
     time = _time_axis(location, axis, contents.variables.get(clock), stored.sizes[dim], sample_interval)
     if dim != "time" and "time" in stored.dims:
         coords.pop("time_origin", None)  # it describes the other axis
@@ -90,11 +90,12 @@ def signals_of(location: Location, contents: Contents, request: Request) -> xr.D
     chunks = stored.encoding.get("preferred_chunks", {})
     signal.encoding = source_encoding(
         location,
-        {names.get(d, d): d for d in stored.dims},
+        {names.get(d, d): d for d in samples.dims},
         source_variable=variable if variable and "/" in variable else name,
         source_dim=dim,
-        preferred_chunks={names.get(d, d): size for d, size in chunks.items()},
+        preferred_chunks={names.get(d, d): size for d, size in chunks.items() if d in samples.dims},
         undated=undated,
+        in_place=samples.dims == stored.dims and is_complex == (stored.dtype.kind in "cV"),
     )
     renamed = {
         # Text from zarr 3 has NumPy's StringDType, which netCDF cannot store.
@@ -106,70 +107,42 @@ def signals_of(location: Location, contents: Contents, request: Request) -> xr.D
     return xr.Dataset({"signal": signal}, xr.Coordinates({**renamed, "time": time}, indexes={}), attrs)
 
 
-def _samples(location: Location, contents: Contents, name: str) -> xr.Variable:
-    """Unpacked, with NaN for each sample that the file marks as missing in any way."""
-    stored = contents.variables[name].copy(deep=False)
-    stored.attrs = {**stored.encoding.get("sample_attrs", {}), **stored.attrs}
-    for key in _PACKING:
-        if np.asarray(stored.attrs.get(key)).dtype.kind in "iu":  # xarray would unpack to this type
-            stored.attrs[key] = float(stored.attrs[key])
-    samples = _decode(name, stored)
-    if samples.dtype.kind == "c":
-        raise location.error(
-            f"{name!r} holds complex samples, and chirpflow fits real signals. "
-            "Store the real part, or the real and imaginary parts as separate traces."
+def _stated_interval(
+    location: Location, named: Mapping[str, Any], is_trusted: bool, notes: list[str]
+) -> float | None:
+    """What a number such as `fs` gives. Real samples of most formats keep counting, as results rely on."""
+    if not (stated := stated_interval(named)):
+        return None
+    name, seconds = next(iter(stated.items()))
+    if not is_trusted:
+        notes.append(
+            f"Time counts samples. If `{name}` gives their rate, set `sample_interval` to {seconds!r}."
         )
-    if samples.dtype.kind not in "iuf":
-        raise location.error(
-            f"{name!r} holds {samples.dtype} values, not numbers. Choose another `variable`."
+        return None
+    interval = agreed_interval(location, stated)
+    notes.append(f"By `{name}`, its samples are {seconds:.9g} s apart.")
+    return interval
+
+
+def _add_carrier(
+    location: Location,
+    coords: dict[str, xr.Variable],
+    named: Mapping[str, Any],
+    dims: set[Hashable],
+    is_complex: bool,
+    notes: list[str],
+) -> None:
+    """Real samples beside an `fc` usually have their true frequencies, so for them it does not count."""
+    own = {CARRIER: coords.pop(CARRIER)} if CARRIER in coords else {}
+    known = {**named, **coords, **own} if is_complex else own
+    if (found := stated_carrier(location, known, dims, notes)) is not None:
+        coords[CARRIER] = found
+    elif own:
+        coords[f"source_{CARRIER}"] = own[CARRIER]
+    elif not is_complex and (name := next(filter(is_carrier, named), None)):
+        notes.append(
+            f"Its samples are real, so `{name}` is not taken as their carrier. If it is, set `{CARRIER}`."
         )
-    for dim, size in samples.sizes.items():
-        if size == 0:
-            raise location.error(f"{name!r} has no samples: its dimension {dim!r} is empty.")
-    if not stored.attrs.keys() & _LIMITS or _is_copy(location, contents):
-        return samples
-    is_packed = stored.attrs.keys() & {*_PACKING, "_Unsigned"}  # and then the limits are false of the samples
-    attrs = {key: value for key, value in samples.attrs.items() if not (is_packed and key in _LIMITS)}
-    dtype = np.result_type(samples.dtype, np.float32)
-    read = partial(_within, samples, *_valid_range(stored, dtype))
-    return lazy_variable(samples.dims, samples.shape, dtype, read, attrs)
-
-
-def _is_copy(location: Location, contents: Contents) -> bool:
-    """Whether chirpflow stored these samples. Limits that came with them may be in a packing now undone."""
-    is_result = "chirpflow_format" in contents.attrs and "chirpflow_history" not in contents.attrs
-    return is_result or f"{LEDGER}done" in contents.elsewhere or location.holds(INGESTED)
-
-
-def _valid_range(stored: xr.Variable, dtype: np.dtype) -> np.ndarray:
-    """The least and the greatest valid sample, once unpacked to `dtype`. What is no limit is ignored."""
-    attrs, is_integer = stored.attrs, stored.dtype.kind in "iu"
-    scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
-    pair = np.ravel(attrs.get("valid_range", ()))
-    stated: Any = pair if pair.size == 2 else [attrs.get("valid_min"), attrs.get("valid_max")]
-    limits = np.array([-np.inf, np.inf])
-    for side, limit in enumerate(map(np.ravel, stated)):
-        if limit.size != 1 or limit.dtype.kind not in "iuf":
-            continue
-        # CF has the limits packed, but floats beside packed integers can only mean unpacked values.
-        if is_integer and limit.dtype.kind == "f" and attrs.keys() & _PACKING:
-            limits[side if scale > 0 else 1 - side] = np.rint((limit.item() - float(offset)) / float(scale))
-        elif is_integer and attrs.get("_Unsigned") == "true" and limit < 0:
-            limits[side] = limit.item() + 256**stored.dtype.itemsize
-        else:
-            limits[side] = limit.item()
-    with np.errstate(over="ignore"):  # by xarray's own steps, so that a sample on a limit stays there
-        limits = (limits if is_integer else limits.astype(stored.dtype)).astype(dtype)
-        if limits[0] > limits[1]:
-            limits[:] = -np.inf, np.inf
-        limits *= scale
-        limits += offset
-    return np.sort(limits)
-
-
-def _within(samples: xr.Variable, low: np.floating, high: np.floating, key: Key) -> np.ndarray:
-    values = samples[key].values
-    return np.where((values < low) | (values > high), np.nan, values)
 
 
 def _label(name: str, stored: xr.Variable, is_text: bool) -> xr.Variable:
@@ -178,7 +151,7 @@ def _label(name: str, stored: xr.Variable, is_text: bool) -> xr.Variable:
     unit, *epoch = _SINCE.split(str(stored.attrs.get("units")), maxsplit=1)
     with suppress(ValueError, OverflowError):
         if not epoch:
-            return _decode(name, stored, concat_characters=is_text, decode_timedelta=durations)
+            return decode(name, stored, concat_characters=is_text, decode_timedelta=durations)
         if seconds := seconds_per(unit):
             nearest = min(_DATE_UNITS, key=lambda known: abs(np.log(known / seconds)))
             counts = (
@@ -186,15 +159,26 @@ def _label(name: str, stored: xr.Variable, is_text: bool) -> xr.Variable:
             )
             since = _UTC_OFFSET.sub(lambda m: f"{m[1]}{m[2] or '+'}{int(m[3]):02}:{m[4] or '00'}", epoch[0])
             counts.attrs["units"] = f"{_DATE_UNITS[nearest]} since {since}"
-            dates = _decode(name, counts, decode_times=CFDatetimeCoder(use_cftime=False))
+            dates = decode(name, counts, decode_times=CFDatetimeCoder(use_cftime=False))
+            _check_resolution(decode(name, stored), seconds, dates)
             dates.encoding["respelled"] = f"{unit.strip().lower().removesuffix('s')}s" != _DATE_UNITS[nearest]
             return dates
-    return _decode(name, stored, concat_characters=is_text)
+    return decode(name, stored, concat_characters=is_text)
+
+
+def _check_resolution(numbers: xr.Variable, seconds: float, dates: xr.Variable) -> None:
+    """Raises ValueError if the whole nanoseconds of `dates` spoil times that count in that many seconds."""
+    if numbers.ndim != 1 or numbers.size < 2 or numbers.dtype.kind != "f":
+        return
+    step = abs(float(numbers[-1]) - float(numbers[0])) / (numbers.size - 1) * seconds * 1e9
+    is_fraction = 0 < step < _FEWEST_TICKS and abs(step - round(step)) > 1e-9 * step
+    if is_fraction or (0 < JITTER * step < 1 and unevenness(dates[:PIECE])):
+        raise ValueError("whole nanoseconds would make the times uneven")
 
 
 def _rescaled(name: str, stored: xr.Variable, ratio: float) -> xr.Variable:
     """Times in a unit that is `ratio` times theirs. Raises ValueError if they are too fine for dates."""
-    numbers = _decode(name, stored)
+    numbers = decode(name, stored)
     if ratio < 1 and numbers.ndim == 1:
         step = np.diff(numbers[:2].values.astype(float)) * ratio
         if np.any(np.abs(step - np.rint(step)) > 1e-9 * np.abs(step)) and np.all(JITTER * np.abs(step) < 1):
@@ -207,14 +191,6 @@ def _rescaled(name: str, stored: xr.Variable, ratio: float) -> xr.Variable:
 def _times(numbers: xr.Variable, ratio: float, key: Key) -> np.ndarray:
     values = numbers[key].values.astype(float) * ratio
     return np.rint(values) if ratio < 1 else values
-
-
-def _decode(name: str, stored: xr.Variable, **options: Any) -> xr.Variable:
-    """Unpack and mask by CF's attributes. `options` are those of `decode_cf`."""
-    key = f"/{name}"  # under the name of its dim it would be loaded as an index
-    options = {"decode_times": False, "decode_timedelta": False, "concat_characters": False, **options}
-    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
-        return xr.decode_cf(xr.Dataset({key: stored}), decode_coords=False, **options).variables[key]
 
 
 def _view(

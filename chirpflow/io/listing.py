@@ -10,12 +10,14 @@ from typing import Any
 
 from chirpflow.io.contents import INGESTED, LEDGER
 from chirpflow.io.formats.netcdf import is_result
+from chirpflow.io.formats.sigmf import META, data_of
 from chirpflow.io.formats.zarr import is_zarr
 from chirpflow.io.location import Location, Paths, absolute, given_paths, is_url, matches
 from chirpflow.messages import redact
 
 # What radars write beside a profile, under its name: headers, positions and marks.
 _COMPANIONS = {".hd", ".rad", ".cor", ".mrk", ".dzx", ".dzg", ".dza", ".gps", ".gp2", ".ini"}
+_COMPANIONS |= {".iprh", ".time"}
 _SYSTEM_FILES = {"thumbs.db", "desktop.ini"}
 NO_RECORDINGS = (".png", ".svg", ".pdf", ".html", ".parquet")  # chirpflow writes these, and reads none
 _RESULT = "a chirpflow result"
@@ -61,6 +63,9 @@ def list_recordings(
     for path in found:
         if _suffix(path) in _COMPANIONS and _stem(path) in stems:
             found[path] = "it accompanies a recording"
+    for path in [path for path, reason in found.items() if path.endswith(META) and not reason]:
+        if (data := data_of(Location(path, options))) in found and data != path:
+            found[str(data)] = "it is read with its metadata"
     if all(found.values()):  # with no originals beside them, the copies are what is meant
         found = {path: "" if reason == _COPY else reason for path, reason in found.items()}
     # A link and its target are one recording.
@@ -100,6 +105,8 @@ def _reason_to_skip(location: Location) -> str:
         return "a hidden file"
     if name.endswith((".yaml", ".yml")):
         return "a workflow or its settings"
+    if name.endswith(".sigmf-collection"):
+        return "a list of recordings"
     if name.endswith(NO_RECORDINGS) and not location.is_folder():
         return "a picture, page or table"
     if location.is_folder():

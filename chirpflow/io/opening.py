@@ -17,6 +17,7 @@ from chirpflow.io.formats import FORMATS, format_of
 from chirpflow.io.listing import Listing, list_recordings
 from chirpflow.io.location import Location, Paths
 from chirpflow.io.span import EmptySpanError, Moment, Span, has_dates
+from chirpflow.io.stated import CARRIER, carrier
 from chirpflow.messages import redact
 
 log = logging.getLogger("chirpflow")
@@ -32,11 +33,11 @@ def _open_listing(listing: Listing, request: Request, span: Span) -> xr.Dataset:
     parts: list[tuple[Location, xr.Dataset | Block]] = []
     files, notes, is_archive = [], [], len(listing.recordings) > 1
     for location in listing.recordings:
-        contents, opened = _open(location, request)
+        contents, opened, decided = _open(location, request)
         parts += [(location, part) for part in opened]
         is_archive |= contents.parts is not None
         files += [location.path, *contents.sidecars]
-        notes += [f"{names[location.path]}: {note}" for note in contents.notes]
+        notes += [f"{names[location.path]}: {note}" for note in dict.fromkeys([*contents.notes, *decided])]
     folder = (root.path if len(names) > 1 else str(root).rpartition("/")[0]).rstrip("/") + "/"
     for path in sorted(listing.skipped.keys() - set(files)):
         notes.append(f"{redact(path).removeprefix(folder)} is skipped: {listing.skipped[path]}.")
@@ -55,9 +56,11 @@ def _open_listing(listing: Listing, request: Request, span: Span) -> xr.Dataset:
     elif span:
         signals = span.cut(root, signals)
     signals = without_epochs(signals, notes)
+    if request.carrier_frequency is not None:
+        signals = signals.assign_coords({CARRIER: carrier(request.carrier_frequency)})
     signals["signal"].encoding |= {
         "files": [redact(path) for path in dict.fromkeys(files)],
-        "in_place": not (is_archive or span),
+        "in_place": not (is_archive or span) and signals["signal"].encoding["in_place"],
     }
     for note in notes[:_MOST_LOGGED]:
         log.warning("%s", note)
@@ -69,8 +72,12 @@ def _open_listing(listing: Listing, request: Request, span: Span) -> xr.Dataset:
     return signals
 
 
-def _open(location: Location, request: Request) -> tuple[Contents, list[xr.Dataset | Block]]:
-    name = format_of(location, by_name=request.variable is not None)
+def _open(location: Location, request: Request) -> tuple[Contents, list[xr.Dataset | Block], list[str]]:
+    """What the file holds, its parts, and the notes on what was decided in decoding them."""
+    name = format_of(location, by_name=request.variable is not None, raw=request.sample_type is not None)
+    if request.sample_type is not None and name != "raw":
+        raise location.error(f"`sample_type` is for raw files, and this is {name}. Leave it out.")
+    notes: list[str] = []
     with location.failing_as(f"cannot be read as {name}; it may be damaged"):
         contents = FORMATS[name].read(location, request)
         if request.header_bytes and name != "SEG-Y":
@@ -80,9 +87,12 @@ def _open(location: Location, request: Request) -> tuple[Contents, list[xr.Datas
             for key, value, own in (("variable", request.variable, "signal"), ("dim", request.dim, "time")):
                 if value not in (None, own):
                     raise location.error(f"{name} has no {key} {value!r}. Leave `{key}` out.")
-        return contents, [
-            part if isinstance(part, Block) else signals_of(location, part, request) for part in parts
+            if request.iq:
+                raise location.error(f"{name} has no pair of channels for I and Q. Leave `iq` out.")
+        opened = [
+            part if isinstance(part, Block) else signals_of(location, part, request, notes) for part in parts
         ]
+        return contents, opened, notes
 
 
 def _archive(
@@ -153,6 +163,9 @@ def open_signals(
     end: Moment | None = None,
     samples: int | None = None,
     header_bytes: Mapping[str, int] | None = None,
+    iq: bool | None = None,
+    sample_type: str | None = None,
+    carrier_frequency: float | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Open recordings lazily, as a dask-backed Dataset with `signal` along `time`.
@@ -175,12 +188,18 @@ def open_signals(
         How many samples to read, from `start` or up to `end`.
     header_bytes
         For SEG-Y, the first byte of each coordinate that is not in its usual place: `{"inline": 9}`.
+    iq
+        Whether the two channels or columns are I and Q, which then make one complex trace.
+    sample_type
+        For raw files, the type of a sample as SigMF spells it, such as `ci16_le`. Needs `sample_interval`.
+    carrier_frequency
+        The frequency in Hz that the receiver was tuned to. Replaces the file's own.
     storage_options
         Passed to fsspec for a URL.
 
     Returns
     -------
-    The samples as floats, with the file's coordinates and attributes.
+    The samples as real or complex floats, with the file's coordinates and attributes.
     """
     signals = open_source(
         source,
@@ -191,6 +210,9 @@ def open_signals(
         end=end,
         samples=samples,
         header_bytes=header_bytes,
+        iq=iq,
+        sample_type=sample_type,
+        carrier_frequency=carrier_frequency,
         storage_options=storage_options,
     )
     for name in signals["signal"].dims[:-1]:

@@ -1,13 +1,17 @@
 """Small files in every format, written by the format's own library or from its published layout."""
 
+import io
+import json
 import re
 import struct
+import tarfile
 import warnings
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 import segyio
 import soundfile
 import xarray as xr
@@ -111,6 +115,72 @@ def rd3(path, values, *, dtype="<i2", end="\r\n", order=1):
     return path
 
 
+def iprb(path, values, *, bits=16, **more):
+    count, samples = values.shape
+    keys = {"DATA VERSION": bits, "SAMPLES": samples, "FREQUENCY": 1e-6 / INTERVAL, "LAST TRACE": count}
+    keys |= {"START TIME": "12:00:00", **{key.replace("_", " "): value for key, value in more.items()}}
+    path.with_suffix(".iprh").write_text("".join(f"{key}: {value}\n" for key, value in keys.items()))
+    path.write_bytes(values.astype(f"<i{bits // 8}").tobytes())
+    return path
+
+
+def gprmax(path, *receivers):
+    """Each receiver's Ez, with time first."""
+    with h5py.File(path, "w") as file:
+        file.attrs.update({"gprMax": "3.1.7", "Iterations": len(receivers[0]), "dt": INTERVAL})
+        for number, values in enumerate(receivers, 1):
+            file[f"rxs/rx{number}/Ez"], file[f"rxs/rx{number}/Hx"] = values, 0 * values
+            file[f"rxs/rx{number}"].attrs["Position"] = [0.1 * number, 0.2, 0]
+    return path
+
+
+def mat(path, version, **variables):
+    """A dict is a struct. In version 7.3 the axes are reversed, and complex values are pairs."""
+
+    def save(group, name, value):
+        if isinstance(value, dict):
+            group.create_group(name).attrs["MATLAB_class"] = np.bytes_("struct")
+            for field, each in value.items():
+                save(group[name], field, each)
+            return
+        is_text = isinstance(value, str)
+        stored = np.atleast_2d(np.array([*value.encode()], "u2") if is_text else value).T.copy()
+        part = stored.real.dtype
+        group[name] = stored.view([("real", part), ("imag", part)]) if stored.dtype.kind == "c" else stored
+        kind = "char" if is_text else {"float64": "double", "float32": "single"}.get(part.name, part.name)
+        group[name].attrs["MATLAB_class"] = np.bytes_(kind)
+
+    if version == 5:
+        with path.open("wb") as file:
+            scipy.io.savemat(file, variables)
+        return path
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            save(file, name, value)
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(116) + bytes(8) + b"\x00\x02IM")
+    return path
+
+
+def sigmf_meta(datatype, captures=(), **fields):
+    def core(keys):
+        return {f"core:{key}": value for key, value in keys.items()}
+
+    fields = {"datatype": datatype, "sample_rate": 1 / INTERVAL, "version": "1.2.0", **fields}
+    return json.dumps(
+        {"global": core(fields), "captures": list(map(core, captures)), "annotations": []}
+    ).encode()
+
+
+def tar(path, members):
+    with tarfile.open(path, "w") as archive:
+        for name, data in members.items():
+            member = tarfile.TarInfo(name)
+            member.size = len(data)
+            archive.addfile(member, io.BytesIO(data))
+    return path
+
+
 def das(path, values, after=0, order=("time", "distance")):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -159,6 +229,19 @@ def write(kind, path, values=CHIRPS):
             dt1(path, values)
         case "RD3":
             rd3(path, values)
+        case "ImpulseRadar":
+            iprb(path, values)
+        case "gprMax":
+            gprmax(path, values.T)
+            return {"variable": "Ez"}, values
+        case "MAT" | "MAT 7.3":
+            mat(path, 5 if kind == "MAT" else 7.3, fs=1 / INTERVAL, x=values.T)
+        case "SigMF":
+            meta = sigmf_meta("ri16_be", num_channels=len(values))
+            tar(path, {"a/a.sigmf-meta": meta, "a/a.sigmf-data": values.T.astype(">i2").tobytes()})
+        case "raw":
+            values[0].astype("<f4").tofile(path)
+            return {"sample_type": "rf32_le", "sample_interval": INTERVAL}, values[:1]
         case "CSV":
             rows = (f"{t:.3f},{x},ok\n" for t, x in zip(times[1], values[0], strict=True))
             path.write_text("time,x,flag\n" + "".join(rows))

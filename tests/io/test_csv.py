@@ -3,6 +3,7 @@ import pytest
 
 import chirpflow
 from chirpflow import InputError, open_signals
+from chirpflow.core.axis import read_axis
 
 DAYS = np.array(["2008-08-08", "2008-08-11", "2008-08-12", "2008-08-14", "2008-08-29"], "M8[ns]")
 CLOSE = [4491.85, 4538.5, 4518.25, 4420.0, 982.6]
@@ -179,3 +180,43 @@ def test_a_line_that_is_passed_over_is_told_where_no_times_would_show_it(read):
 def test_what_is_doubtful_is_refused_with_its_line(read, text, cause):
     with pytest.raises(InputError, match=rf"a\.csv: .*{cause}"):
         read(text)
+
+
+def table_of(times):
+    return "time,x\n" + "".join(f"{time},{row % 7}\n" for row, time in enumerate(times))
+
+
+@pytest.mark.parametrize("rate", [700, 1024, 2000, 44100])
+@pytest.mark.parametrize(("form", "order"), [("{:.3f}", 1), ("{:.4f}", -1), ("{:.3e}", 1), ("{:.4g}", 1)])
+def test_rounded_times_are_even_at_their_plain_rate(read, rate, form, order):
+    rows = np.arange(2000)
+    ds = read(table_of(form.format(row / rate) for row in rows[::order]))
+    np.testing.assert_allclose(ds.time, rows / rate, rtol=0, atol=0.01 / rate)
+    np.testing.assert_array_equal(ds.signal, (rows % 7)[::order])
+
+
+def test_dates_cut_to_milliseconds_are_even(read):
+    dates = np.datetime64("2024-05-01T12:00:00", "ns") + np.rint(np.arange(900) * 1e9 / 256).astype("m8[ns]")
+    np.testing.assert_array_equal(read(table_of(dates.astype("M8[ms]"))).time, dates)
+
+
+@pytest.mark.parametrize("rate", [300, 500, 1000, 2000, 3000])
+@pytest.mark.parametrize(
+    "rows",
+    [
+        np.delete(np.arange(2000), 1000),
+        np.delete(np.arange(2000), [200, 700, 900, 1500]),
+        np.delete(np.arange(2000), slice(500, 560)),
+        np.insert(np.arange(2000), 777, 777),
+        np.r_[0:1000, 1000:2000:2],
+    ],
+    ids=["lost", "several lost", "gap", "doubled", "slower"],
+)
+def test_rounding_does_not_hide_uneven_times(read, rate, rows):
+    with pytest.raises(InputError, match=r"repeats|not evenly"):
+        read_axis(read(table_of(f"{row / rate:.3f}" for row in rows)), "time")
+
+
+def test_two_series_in_one_column_are_not_one_at_twice_the_rate(read):
+    with pytest.raises(InputError, match="repeats"):
+        read(table_of(f"{row // 2 / 1000:.3f}" for row in range(200)))

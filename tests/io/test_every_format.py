@@ -17,7 +17,7 @@ from chirpflow.io.location import Location
 from chirpflow.io.opening import open_source
 from tests.io.files import CHIRPS, INTERVAL, START, interval, write
 
-KINDS = {**{name: name for name in FORMATS}, "SEED": "miniSEED", "npz": "NumPy"}
+KINDS = {**{name: name for name in FORMATS}, "SEED": "miniSEED", "npz": "NumPy", "MAT 7.3": "MAT"}
 every_format = pytest.mark.parametrize("kind", KINDS)
 
 
@@ -29,7 +29,7 @@ def rows(signal):
 @pytest.mark.parametrize("name", ["plain", "wrong.SGY", "wrong.Raw"])
 def test_values_and_interval_are_right_under_any_name(tmp_path, kind, name):
     options, expected = write(kind, path := tmp_path / name)
-    assert format_of(Location(str(path))) == KINDS[kind]
+    assert format_of(Location(str(path)), raw="sample_type" in options) == KINDS[kind]
     with dask.config.set(scheduler=lambda *args, **kwargs: pytest.fail("computed")):
         ds = open_signals(path, **options)
     assert ds.signal.chunks
@@ -55,10 +55,10 @@ def test_any_selection_survives_pickling_and_threads(tmp_path, kind):
         list(pool.map(check, [(a, b) for a in traces for b in times]))
 
 
-@pytest.mark.parametrize("kind", sorted(KINDS.keys() - {"CSV", "npz", "FLAC"}))
+@pytest.mark.parametrize("kind", sorted(KINDS.keys() - {"CSV", "npz", "FLAC", "MAT"}))
 def test_opening_leaves_the_samples_on_disk(tmp_path, kind):
     write(kind, tmp_path / "warm")
-    shape = (1, 2_000_000) if kind in ("SAC", "WAV") else (100, 20_000)
+    shape = (1, 2_000_000) if kind in ("SAC", "WAV", "raw") else (100, 20_000)
     options, _ = write(kind, path := tmp_path / "a", np.resize(CHIRPS, shape))
     open_source(tmp_path / "warm", **options).load()
     tracemalloc.start()
@@ -71,7 +71,7 @@ def test_opening_leaves_the_samples_on_disk(tmp_path, kind):
 @pytest.mark.parametrize("kind", sorted(KINDS.keys() - {"zarr"}))
 def test_a_truncated_file_is_refused_by_name(tmp_path, kind):
     options, _ = write(kind, path := tmp_path / "cut.dat")
-    whole = path.read_bytes()
+    whole = path.read_bytes().rstrip(b"\0" if kind == "SigMF" else b"")  # tar pads with zeros
     for size in (len(whole) - 5, len(whole) // 2 + 1, 9):
         path.write_bytes(whole[: whole.rindex(b",", 0, size + 2)] if kind == "CSV" else whole[:size])
         with pytest.raises(InputError, match=r"cut\.dat: .*(truncated|damaged|no table of numbers)"):

@@ -8,6 +8,7 @@ import xarray as xr
 
 import chirpflow
 from chirpflow import InputError, open_signals
+from chirpflow.core.axis import read_axis
 from chirpflow.io.formats import format_of
 from chirpflow.io.formats.netcdf import NETCDF_LOCK
 from chirpflow.io.location import Location
@@ -34,10 +35,12 @@ def test_big_endian_samples_read_and_unwritten_ones_are_missing(tmp_path):
     np.testing.assert_array_equal(open_signals(tmp_path / "a.nc").signal, [1.5, -2, np.nan])
 
 
-def test_complex_samples_are_refused(tmp_path, survey):
-    (survey * 1j).to_netcdf(tmp_path / "iq.nc", auto_complex=True)
-    with pytest.raises(InputError, match=r"iq\.nc: 'amplitude' holds complex samples"):
-        open_signals(tmp_path / "iq.nc")
+@pytest.mark.parametrize("step", [2.5e-10, 1e-9, 2.5e-9, 1e-9 / 0.3, 2e-8])
+@pytest.mark.parametrize(("unit", "seconds"), [("seconds", 1), ("microseconds", 1e-6), ("ns", 1e-9)])
+def test_dates_too_fine_for_nanoseconds_keep_their_interval(tmp_path, step, unit, seconds):
+    time = ("time", np.arange(600) * step / seconds, {"units": f"{unit} since 2024-05-01 12:00:00"})
+    xr.Dataset({"x": ("time", np.ones(600))}, {"time": time}).to_netcdf(tmp_path / "a.nc")
+    assert read_axis(open_signals(tmp_path / "a.nc"), "time").interval == pytest.approx(step, rel=2e-3, abs=0)
 
 
 def test_groups_are_listed_and_see_their_parents_coordinates(tmp_path):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from chirpflow import InputError, open_signals
-from tests.io.files import CHIRPS, INTERVAL, dt1, dzt, interval, rd3, write
+from tests.io.files import CHIRPS, INTERVAL, dt1, dzt, gprmax, interval, iprb, rd3, write
 
 
 @pytest.mark.parametrize("offset", [1024, 2, 128])
@@ -71,4 +71,28 @@ def test_a_profile_and_its_header_must_agree(tmp_path, make, name, header):
         open_signals(path)
     header.unlink()
     with pytest.raises(InputError, match=f"{name}: .*needs its header"):
+        open_signals(path)
+
+
+@pytest.mark.parametrize(("bits", "scale"), [(16, 1), (32, 100_001)])
+def test_impulseradar_has_the_width_and_the_positions_of_its_header(tmp_path, bits, scale):
+    path = iprb(tmp_path / "a.iprb", scale * CHIRPS, bits=bits, TRIG_SOURCE="wheel", DISTANCE_INTERVAL=0.02)
+    np.testing.assert_array_equal(open_signals(tmp_path).signal, scale * CHIRPS)
+    np.testing.assert_allclose(open_signals(path).position, [0, 0.02, 0.04])
+    assert "position" not in open_signals(iprb(path, CHIRPS, TRIG_SOURCE="time", DISTANCE_INTERVAL=0.02))
+    with pytest.raises(InputError, match="DATA VERSION should be 16 or 32"):
+        open_signals(iprb(path, CHIRPS, bits=64))
+
+
+@pytest.mark.parametrize("scan", [CHIRPS[0], CHIRPS[:, :2]], ids=["A-scan", "B-scan"])
+def test_gprmax_gives_a_field_at_every_receiver_or_at_one(tmp_path, scan):
+    path = gprmax(tmp_path / "a.out", *(number * scan.T for number in range(1, 12)))
+    ds = open_signals(path, variable="Ez")
+    np.testing.assert_array_equal(ds.signal, np.multiply.outer(np.arange(1, 12), scan))
+    np.testing.assert_allclose(ds.receiver_x, 0.1 * ds.receiver)
+    for options in ({}, {"dim": "dim_0"}):
+        one = open_signals(path, variable="rxs/rx2/Ez", **options)
+        np.testing.assert_array_equal(one.signal, 2 * scan)
+        assert interval(one) == pytest.approx(INTERVAL)
+    with pytest.raises(InputError, match="Set `variable` to one of: Ez, Hx"):
         open_signals(path)

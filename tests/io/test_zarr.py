@@ -65,10 +65,7 @@ def test_a_group_is_listed_and_can_be_named(tmp_path, survey, version):
     np.testing.assert_array_equal(ds.time, survey.time)
 
 
-def test_complex_and_empty_arrays_are_refused(tmp_path, survey):
-    (survey * 1j).to_zarr(tmp_path / "iq.zarr", consolidated=False)
-    with pytest.raises(InputError, match=r"iq\.zarr: 'amplitude' holds complex samples"):
-        open_signals(tmp_path / "iq.zarr")
+def test_an_empty_array_is_refused(tmp_path):
     add(
         zarr.open_group(tmp_path / "none.zarr"),
         "x",

@@ -8,15 +8,29 @@ from chirpflow.io.contents import Contents, Request
 from chirpflow.io.formats.audio import is_flac, is_wav, read_audio, write_wav
 from chirpflow.io.formats.csv.read import is_csv, read_csv
 from chirpflow.io.formats.das import is_das, read_das
+from chirpflow.io.formats.gprmax import is_gprmax, read_gprmax
 from chirpflow.io.formats.hdf5 import is_hdf5, read_hdf5, user_block
+from chirpflow.io.formats.mat import is_mat, read_mat
 from chirpflow.io.formats.mseed.read import is_mseed, read_mseed
 from chirpflow.io.formats.mseed.write import write_mseed
 from chirpflow.io.formats.netcdf import is_netcdf, read_netcdf, write_netcdf
 from chirpflow.io.formats.npy import is_npy, read_npy
-from chirpflow.io.formats.radar import beside, is_dt1, is_dzt, is_rd3, read_dt1, read_dzt, read_rd3
+from chirpflow.io.formats.radar import (
+    beside,
+    is_dt1,
+    is_dzt,
+    is_iprb,
+    is_rd3,
+    read_dt1,
+    read_dzt,
+    read_iprb,
+    read_rd3,
+)
+from chirpflow.io.formats.raw import is_raw, read_raw
 from chirpflow.io.formats.sac import is_sac, read_sac
 from chirpflow.io.formats.segy.read import is_segy, read_segy
 from chirpflow.io.formats.segy.write import write_segy
+from chirpflow.io.formats.sigmf import DATA, is_sigmf, meta_of, read_sigmf
 from chirpflow.io.formats.zarr import is_zarr, read_zarr, write_zarr
 from chirpflow.io.location import Location
 from chirpflow.io.recording import Recording
@@ -33,7 +47,10 @@ class Format(NamedTuple):
 
 FORMATS = {
     "zarr": Format(is_zarr, read_zarr),
+    "SigMF": Format(is_sigmf, read_sigmf),
+    "MAT": Format(is_mat, read_mat),
     "netCDF": Format(is_netcdf, read_netcdf),
+    "gprMax": Format(is_gprmax, read_gprmax),
     "DAS": Format(is_das, read_das),
     "HDF5": Format(is_hdf5, read_hdf5),
     "NumPy": Format(is_npy, read_npy),
@@ -47,6 +64,8 @@ FORMATS = {
     "SEG-Y": Format(is_segy, read_segy),
     "DT1": Format(is_dt1, read_dt1),
     "RD3": Format(is_rd3, read_rd3),
+    "ImpulseRadar": Format(is_iprb, read_iprb),
+    "raw": Format(is_raw, read_raw),
 }
 # By the ending of the output's name. Each refuses what its format cannot hold before it asks for a sample.
 WRITERS: dict[str, Callable[[Recording, Path], None]] = {
@@ -57,14 +76,17 @@ WRITERS: dict[str, Callable[[Recording, Path], None]] = {
     **dict.fromkeys((".sgy", ".segy"), write_segy),
 }
 _FIRST_UNSIGNED = "CSV"
+_FIRST_WEAK = "miniSEED"  # from here on, raw samples could pass for a format
 # A quiet radar trace can pass for a format with no signature. The header beside it settles it.
 _PAIRS = {".dt1": ("DT1", "hd"), ".rd3": ("RD3", "rad"), ".rd7": ("RD3", "rad")}
+_PAIRS[".iprb"] = ("ImpulseRadar", "iprh")
 
 
-def format_of(location: Location, *, by_name: bool = False) -> str:
+def format_of(location: Location, *, by_name: bool = False, raw: bool = False) -> str:
     """The name of the format that the content shows, whatever the extension says.
 
     With `by_name` the user has named an array, so a DAS file is taken as the HDF5 file that it also is.
+    With `raw` they have given a sample type, and only a sure signature overrules that.
     """
     with location.failing_as("cannot be opened"):
         if is_zarr(location, b""):  # first, because not every server can describe a folder
@@ -87,8 +109,14 @@ def format_of(location: Location, *, by_name: bool = False) -> str:
         head = location.read(0, _HEAD_BYTES)
         if start := user_block(location, head, info["size"] or 0):
             head = location.read(start, _HEAD_BYTES)
-        paired, sidecar = _PAIRS.get(location.path[-4:].lower(), ("", ""))
+        paired, sidecar = _PAIRS.get(Path(location.path).suffix.lower(), ("", ""))
+        if raw and location.path.endswith(DATA) and not meta_of(location):
+            return "raw"
         for name, candidate in FORMATS.items():
+            if name == _FIRST_WEAK and raw:
+                return "raw"
+            if name == _FIRST_UNSIGNED and meta_of(location):
+                return "SigMF"
             if name == _FIRST_UNSIGNED and paired and beside(location, sidecar):
                 return paired
             if not (by_name and name == "DAS") and candidate.matches(location, head):
@@ -96,5 +124,6 @@ def format_of(location: Location, *, by_name: bool = False) -> str:
     raise location.error(
         f"its content ({info['size']:,} bytes) is none of the formats that chirpflow reads "
         f"({', '.join(FORMATS)}), or its header is damaged or truncated. "
+        "For raw samples, set `sample_type` and `sample_interval`. "
         "To leave a file out of a folder, name the others with a pattern such as *.sgy."
     )

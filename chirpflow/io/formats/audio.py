@@ -1,5 +1,6 @@
 """WAV and FLAC, through libsndfile. Integer samples are scaled to lie between -1 and 1."""
 
+import io
 import logging
 import struct
 from collections.abc import Iterator
@@ -14,15 +15,20 @@ import xarray as xr
 
 from chirpflow.core.lazy import PIECE
 from chirpflow.io.contents import Contents, Request, sampled
+from chirpflow.io.formats.raw import Frames
+from chirpflow.io.formats.riff import Chunks
 from chirpflow.io.location import Location
 from chirpflow.io.recording import Recording
+from chirpflow.io.stated import CARRIER, carrier
 from chirpflow.messages import counted
 
 log = logging.getLogger(__name__)
 
 _DOUBLE_PRECISION = ("PCM_32", "DOUBLE")
-_UNKNOWN_SIZE = 2**32 - 1  # as a stream, or RF64, leaves it
-_MOST_CHUNKS = 1000  # before the samples
+# libsndfile's names, by WAV's format tag and the bytes of a sample.
+_SUBTYPES = {(1, 1): "PCM_U8", (1, 2): "PCM_16", (1, 3): "PCM_24", (1, 4): "PCM_32"}
+_SUBTYPES |= {(3, 4): "FLOAT", (3, 8): "DOUBLE", (6, 1): "ALAW", (7, 1): "ULAW"}
+_EXTENSIBLE = 0xFFFE  # the true tag comes later
 _SAMPLE_BYTES = 4
 _MOST_CHANNELS = 1024  # libsndfile's limit
 _MOST_RIFF_BYTES = 2**32 - 2**16  # of samples, with room for the headers
@@ -46,37 +52,56 @@ def is_flac(location: Location, head: bytes) -> bool:
 
 def read_audio(location: Location, request: Request) -> Contents:
     """`signal` along time, or along (channel, time) if there are several."""
-    if is_wav(location, head := location.read(0, 36)):
-        _check_length(location, head)
-    with _opened(location) as sound:
-        frames, channels, rate = sound.frames, sound.channels, sound.samplerate
-        dtype = "float64" if sound.subtype in _DOUBLE_PRECISION else "float32"
+    chunks = Chunks.of(location) if is_wav(location, location.read(0, 12)) else None
+    notes: list[str] = []
+    if chunks and (chunks.overruled is not None or len(chunks.runs) > 1):
+        form, runs = _bare(location, chunks, notes)
+        frames, channels, rate = runs.count, form["channels"], form["samplerate"]
+        dtype = "float64" if form["subtype"] in _DOUBLE_PRECISION else "float32"
+        read = partial(_read_bare, runs, form, dtype)
+        notes += [] if request.sample_interval else chunks.clock_notes(runs.size, rate)
+    else:
+        with _opened(location) as sound:
+            frames, channels, rate = sound.frames, sound.channels, sound.samplerate
+            dtype = "float64" if sound.subtype in _DOUBLE_PRECISION else "float32"
+        read = partial(_read, location, dtype)
     if not frames:
         raise location.error("it has no samples. Its header may never have been finished.")
-    read = partial(_read, location, dtype)
     read(np.arange(1), frames - 1, frames)  # a FLAC file shows only now that it was cut
     labels = {"channel": xr.Variable("channel", np.arange(channels))} if channels > 1 else {}
-    return Contents(
-        sampled(read, {**dict.fromkeys(labels, channels), "time": frames}, dtype, 1 / rate, labels)
-    )
+    sizes = {**dict.fromkeys(labels, channels), "time": frames}
+    if chunks and request.iq and chunks.carrier:
+        labels[CARRIER] = carrier(chunks.carrier)
+    elif chunks and request.iq is None and channels == 2 and (chunks.stamps or b"auxi" in chunks.bodies):
+        notes.append("A radio recorded it. If its two channels are I and Q, set `iq: true`.")
+    return Contents(sampled(read, sizes, dtype, 1 / rate, labels), notes=notes)
 
 
-def _check_length(location: Location, head: bytes) -> None:
-    """Refuse a short WAV file, of which libsndfile would read what there is."""
-    order, size, place = ">" if head.startswith(b"RIFX") else "<", location.info()["size"], 12
-    for _ in range(_MOST_CHUNKS):
-        if place + 8 > size:
-            raise location.error("truncated or damaged: it ends before its samples begin.")
-        name, length = struct.unpack(order + "4sI", location.read(place, 8))
-        if name == b"data":
-            if length == _UNKNOWN_SIZE:
-                length = struct.unpack_from("<Q", head, 28)[0] if head[12:16] == b"ds64" else 0
-            if length > (held := size - place - 8):
-                raise location.error(
-                    f"truncated: its header lists {length:,} bytes of samples, and it holds {held:,}."
-                )
-            return
-        place += 8 + length + length % 2
+def _bare(location: Location, chunks: Chunks, notes: list[str]) -> tuple[dict[str, Any], Frames]:
+    """Samples that libsndfile would not find: what it must be told of them, and where they are."""
+    layout = chunks.bodies.get(b"fmt ", b"").ljust(28, b"\0")
+    tag, channels, rate, size, bits, subformat = struct.unpack_from(chunks.order + "HHI4xHH8xI", layout)
+    width = -(-bits // 8)
+    subtype = _SUBTYPES.get((subformat if tag == _EXTENSIBLE else tag, width))
+    if not (subtype and rate and 0 < size == channels * width):
+        raise location.error("its sizes are wrong, and its header is damaged or its samples are compressed.")
+    frames = Frames.of(location, size, [(place, length // size) for place, length in chunks.runs])
+    if chunks.overruled is not None:
+        notes.append(
+            f"It was never finished, or is cut off: its header lists {chunks.overruled:,} bytes of samples "
+            f"where it holds {chunks.runs[-1][1]:,}. All {frames.count:,} samples are read."
+        )
+    endian = "BIG" if chunks.order == ">" else "LITTLE"
+    return {"channels": channels, "samplerate": rate, "subtype": subtype, "endian": endian}, frames
+
+
+def _read_bare(
+    frames: Frames, form: dict[str, Any], dtype: str, channels: np.ndarray, start: int, stop: int
+) -> np.ndarray:
+    import soundfile
+
+    data = io.BytesIO(frames.read(start, stop))
+    return np.asarray(soundfile.read(data, dtype=dtype, always_2d=True, format="RAW", **form)[0].T[channels])
 
 
 @contextmanager

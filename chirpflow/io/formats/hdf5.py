@@ -1,10 +1,12 @@
 """Any array in an HDF5 file, by name."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,10 @@ import xarray as xr
 from chirpflow.core.axis import regular_axis
 from chirpflow.core.clock import seconds_per
 from chirpflow.core.lazy import Key, lazy_variable
-from chirpflow.io.contents import CLOCK_NAMES, Contents, Request, unnamed_dims
+from chirpflow.io.contents import CLOCK_NAMES, Contents, Request, iq_hint, unnamed_dims
 from chirpflow.io.location import Location
+from chirpflow.io.pairs import is_complex, is_pair, part_names
+from chirpflow.io.stated import is_statement
 from chirpflow.messages import install, listed, nearest
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -57,11 +61,21 @@ def opened(location: Location) -> Iterator[Any]:
 def read_hdf5(location: Location, request: Request) -> Contents:
     """The array that `variable` names, or the only one, with whatever the file says of its axes."""
     with opened(location) as root:
-        array = _choose(location, root, request.variable)
-        group, _, name = array.name.lstrip("/").rpartition("/")
-        dims, scales, notes = _dims(array, request.dim)
-        variables = {dim: _variable(location, scale, [dim]) for dim, scale in scales.items()}
-        variables[name] = signal = _variable(location, array, dims)
+        wanted = request.variable and request.variable.strip("/")
+        named = root[wanted] if wanted and getattr(root.get(wanted), "shape", None) else None
+        # A file of many arrays takes long to list, and real samples need nothing from the others.
+        arrays = _arrays(root) if named is None or request.iq or is_complex(named.dtype) else {}
+        arrays |= {} if named is None else {str(wanted): named}
+        paths = choose_arrays(
+            location, arrays, wanted, request.iq, "" if find_spec("dascore") else f" {NO_DASCORE}"
+        )
+        array, (group, _, name) = arrays[paths[0]], paths[0].rpartition("/")
+        dims, scales, notes = _dims(array, request)
+        sizes = dict(zip(dims, array.shape + array.dtype.shape, strict=True))
+        variables = statements(arrays, paths[0], sizes, request.dim or "time")
+        variables |= {dim: variable_of(location, scale, [dim]) for dim, scale in scales.items()}
+        variables |= {path.rpartition("/")[2]: variable_of(location, arrays[path], dims) for path in paths}
+        signal = variables[name]
         for spacing, start, unit in _AXIS_ATTRIBUTES:
             if spacing in signal.attrs and array.ndim == 1 and not scales:
                 step, first = float(signal.attrs[spacing]), float(signal.attrs.get(start, 0))
@@ -70,42 +84,82 @@ def read_hdf5(location: Location, request: Request) -> Contents:
                 stated = str(signal.attrs.get(unit) or "s")
                 units = {"units": "s" if stated.isalpha() and seconds_per(stated) == 1 else stated}
                 variables[dims[0]] = regular_axis(np.float64(first), step or 1.0, array.size, units)
-        return Contents(variables, _attributes(root), group=group, notes=notes)
+        above = attributes_of(array.parent).items()
+        attrs = attributes_of(root) | {
+            key: value for key, value in above if is_statement(key, np.size(value))
+        }
+        return Contents(variables, attrs, group=group, notes=notes)
 
 
-def _choose(location: Location, root: Any, wanted: str | None) -> Any:
+def _arrays(root: Any) -> dict[str, Any]:
+    """Every array and number that could be samples or describe them, by its path."""
     import h5py
 
-    if wanted is not None and isinstance(found := root.get(wanted), h5py.Dataset) and found.shape:
-        return found
     arrays = {}
 
     def visit(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.shape and item.dtype.kind in "iufc":
+        is_array = isinstance(item, h5py.Dataset) and item.shape is not None
+        if is_array and (item.dtype.kind in "iufc" or item.dtype.subdtype or is_pair(item.dtype)):
             arrays[name] = item
 
     root.visititems(visit)
-    holds = listed(f"{name} {array.shape}" for name, array in arrays.items())
+    return arrays
+
+
+def choose_arrays(
+    location: Location, arrays: Mapping[str, Any], wanted: str | None, iq: bool | None, hint: str = ""
+) -> list[str]:
+    """The path of the array of samples, or those of its two parts."""
+    arrays = {path: array for path, array in arrays.items() if array.shape}
+    holds = listed(f"{path} {array.shape}" for path, array in arrays.items()) or "no array"
     if wanted is not None:
-        alike = [name for name in arrays if name.rpartition("/")[2] == wanted]
-        if len(alike) == 1:
-            return arrays[alike[0]]
+        alike = [path for path in arrays if path.rpartition("/")[2] == wanted]
+        if wanted in arrays or len(alike) == 1:
+            return [wanted] if wanted in arrays else alike
         raise location.error(f"there is no array {wanted!r}.{nearest(wanted, arrays)} It holds: {holds}.")
-    candidates = [array for name, array in arrays.items() if not (array.is_scale or _is_clock(name, array))]
+    candidates = [path for path, array in arrays.items() if not _describes(path, array)]
+    candidates = [path for path in candidates if arrays[path].size > 1] or candidates
+    names = {path.rpartition("/")[2]: path for path in candidates}
+    if iq and len(names) == len(candidates) and (parts := part_names(names)):
+        return [names[name] for name in parts]
     if "signal" in arrays or len(candidates) == 1:
-        return arrays.get("signal", candidates[0])
-    hint = "" if find_spec("dascore") else f" {NO_DASCORE}"
-    raise location.error(f"set `variable` to the array of samples. It holds: {holds}.{hint}")
+        return ["signal"] if "signal" in arrays else candidates
+    raise location.error(f"set `variable` to the array of samples. It holds: {holds}.{iq_hint(names)}{hint}")
 
 
-def _is_clock(name: str, array: Any) -> bool:
-    return bool(array.ndim == 1 and name.rpartition("/")[2].lower() in CLOCK_NAMES)
+def _describes(path: str, array: Any) -> bool:
+    """Whether it is a scale, times, a rate or a carrier. Complex samples never are."""
+    is_clock = array.size == max(array.shape) and path.rpartition("/")[2].lower() in CLOCK_NAMES
+    is_label = is_clock or getattr(array, "is_scale", False) or is_statement(path, array.size)
+    return is_label and not is_complex(array.dtype)
 
 
-def _dims(array: Any, wanted: str | None) -> tuple[list[str], dict[str, Any], list[str]]:
+def statements(arrays: Mapping[str, Any], signal: str, sizes: Mapping[str, int], dim: str) -> dict[str, Any]:
+    """The rates and carriers among `arrays`: those nearest to `signal`, which is sampled along `dim`."""
+    found: dict[str, Any] = {}
+    folders = [f"{folder}/" for folder in PurePosixPath(signal).parents]
+    for path in sorted(arrays, key=lambda path: (-sum(map(path.startswith, folders)), len(path))):
+        array, (group, _, name) = arrays[path], path.rpartition("/")
+        if path == signal or name in found or not is_statement(name, array.size):
+            continue
+        # Beside other samples, it describes those.
+        if f"{signal}/".startswith(f"{group}/".lstrip("/")) or not any(
+            other.size > 1 and not _describes(at, other)
+            for at, other in arrays.items()
+            if at.startswith(f"{group}/")
+        ):
+            along = [own for own, size in sizes.items() if size == array.size and own != dim][:1]
+            dims = [] if array.size == 1 else along or [f"{name}_values"]
+            attrs = attributes_of(array) if hasattr(array, "attrs") else {}
+            found[name] = xr.Variable(dims, np.reshape(array[()], [-1] * len(dims)), attrs)
+    return found
+
+
+def _dims(array: Any, request: Request) -> tuple[list[str], dict[str, Any], list[str]]:
     """The dims' names, the array that labels each, and any note."""
     import h5py
 
+    wanted = request.dim
     scales = {axis: dim[0] for axis, dim in enumerate(array.dims) if len(dim)}
     stated = array.attrs.get("Dimensions", ())  # PRODML's
     stated = [_plain(name) for name in stated] if np.shape(stated) == (array.ndim,) else [""] * array.ndim
@@ -127,21 +181,27 @@ def _dims(array: Any, wanted: str | None) -> tuple[list[str], dict[str, Any], li
         names[along[0]] = names[along[0]] or "time"
     notes: list[str] = []
     if not any(names):
-        names, notes = unnamed_dims(array.shape, wanted)
+        names, notes = unnamed_dims(
+            array.shape, replace(request, iq=request.iq and array.dtype.kind in "iuf")
+        )
         along = [axis for axis, name in enumerate(names) if name == (wanted or "time")]
     names = [name or ("trace" if array.ndim == 2 else f"dim_{axis}") for axis, name in enumerate(names)]
     if along and len(clocks) == 1:
         scales.setdefault(along[0], clocks[0])
-    return names, {names[i]: scale for i, scale in scales.items() if scale.shape == (array.shape[i],)}, notes
+    labels = {names[i]: scale for i, scale in scales.items() if scale.shape == (array.shape[i],)}
+    return names + [f"part_{axis}" for axis in range(array.dtype.ndim)], labels, notes
 
 
-def _variable(location: Location, array: Any, dims: list[str]) -> xr.Variable:
+def variable_of(location: Location, array: Any, dims: list[str]) -> xr.Variable:
+    """Unread. If each value is itself an array, its axes come last."""
     chunks = {"preferred_chunks": dict(zip(dims, array.chunks or (), strict=False))}
-    read = partial(_read, location, array.name)
-    return lazy_variable(dims, array.shape, array.dtype.newbyteorder("="), read, _attributes(array), chunks)
+    shape, dtype = array.shape + array.dtype.shape, array.dtype.base.newbyteorder("=")
+    return lazy_variable(
+        dims, shape, dtype, partial(_read, location, array.name), attributes_of(array), chunks
+    )
 
 
-def _attributes(item: Any) -> dict[str, Any]:
+def attributes_of(item: Any) -> dict[str, Any]:
     """Those that a result can store: text and numbers."""
     values = {name: _plain(item.attrs[name]) for name in item.attrs if name not in _BOOKKEEPING}
     return {name: value for name, value in values.items() if value is not None}
@@ -164,7 +224,8 @@ def _read(location: Location, name: str, key: Key) -> np.ndarray:
     if lists:
         wide[lists[0]] = np.unique(np.asarray(key[lists[0]]))
     with opened(location) as root:
-        values = root[name][tuple(wide)]
+        array = root[name]
+        values = array[tuple(wide[: array.ndim])][(..., *wide[array.ndim :])]
     for axis in lists:
         index = np.asarray(key[axis])
         values = values.take(

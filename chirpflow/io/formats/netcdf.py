@@ -22,6 +22,7 @@ from chirpflow.io.encoding import stored_dtype
 from chirpflow.io.formats.hdf5 import is_hdf5, opened
 from chirpflow.io.labelled import Array, arrays, root_attributes
 from chirpflow.io.location import Location
+from chirpflow.io.pairs import part_names
 from chirpflow.io.recording import Recording
 
 # The netCDF and HDF5 libraries crash when two threads enter them, even for different files.
@@ -86,7 +87,7 @@ def complex_type(dtype: np.dtype) -> np.dtype:
     netCDF4's `auto_complex` does this too, but also takes a dim of two, such as `comp`, for the parts.
     """
     names = dtype.names or ()
-    if [name[0].lower() for name in names] == ["r", "i"] and dtype[0] == dtype[1] and dtype[0].kind == "f":
+    if part_names(names) == names and dtype[0] == dtype[1] and dtype[0].kind == "f":
         return np.dtype(f"{dtype[0].str[0]}c{dtype.itemsize}")
     return dtype
 

@@ -14,6 +14,7 @@ from numpy.lib import format as npy
 from chirpflow.core.lazy import Key, lazy_variable
 from chirpflow.io.contents import Contents, Request, bundle_dims
 from chirpflow.io.location import Location
+from chirpflow.io.pairs import is_pair
 
 _LONGEST_HEADER = 2**14  # bytes, more than NumPy accepts
 _MOST_COMPRESSION = 1100  # deflate cannot pass 1032 to 1
@@ -41,7 +42,7 @@ def read_npy(location: Location, request: Request) -> Contents:
     else:
         with location.open() as file:
             _, dtype = headers[request.variable or "signal"] = _header(location, file, size)
-        if dtype.names:
+        if dtype.names and not is_pair(dtype):
             raise location.error("it holds rows with named fields. Save the one field that is the signal.")
     shapes = {name: shape for name, (shape, dtype) in headers.items() if not dtype.hasobject}
     if not shapes or request.variable in headers.keys() - shapes.keys():

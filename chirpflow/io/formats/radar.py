@@ -1,4 +1,4 @@
-"""Ground-penetrating radar: GSSI's DZT, Sensors & Software's DT1, and MALA's RD3 and RD7."""
+"""Ground-penetrating radar: GSSI's DZT, Sensors & Software's DT1, MALA's RD3 and RD7, and ImpulseRadar."""
 
 import math
 import re
@@ -178,13 +178,30 @@ def is_rd3(location: Location, head: bytes) -> bool:
 def read_rd3(location: Location, request: Request) -> Contents:
     """`signal` along (trace, time), with `position` if a wheel triggered the traces."""
     header = _Sidecar.of(location, "MALA", "rad", ":")
+    name, samples = location.path.lower(), header.positive("SAMPLES", whole=True)
+    is_wide = name.endswith(".rd7") or (
+        not name.endswith(".rd3")
+        and location.info()["size"] == 4 * samples * (header.number("LAST TRACE") or 0)
+    )
+    return _bare_profile(location, request, header, 4 if is_wide else 2)
+
+
+def is_iprb(location: Location, head: bytes) -> bool:
+    """Whether an .iprh file is beside it. As in RD3, the file holds bare samples."""
+    return location.path.lower().endswith(".iprb") or beside(location, "iprh") is not None
+
+
+def read_iprb(location: Location, request: Request) -> Contents:
+    """As RD3, but the header gives the bits of a sample."""
+    header = _Sidecar.of(location, "ImpulseRadar", "iprh", ":")
+    if (bits := header.positive("DATA VERSION")) not in (16, 32):
+        raise header.location.error(f"DATA VERSION should be 16 or 32, and is {bits:g}.")
+    return _bare_profile(location, request, header, int(bits) // 8)
+
+
+def _bare_profile(location: Location, request: Request, header: "_Sidecar", width: int) -> Contents:
     samples, listed = int(header.positive("SAMPLES", whole=True)), header.number("LAST TRACE")
     interval = request.sample_interval or 1e-6 / header.positive("FREQUENCY", "Set `sample_interval`.")
-    name = location.path.lower()
-    is_wide = name.endswith(".rd7") or (
-        not name.endswith(".rd3") and location.info()["size"] == 4 * samples * (listed or 0)
-    )
-    width, dtype = (4, "f8") if is_wide else (2, "f4")
     notes: list[str] = []
     rows = _rows_of(location, 0, samples * width, listed, notes)
     window, spanned = header.number("TIMEWINDOW"), samples * interval * 1e9
@@ -193,10 +210,13 @@ def read_rd3(location: Location, request: Request) -> Contents:
             f"TIMEWINDOW is {window:g} ns, but SAMPLES and FREQUENCY, which are used, give {spanned:g} ns."
         )
     labels = {}
-    if step := header.number("DISTANCE INTERVAL"):
+    is_timed = header.values.get("TRIG SOURCE", "").lower() in ("time", "manual")
+    if not is_timed and (
+        step := header.number("DISTANCE INTERVAL") or header.number("USER DISTANCE INTERVAL")
+    ):
         labels["position"] = _even_positions(header.number("START POSITION") or 0.0, step, rows.count)
     read, sizes = partial(_rd3_samples, rows, f"<i{width}"), {"trace": rows.count, "time": samples}
-    return header.contents(sampled(read, sizes, dtype, interval, labels), notes)
+    return header.contents(sampled(read, sizes, f"f{2 * width}", interval, labels), notes)
 
 
 def _rd3_samples(traces: Rows, kind: str, numbers: np.ndarray, start: int, stop: int) -> np.ndarray:

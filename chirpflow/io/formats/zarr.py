@@ -54,7 +54,7 @@ def read_zarr(location: Location, request: Request) -> Contents:
     keywords: dict[str, Any] = {"use_consolidated": False} if is_afresh else {}
     node = zarr.open(store, mode="r", **keywords)
     if isinstance(node, zarr.Array):
-        dims, notes = ([], []) if _stated_dims(node) else unnamed_dims(node.shape, request.dim)
+        dims, notes = ([], []) if _stated_dims(node) else unnamed_dims(node.shape, request)
         return Contents({variable or "signal": _variable(node, dims)}, notes=notes)
 
     folder = (variable or "").strip("/").rpartition("/")[0]

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,9 @@ _MISSING = {"", "null", "nan", "na", "n/a", "#n/a", "#na", "none", "nat", "-", "
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _POINT = re.compile(rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:,\d\d\d)+)(?:\.\d*)?|\.\d+){_EXPONENT}", re.ASCII)
 _COMMA = re.compile(rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:\.\d\d\d)+)(?:,\d*)?|,\d+){_EXPONENT}", re.ASCII)
+_PLAIN = rf"(?:\d+\.?\d*|\.\d+){_EXPONENT}"
+# As Python, NumPy and MATLAB write them: (1+2j), 2j, 1+-2j and 1 - 2i.
+_COMPLEX = re.compile(rf"\(?(?:[-+]?{_PLAIN} ?(?:\+?-|\+) ?{_PLAIN}[ij]|-?{_PLAIN}j)\)?", re.ASCII)
 _GROUPING = re.compile(r"(?<=\d)[ '\xa0\u202f\u2019](?=\d\d\d(?!\d))")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DAY = re.compile(
@@ -38,7 +41,7 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     cell = _tidy(cell)
-    return bool(_POINT.fullmatch(cell) or _COMMA.fullmatch(cell))
+    return bool(_POINT.fullmatch(cell) or _COMMA.fullmatch(cell) or _COMPLEX.fullmatch(cell))
 
 
 def is_day(cell: str) -> bool:
@@ -80,6 +83,18 @@ class Column:
         return self.location.error(
             f"line {self.lines[row]}, column {self.name!r}: {self.cells[row][:40]!r} {cause}"
         )
+
+    def samples(self, usual_mark: str | None) -> np.ndarray:
+        """As `numbers`, but complex if any cell is."""
+        cells = {row: _tidy(cell) for row, cell in enumerate(self.cells) if cell.endswith(("i", "j", ")"))}
+        cells = {row: cell for row, cell in cells.items() if _COMPLEX.fullmatch(cell)}
+        if not cells:
+            return self.numbers(usual_mark)
+        others = ["" if row in cells else cell for row, cell in enumerate(self.cells)]
+        values = replace(self, cells=others).numbers(".").astype(complex)
+        for row, cell in cells.items():
+            values[row] = complex(cell.strip("()").replace(" ", "").replace("+-", "-").replace("i", "j"))
+        return values
 
     def numbers(self, usual_mark: str | None) -> np.ndarray:
         """Floats, NaN where missing. `usual_mark` is the decimal mark in the rest of the table, if known."""

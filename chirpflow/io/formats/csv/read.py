@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from chirpflow.core.axis import unevenness
-from chirpflow.core.clock import seconds_per
-from chirpflow.io.contents import Contents, Request
-from chirpflow.io.formats.csv.cells import Column, is_clock, is_day, is_missing, is_number
+from chirpflow.core.axis import Spacing, unevenness
+from chirpflow.core.clock import SECOND, seconds_per
+from chirpflow.io.contents import Contents, Request, iq_hint
+from chirpflow.io.formats.csv.cells import Column, decimal_mark, is_clock, is_day, is_missing, is_number
+from chirpflow.io.formats.csv.rounding import even_step, last_digits
 from chirpflow.io.formats.csv.table import Table, encoding_of
 from chirpflow.io.location import Location
+from chirpflow.io.pairs import combined, part_names
 from chirpflow.messages import listed, nearest
 
 _ROW = "row"  # the `dim` that takes the rows as evenly spaced
@@ -37,16 +39,19 @@ def is_csv(location: Location, head: bytes) -> bool:
 
 def read_csv(location: Location, request: Request) -> Contents:
     """One column, oldest row first. The text is parsed on opening."""
-    if location.path.lower().endswith((".hd", ".rad")):
+    if location.path.lower().endswith((".hd", ".rad", ".iprh")):
         raise location.error(
-            "it is the header of a radar profile. Name the DT1 or RD3 file that goes with it."
+            "it is the header of a radar profile. Name the DT1, RD3 or .iprb file that goes with it."
         )
     table, notes = Table.of(location), list[str]()
     clocks = _time_columns(table, request)
-    chosen = _value_column(table, request.variable, clocks)
-    samples, *timing = table.columns([chosen, *clocks], notes)
-    values, name = samples.numbers(table.mark), request.variable or samples.name
-    attrs = {"long_name": samples.name}
+    chosen = _value_columns(table, request, clocks)
+    columns = table.columns([*chosen, *clocks], notes)
+    samples, timing = columns[0], columns[len(chosen) :]
+    values, name = samples.samples(table.mark), request.variable or samples.name
+    if len(chosen) == 2:
+        values = combined(samples.numbers(table.mark), columns[1].numbers(table.mark))
+    attrs = {"long_name": " + j ".join(column.name for column in columns[: len(chosen)])}
     if np.isnan(values).all():
         raise location.error(f"its column {name!r} holds no numbers.")
     dim = request.dim or "time"
@@ -68,7 +73,9 @@ def read_csv(location: Location, request: Request) -> Contents:
         samples, *timing = (_some(column, filled) for column in (samples, *timing))
         values = values[filled]
     times, units = _times(table, timing, notes)
-    order = _rising(timing[0], times, strictly=not (request.sample_interval or dim == _ROW))
+    if is_strict := not (request.sample_interval or dim == _ROW):
+        times = _unrounded(timing, times, units, table.mark, notes)
+    order = _rising(timing[0], times, strictly=is_strict)
     if (missing := np.isnan(values)).any():
         if dim != _ROW and not _is_daily(times) and (_is_even(times) or request.sample_interval):
             notes.append(f"{_rows(samples, missing)} no value, and stay as gaps (NaN).")
@@ -90,7 +97,7 @@ def read_csv(location: Location, request: Request) -> Contents:
         variables[label], attrs["coordinates"] = xr.Variable(dim, times, units), label
     if name in variables:
         raise location.error(
-            f"the samples' column cannot be called {name!r}. Choose it as column_{chosen + 1}."
+            f"the samples' column cannot be called {name!r}. Choose it as column_{chosen[0] + 1}."
         )
     return Contents({**variables, name: xr.Variable(dim, values, attrs)}, notes=notes)
 
@@ -201,20 +208,28 @@ def _refuse_unread_times(table: Table, columns: list[int]) -> None:
         raise column.error(0, f"{cause}, or set `dim: row`.")
 
 
-def _value_column(table: Table, wanted: str | None, clocks: list[int]) -> int:
-    if wanted is not None:
-        return _named(table, "variable", wanted)
+def _value_columns(table: Table, request: Request, clocks: list[int]) -> list[int]:
+    """That of the samples, or those of I and Q."""
+    if request.variable is not None:
+        return [_named(table, "variable", request.variable)]
     numeric = [i for i in table.value_columns if i not in clocks and is_number(_first_cell(table, i))]
     if table.headers and len(numeric) > 1 and table.names(0)[0].lower() in ("column_1", "index"):
         numeric = [i for i in numeric if i]  # the row numbers that pandas and R write
+    by_name = {table.names(i)[0]: i for i in numeric}
+    if request.iq and ((parts := part_names(by_name)) or len(numeric) == 2):
+        return [by_name[name] for name in parts] if parts else numeric
     called = [i for i in numeric if table.names(i)[0] == "signal"]
     if len(called or numeric) == 1:
-        return (called or numeric)[0]
+        return called or numeric
     if not numeric:
         raise table.location.error("it has times, and no column of samples.")
     names = listed(table.names(i)[0] for i in numeric)
     raise table.location.error(
-        f"several columns could be the signal. Set `variable` to one of: {names}."
+        (
+            f"several columns could be I and Q: {names}. Name two of them I and Q."
+            if request.iq
+            else f"several columns could be the signal. Set `variable` to one of: {names}.{iq_hint(by_name)}"
+        )
         + ("" if clocks else " If one holds the times, set `dim` to it.")
     )
 
@@ -243,6 +258,27 @@ def _times(table: Table, timing: list[Column], notes: list[str]) -> tuple[np.nda
     return times, {"units": unit or "s"}
 
 
+def _unrounded(
+    timing: list[Column], times: np.ndarray, units: dict[str, str], mark: str | None, notes: list[str]
+) -> np.ndarray:
+    """The even times that these were rounded from, if there are such. Otherwise these."""
+    order = _rising(timing[0], times, strictly=False)
+    if _is_even(times) or _is_daily(times):
+        return times
+    dated, rising, cells = times.dtype.kind == "M", times[order], timing[-1].cells[order]
+    if dated and ":" not in cells[0]:
+        return times
+    elapsed = (rising - rising[0]) / (SECOND if dated else 1)
+    digit, unit = last_digits(cells, decimal_mark(cells) or mark), units.get("units", "s")
+    # Whole seconds or days that never repeat are more likely exact, with a regular break.
+    is_whole = digit.min() * (seconds_per(unit) or 1) >= 1 and np.all(np.diff(elapsed))
+    if is_whole or (step := even_step(elapsed, digit)) is None:
+        return times
+    notes.append(f"Its times are even but for their rounding, and are taken as {step:.9g} {unit} apart.")
+    spacing = Spacing(np.asarray(rising[0]), step * (1e9 if dated else 1))
+    return spacing.times(np.arange(times.size))[order]
+
+
 def _rising(column: Column, times: np.ndarray, *, strictly: bool) -> slice:
     """The order that puts the oldest row first."""
     steps = np.diff(times).astype(float)
@@ -250,7 +286,8 @@ def _rising(column: Column, times: np.ndarray, *, strictly: bool) -> slice:
     # Times that were stamped coarsely may repeat, but a day that does is a duplicate.
     for row in np.flatnonzero((direction * steps < 0) | ((steps == 0) & (strictly or _is_daily(times))))[:1]:
         fault = "repeats the time before it" if steps[row] == 0 else "is out of order"
-        raise column.error(int(row) + 1, f"{fault}. Sort the rows by time, with one row for each.")
+        other = ", or set `sample_interval`" * bool(steps[row] == 0 and not _is_daily(times))
+        raise column.error(int(row) + 1, f"{fault}. Sort the rows by time, with one row for each{other}.")
     return slice(None, None, direction)
 
 
