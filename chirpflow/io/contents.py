@@ -82,6 +82,7 @@ class Contents:
     elsewhere: Sequence[str] = ()  # what the file holds in other groups, for error messages
     group: str = ""  # the group that `variables` come from
     notes: Sequence[str] = ()  # what the reader left out or decided
+    faults: Sequence[str] = ()  # what is lost of a cut or corrupt file, whose sound part this is
     sidecars: Sequence[str] = ()  # the other files that it read
     parts: "Sequence[Contents | Block] | None" = None  # in place of `variables`, if they share no axis
     states_rate: bool = False  # whether a number such as `fs` gives the rate of real samples too

@@ -17,7 +17,7 @@ from chirpflow.messages import redact
 
 # What radars write beside a profile, under its name: headers, positions and marks.
 _COMPANIONS = {".hd", ".rad", ".cor", ".mrk", ".dzx", ".dzg", ".dza", ".gps", ".gp2", ".ini"}
-_COMPANIONS |= {".iprh", ".time"}
+_COMPANIONS |= {".iprh", ".time", ".qbn"}
 _SYSTEM_FILES = {"thumbs.db", "desktop.ini"}
 NO_RECORDINGS = (".png", ".svg", ".pdf", ".html", ".parquet")  # chirpflow writes these, and reads none
 _RESULT = "a chirpflow result"

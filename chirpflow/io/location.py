@@ -55,6 +55,16 @@ class Location:
         return is_url(self.path)
 
     @property
+    def is_plain(self) -> bool:
+        """Whether a library that is given `path` finds there what `read` gives."""
+        return not self.is_remote
+
+    @property
+    def faults(self) -> list[str]:
+        """What is wrong with the file, whatever format it holds."""
+        return []
+
+    @property
     def options(self) -> dict[str, Any]:
         """What fsspec is given. Its cached listings would hide what was written since."""
         fresh = {"use_listings_cache": False} if self.path.startswith(_OBJECT_STORAGE) else {}

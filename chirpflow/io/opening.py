@@ -13,9 +13,9 @@ from chirpflow.core.traces import is_ragged
 from chirpflow.io import archive
 from chirpflow.io.contents import Block, Contents, Request, source_encoding
 from chirpflow.io.decoding import signals_of, without_epochs
-from chirpflow.io.formats import FORMATS, format_of
+from chirpflow.io.formats import read_file
 from chirpflow.io.listing import Listing, list_recordings
-from chirpflow.io.location import Location, Paths
+from chirpflow.io.location import Location, Paths, given_paths
 from chirpflow.io.span import EmptySpanError, Moment, Span, has_dates
 from chirpflow.io.stated import CARRIER, carrier
 from chirpflow.messages import redact
@@ -27,17 +27,20 @@ _MOST_LOGGED = 20  # the rest of the notes are only stored
 _CHUNK_SAMPLES = 2**20
 
 
-def _open_listing(listing: Listing, request: Request, span: Span) -> xr.Dataset:
+def _open_listing(listing: Listing, request: Request, span: Span, is_named: bool) -> xr.Dataset:
     """One file as it is laid out; several files, or a file of segments, as an archive."""
     names, root = listing.names, listing.root
     parts: list[tuple[Location, xr.Dataset | Block]] = []
     files, notes, is_archive = [], [], len(listing.recordings) > 1
     for location in listing.recordings:
         contents, opened, decided = _open(location, request)
+        if contents.faults and is_named:
+            raise location.error(f"{contents.faults[0]} To use what is sound, give the folder that holds it.")
         parts += [(location, part) for part in opened]
         is_archive |= contents.parts is not None
         files += [location.path, *contents.sidecars]
-        notes += [f"{names[location.path]}: {note}" for note in dict.fromkeys([*contents.notes, *decided])]
+        said = dict.fromkeys([*contents.faults, *contents.notes, *decided])
+        notes += [f"{names[location.path]}: {note}" for note in said]
     folder = (root.path if len(names) > 1 else str(root).rpartition("/")[0]).rstrip("/") + "/"
     for path in sorted(listing.skipped.keys() - set(files)):
         notes.append(f"{redact(path).removeprefix(folder)} is skipped: {listing.skipped[path]}.")
@@ -74,14 +77,9 @@ def _open_listing(listing: Listing, request: Request, span: Span) -> xr.Dataset:
 
 def _open(location: Location, request: Request) -> tuple[Contents, list[xr.Dataset | Block], list[str]]:
     """What the file holds, its parts, and the notes on what was decided in decoding them."""
-    name = format_of(location, by_name=request.variable is not None, raw=request.sample_type is not None)
-    if request.sample_type is not None and name != "raw":
-        raise location.error(f"`sample_type` is for raw files, and this is {name}. Leave it out.")
+    name, contents = read_file(location, request)
     notes: list[str] = []
     with location.failing_as(f"cannot be read as {name}; it may be damaged"):
-        contents = FORMATS[name].read(location, request)
-        if request.header_bytes and name != "SEG-Y":
-            raise location.error(f"`header_bytes` is for SEG-Y, and this is {name}.")
         parts = [contents] if contents.parts is None else contents.parts
         if any(isinstance(part, Block) for part in parts):
             for key, value, own in (("variable", request.variable, "signal"), ("dim", request.dim, "time")):
@@ -249,7 +247,7 @@ def open_source(
     """
     request, span = Request(**options), Span.of(start, end, samples)
     listing = list_recordings(source, storage_options, exclude)
-    signals = _open_listing(listing, request, span)
+    signals = _open_listing(listing, request, span, given_paths(source) == [listing.root.path])
     with listing.root.failing_as("its times cannot be read; it may be damaged"):
         return _indexed(signals, "time")
 

@@ -181,15 +181,28 @@ def tar(path, members):
     return path
 
 
-def das(path, values, after=0, order=("time", "distance")):
+def das(path, values, after=0, order=("time", "distance"), **attrs):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         dascore = pytest.importorskip("dascore")
         times = START + np.timedelta64(after, "s") + np.arange(values.shape[1]) * np.timedelta64(4, "ms")
         coords = {"distance": 10 + 2.5 * np.arange(len(values)), "time": times}
-        patch = dascore.Patch(data=values.astype("f4"), coords=coords, dims=("distance", "time"))
+        patch = dascore.Patch(data=values.astype("f4"), coords=coords, dims=("distance", "time"), attrs=attrs)
         patch.transpose(*order).io.write(path, "DASDAE")
     return path
+
+
+def asdf(path, values):
+    """Returns each waveform's path in the file."""
+    times = "2024-02-29T23:59:58__2024-03-01T00:00:00"
+    names = [f"Waveforms/XX.ABC/XX.ABC.00.HH{i}__{times}__raw__recording" for i in range(len(values))]
+    with h5py.File(path, "w") as file:
+        file.attrs.update(file_format=np.bytes_("ASDF"), file_format_version=np.bytes_("1.0.3"))
+        file["Waveforms/XX.ABC/StationXML"] = np.frombuffer(b"<xml/>", "i1")
+        for name, row in zip(names, values, strict=True):
+            file[name] = row.astype("i4")
+            file[name].attrs.update(starttime=START.astype("i8"), sampling_rate=1 / INTERVAL)
+    return names
 
 
 def write(kind, path, values=CHIRPS):
@@ -225,6 +238,12 @@ def write(kind, path, values=CHIRPS):
             dzt(path, values[:, None] + 2**15)
         case "SEG-Y":
             segyio.tools.from_array(str(path), values.astype("f4"), dt=round(INTERVAL * 1e6))
+        case "Seismic Unix":
+            path.write_bytes(segy(values, order="<", header=lambda n: {TRACE_INTERVAL: 4000})[3600:])
+        case "ASDF":
+            asdf(path, values)
+        case "ObsPy's formats":
+            obspy.Stream([trace(row, f"HH{i}") for i, row in enumerate(values)]).write(str(path), "AH")
         case "DT1":
             dt1(path, values)
         case "RD3":

@@ -55,7 +55,7 @@ def test_any_selection_survives_pickling_and_threads(tmp_path, kind):
         list(pool.map(check, [(a, b) for a in traces for b in times]))
 
 
-@pytest.mark.parametrize("kind", sorted(KINDS.keys() - {"CSV", "npz", "FLAC", "MAT"}))
+@pytest.mark.parametrize("kind", sorted(KINDS.keys() - {"CSV", "npz", "FLAC", "MAT", "ObsPy's formats"}))
 def test_opening_leaves_the_samples_on_disk(tmp_path, kind):
     write(kind, tmp_path / "warm")
     shape = (1, 2_000_000) if kind in ("SAC", "WAV", "raw") else (100, 20_000)

@@ -81,7 +81,7 @@ def test_the_interval_is_unsigned_and_comes_from_the_header_that_has_one(write, 
 @pytest.mark.parametrize(
     ("binary", "header", "cause"),
     [
-        (0, lambda n: 0, "0 in both"),
+        (0, lambda n: 0, "0 in its headers"),
         (1000, lambda n: 2000, "1000 microseconds in the binary header and 2000"),
         (1000, lambda n: 4000 if n == 3 else 1000, "trace 3 has a sample interval of 4000"),
     ],
@@ -118,7 +118,7 @@ def test_scalars_apply_to_each_traces_own_positions_and_delay(write):
         )
         return {**positions, (71, "h"): scalars[n], (109, "h"): -50, (215, "h"): scalars[n]}
 
-    ds = open_signals(write(segy(header=header, binary={(3255, "H"): 2})))
+    ds = open_signals(write(segy(header=header, binary={(3255, "H"): 2, (3501, "B"): 1})))
     factors = np.array([0.01, 1, 1, 10, 1, 10000])
     for name in ("cdp_x", "cdp_y", "source_x", "source_y", "receiver_x", "receiver_y"):
         np.testing.assert_allclose(ds[name], 654321 * factors)
@@ -154,6 +154,7 @@ TEXT = "((SEG: EndText))".ljust(3200).encode()
         pytest.param({"header": lambda n: {TRACE_COUNT: 7 * n}}, id="another wrong count in each"),
         pytest.param({"header": lambda n: {TRACE_COUNT: 100}}, id="wrong count that divides the file"),
         pytest.param({"header": lambda n: {TRACE_COUNT: 0, TRACE_INTERVAL: 0}}, id="blank trace headers"),
+        pytest.param({"header": lambda n: {TRACE_COUNT: 9} if n == 5 else {}}, id="wrong count in the last"),
         pytest.param({"binary": {(3221, "H"): 0}}, id="no count in the binary header"),
         pytest.param({"binary": {(3221, "H"): 100}}, id="wrong binary count that divides the file"),
         pytest.param({"binary": JUNK, "header": lambda n: {(109, "h"): 0, (215, "h"): 77}}, id="junk"),
@@ -165,6 +166,19 @@ TEXT = "((SEG: EndText))".ljust(3200).encode()
             {"binary": {(3501, "B"): 1, (3505, "h"): -1}, "gap": b" " * 3200 + TEXT}, id="end stanza"
         ),
         pytest.param({"binary": {(3501, "B"): 2, (3507, "I"): 1}, "extra": 1}, id="extra trace headers"),
+        pytest.param({"binary": {(3501, "B"): 2, (3507, "H"): 2}, "extra": 2}, id="counted as in 2.1"),
+        pytest.param({"binary": {(3501, "H"): 0x201, (3507, "I"): 1}, "extra": 1}, id="counted as in 2.0"),
+        pytest.param(
+            {
+                "binary": {(3505, "h"): 1},
+                "gap": TEXT,
+                "header": lambda n: {TRACE_COUNT: 0, TRACE_INTERVAL: 0},
+            },
+            id="text header in revision 0, before blank trace headers",
+        ),
+        pytest.param(
+            {"binary": {(3505, "h"): -1}, "gap": b"(( seg: endTEXT ))".ljust(3200, b"\0")}, id="spaced stanza"
+        ),
         pytest.param(
             {"binary": {(3501, "B"): 2, (3521, "Q"): 3611}, "gap": bytes(11)}, id="first trace offset"
         ),
@@ -176,8 +190,20 @@ def test_ordinary_faults_and_extensions_of_the_headers_change_nothing(write, qui
     np.testing.assert_allclose(ds.time, 0.002 * np.arange(20))
 
 
-def test_junk_in_revision_0s_unassigned_bytes_does_not_scale_the_delay(write):
-    assert open_signals(write(segy(header=lambda n: {(109, "h"): 8, (215, "h"): 77}))).time[0] == 0.008
+@pytest.mark.parametrize(
+    ("scalars", "seconds", "is_told"),
+    [
+        ([77] * 6, 0.008, False),
+        (range(10, 16), 0.008, False),
+        (range(-12, -6), 0.008, False),
+        ([100] * 6, 0.008, True),
+        ([-10] * 6, 0.0008, False),
+    ],
+)
+def test_revision_0s_free_bytes_scale_the_delay_only_if_all_are_divisors(write, scalars, seconds, is_told):
+    ds = open_signals(write(segy(header=lambda n: {(109, "h"): 8, (215, "h"): scalars[n]})))
+    np.testing.assert_allclose([ds.time[0], *ds.time_origin], seconds)
+    assert ("215-216" in ds.attrs.get("input_notes", "")) == is_told
 
 
 def test_revision_2_has_long_traces_fine_intervals_and_a_trailer(write):
@@ -191,12 +217,11 @@ def test_revision_2_has_long_traces_fine_intervals_and_a_trailer(write):
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
-        (segy()[:-7], "truncated, or its traces differ in length: after 5 traces"),
+        (segy()[:-7], "truncated: it ends within trace 5"),
         (segy()[:3600], "no traces"),
         (segy()[:3300], "none of the formats"),
         (segy(binary={(3501, "B"): 2, (3513, "Q"): 9}), "lists 9 traces, and it holds 6"),
-        (segy([np.ones(20), np.ones(31)]), "differ in length"),
-        (segy([np.zeros(n) for n in (20, 10, 30, 20)]), "differ in length: trace 1 has 10 samples"),
+        (segy()[:3900], "truncated, or its headers are wrong: after 0 traces"),
         (segy(code=4), "format 4"),
         (segy(binary={(3221, "H"): 0}, header=lambda n: {TRACE_COUNT: 0}), "0 in both"),
         (np.random.default_rng(0).integers(1, 4, 4000).astype("<i2").tobytes(), "none of the formats"),

@@ -101,9 +101,9 @@ def test_the_rate_is_what_obspy_reads(tmp_path, rate):
     assert interval(open_signals(path)) == pytest.approx(obspy.read(path)[0].stats.delta, rel=1e-7)
 
 
-def test_damaged_samples_are_refused_when_read(tmp_path):
+def test_damaged_samples_are_refused(tmp_path):
     path = patched(mseed(tmp_path / "a", trace(X), encoding="STEIM2"), 256 + 64 + 4, ">i", 77)
-    with pytest.raises(InputError, match=r"a: the records of XX\.ABC\.00\.HHZ .*damaged"):
+    with pytest.raises(InputError, match=r"a: damaged: the record at byte 256 cannot be decoded"):
         open_signals(path).load()
 
 
@@ -112,9 +112,9 @@ def test_a_header_that_claims_too_much_is_refused(tmp_path):
         open_source(patched(mseed(tmp_path / "a", trace(X)), 256 + 30, ">H", 60000))
 
 
-def test_a_broken_chain_of_blockettes_is_refused_when_read(tmp_path):
+def test_a_broken_chain_of_blockettes_is_refused(tmp_path):
     path = patched(mseed(tmp_path / "a", trace(X)), 256 + 50, ">H", 7)
-    with pytest.raises(InputError, match=r"a: the records of .*damaged.*next blockette"):
+    with pytest.raises(InputError, match=r"a: damaged: the record at byte 256 .*next blockette"):
         open_signals(path).load()
 
 
@@ -203,3 +203,11 @@ def test_sac_7_has_its_interval_in_double_precision(tmp_path):
 def test_a_sac_file_that_is_no_even_series_is_refused(tmp_path, change, cause):
     with pytest.raises(InputError, match=cause):
         open_source(patched(sac(tmp_path / "a"), *change))
+
+
+def test_a_cut_sac_file_in_a_folder_gives_the_samples_that_it_has(tmp_path):
+    path = sac(tmp_path / "a")
+    path.write_bytes(path.read_bytes()[: 632 + 4 * 400 + 2])
+    ds = open_signals(tmp_path)
+    np.testing.assert_array_equal(ds.signal, [X[:400]])
+    assert "a: truncated: its SAC header lists 600 samples, and it holds 400" in ds.input_notes

@@ -1,5 +1,6 @@
 """The reconstruction as SEG-Y, against the source's own bytes, segyio and ObsPy."""
 
+import gzip
 import struct
 from pathlib import Path
 
@@ -77,7 +78,8 @@ def test_a_cut_and_a_new_interval_change_their_fields_and_keep_the_meaning_of_th
     Path("in.sgy").write_bytes(segy(WAVES, header=header))
     write_reconstruction(run(sample_interval=0.0005, start=0.0105, samples=50), "out.sgy")
     changed = {(109, "h"): 105, (113, "h"): 400, (215, "h"): -10, (117, "H"): 500}
-    expected = segy(WAVES[:, 5:55], binary={(3217, "H"): 500}, header=lambda n: header(n) | changed)
+    binary = {(3217, "H"): 500, (3501, "B"): 1, (3503, "H"): 1}  # revision 0 has no scalar for times
+    expected = segy(WAVES[:, 5:55], binary=binary, header=lambda n: header(n) | changed)
     assert written(4, 50) == parts(expected, 4, 50)
     np.testing.assert_allclose(open_signals("out.sgy").time, 0.0105 + 0.0005 * np.arange(50))
     assert not caplog.messages
@@ -291,3 +293,34 @@ def test_long_traces_keep_their_count_when_a_new_interval_changes_the_revision()
     )
     write_reconstruction(run(sample_interval=1 / 120), "out.sgy")
     assert open_signals("out.sgy").signal.shape == (2, 2**16 + 64)
+
+
+def test_junk_in_revision_0_is_cleared_when_its_field_comes_to_be_a_scalar():
+    Path("in.sgy").write_bytes(segy(WAVES, header=lambda n: header(n) | {(215, "h"): 10 + n}))
+    write_reconstruction(run(sample_interval=1 / 120), "out.sgy")
+    np.testing.assert_allclose(open_signals("out.sgy").time_origin, 0.008)
+
+
+def test_a_copied_interval_that_others_read_as_negative_is_told(caplog):
+    slow = segy(WAVES, binary={(3217, "H"): 50_000}, header=lambda n: {(117, "H"): 50_000})
+    Path("in.sgy").write_bytes(slow)
+    write_reconstruction(run(), "out.sgy")
+    assert "50,000 microseconds is copied from the source" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "stored", [gzip.compress, lambda data: data + data[3600:3900]], ids=["packed", "cut"]
+)
+def test_a_packed_or_cut_source_lends_its_headers(stored):
+    Path("in").mkdir()
+    Path("in/a.sgy").write_bytes(stored(source := segy(WAVES, header=header)))
+    write_reconstruction(run("in"), "out.sgy")
+    assert written(4, 64) == parts(source, 4, 64)
+    assert Path("out.sgy").stat().st_size == len(source)
+
+
+def test_traces_of_one_length_keep_their_headers_from_a_source_of_several(caplog):
+    Path("in.sgy").write_bytes(segy([WAVES[0], WAVES[1, :50], WAVES[2]], header=header))
+    write_reconstruction(run(), "out.sgy", select={"trace": "0,2"})
+    assert written(2, 64) == parts(segy(WAVES[[0, 2]], header=lambda n: header(2 * n)), 2, 64)
+    assert BUILT not in caplog.text

@@ -54,8 +54,9 @@ def read_audio(location: Location, request: Request) -> Contents:
     """`signal` along time, or along (channel, time) if there are several."""
     chunks = Chunks.of(location) if is_wav(location, location.read(0, 12)) else None
     notes: list[str] = []
+    faults: list[str] = []
     if chunks and (chunks.overruled is not None or len(chunks.runs) > 1):
-        form, runs = _bare(location, chunks, notes)
+        form, runs = _bare(location, chunks, faults if chunks.is_cut else notes)
         frames, channels, rate = runs.count, form["channels"], form["samplerate"]
         dtype = "float64" if form["subtype"] in _DOUBLE_PRECISION else "float32"
         read = partial(_read_bare, runs, form, dtype)
@@ -74,23 +75,24 @@ def read_audio(location: Location, request: Request) -> Contents:
         labels[CARRIER] = carrier(chunks.carrier)
     elif chunks and request.iq is None and channels == 2 and (chunks.stamps or b"auxi" in chunks.bodies):
         notes.append("A radio recorded it. If its two channels are I and Q, set `iq: true`.")
-    return Contents(sampled(read, sizes, dtype, 1 / rate, labels), notes=notes)
+    return Contents(sampled(read, sizes, dtype, 1 / rate, labels), notes=notes, faults=faults)
 
 
-def _bare(location: Location, chunks: Chunks, notes: list[str]) -> tuple[dict[str, Any], Frames]:
+def _bare(location: Location, chunks: Chunks, said: list[str]) -> tuple[dict[str, Any], Frames]:
     """Samples that libsndfile would not find: what it must be told of them, and where they are."""
     layout = chunks.bodies.get(b"fmt ", b"").ljust(28, b"\0")
     tag, channels, rate, size, bits, subformat = struct.unpack_from(chunks.order + "HHI4xHH8xI", layout)
     width = -(-bits // 8)
     subtype = _SUBTYPES.get((subformat if tag == _EXTENSIBLE else tag, width))
     if not (subtype and rate and 0 < size == channels * width):
-        raise location.error("its sizes are wrong, and its header is damaged or its samples are compressed.")
+        raise location.error("truncated or unfinished, and its header is damaged or its samples compressed.")
     frames = Frames.of(location, size, [(place, length // size) for place, length in chunks.runs])
     if chunks.overruled is not None:
-        notes.append(
-            f"It was never finished, or is cut off: its header lists {chunks.overruled:,} bytes of samples "
-            f"where it holds {chunks.runs[-1][1]:,}. All {frames.count:,} samples are read."
+        sizes = (
+            f"its header lists {chunks.overruled:,} bytes of samples, and it holds {chunks.runs[-1][1]:,}."
         )
+        unfinished = f"It was never finished, or is cut off: {sizes} All {frames.count:,} samples are read."
+        said.append(f"truncated: {sizes}" if chunks.is_cut else unfinished)
     endian = "BIG" if chunks.order == ">" else "LITTLE"
     return {"channels": channels, "samplerate": rate, "subtype": subtype, "endian": endian}, frames
 
@@ -112,7 +114,7 @@ def _opened(location: Location) -> Iterator[Any]:
         # By its descriptor, since soundfile would take a name that ends in .raw at its word.
         with (
             location.open() as file,
-            soundfile.SoundFile(file if location.is_remote else file.fileno(), closefd=False) as sound,
+            soundfile.SoundFile(file.fileno() if location.is_plain else file, closefd=False) as sound,
         ):
             yield sound
     except soundfile.LibsndfileError as error:

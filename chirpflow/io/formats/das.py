@@ -19,6 +19,9 @@ from chirpflow.io.formats.netcdf import NETCDF_LOCK
 from chirpflow.io.location import Location
 
 _SIGNATURES = (b"TDSm", b"\x44\x33\x22\x11")  # Silixa's TDMS and Sintela's binary files
+_ENDINGS = (".das", ".sor", ".bsl")  # Sentek's, an OTDR's and Febus's files, which have no signature
+# DASCore gives a span of these a sample late, and fails if channels are chosen too.
+_WHOLE_IN_TIME = ("FEBUS",)
 # DASCore would try these on any file: the first runs what the file says, and the others are ours.
 _NOT_DAS = ("PICKLE", "H5SIMPLE", "SEGY", "WAV")
 # All that DASCore's own attributes need when PyTables unpickles them.
@@ -36,9 +39,12 @@ def is_das(location: Location, head: bytes) -> bool:
     """Whether DASCore knows the file. Without DASCore, an HDF5 file is left to be read by name."""
     if head.startswith(_SIGNATURES):
         return True
-    if location.is_remote or not is_hdf5(location, head) or not find_spec("dascore"):
+    if not location.is_plain or not find_spec("dascore"):
         return False
-    _refuse_code(location)
+    if is_hdf5(location, head):
+        _refuse_code(location)
+    elif not location.path.lower().endswith(_ENDINGS):
+        return False
     return _format(location) is not None
 
 
@@ -120,25 +126,33 @@ def _contents(location: Location, known: tuple[str, str], number: int, summary: 
     whole = None if even else _Patch(location, known, number, dims, None, ()).load()
     variables, grid = {}, []
     for dim, coord in zip(dims, coords, strict=True):
-        units = {} if coord.units is None or "time" in coord.dtype else {"units": f"{coord.units.units:~}"}
+        factor, unit = (1.0, "") if "time" in coord.dtype else _unit(coord.units)
+        units = {"units": unit} if unit else {}
         if whole is not None:
-            variables[dim] = xr.Variable(dim, whole.coords.get_array(dim), units)
-            continue
-        size = round((coord.max - coord.min) / coord.step) + 1
-        grid.append((coord.min, coord.step))
-        if dim == "time" and isinstance(coord.step, np.timedelta64):
-            variables[dim] = regular_axis(coord.min, coord.step / np.timedelta64(1, "ns"), size, {})
+            values = whole.coords.get_array(dim)
         else:
-            variables[dim] = xr.Variable(dim, coord.min + coord.step * np.arange(size), units)
+            size = round((coord.max - coord.min) / coord.step) + 1
+            grid.append((coord.min, coord.step))
+            if dim == "time" and isinstance(coord.step, np.timedelta64):
+                variables[dim] = regular_axis(coord.min, coord.step / np.timedelta64(1, "ns"), size, {})
+                continue
+            values = coord.min + coord.step * np.arange(size)
+        variables[dim] = xr.Variable(dim, values if factor == 1 else factor * values, units)
     shape = tuple(variables[dim].size for dim in dims)
     patch = _Patch(location, known, number, dims, tuple(grid) or None, shape)
     last = patch.read(tuple(slice(size - 1, size) for size in shape))  # shows a file that was cut
-    units = {} if summary.data_units is None else {"units": f"{summary.data_units.units:~}"}
+    factor, unit = _unit(summary.data_units)
+    units = {"units": unit if factor == 1 else f"{factor:.15g} {unit}".strip()} if unit or factor != 1 else {}
     variables["signal"] = lazy_variable(dims, shape, last.dtype, patch.read, units)
     attrs = {
         name: value for name in _ATTRIBUTES if (value := getattr(summary, name, None)) and value == value
     }
     return Contents(variables, attrs)
+
+
+def _unit(quantity: Any) -> tuple[float, str]:
+    """The factor and the name of a unit such as 116 nm/s."""
+    return (1.0, "") if quantity is None else (float(quantity.magnitude), f"{quantity.units:~}")
 
 
 @dataclass(frozen=True)
@@ -156,13 +170,17 @@ class _Patch:
     def read(self, key: Key) -> np.ndarray:
         wanted = [positions(index, size) for index, size in zip(key, self.shape, strict=True)]
         if self.grid:
-            ranges = {
-                dim: (first + step * int(index[0]) - step / 4, first + step * int(index[-1]) + step / 4)
-                for dim, (first, step), index in zip(self.dims, self.grid, wanted, strict=True)
-            }
+            ranges, spans = {}, []
+            for dim, (first, step), index, size in zip(self.dims, self.grid, wanted, self.shape, strict=True):
+                if dim == "time" and self.format[0].upper() in _WHOLE_IN_TIME:
+                    spans.append(range(size))
+                    continue
+                spans.append(span := range(int(index[0]), int(index[-1]) + 1))
+                ranges[dim] = first + step * span[0] - step / 4, first + step * span[-1] + step / 4
             found = [patch.transpose(*self.dims).data for patch in self._select(ranges)]
-            if [part.shape for part in found] == [tuple(index[-1] - index[0] + 1 for index in wanted)]:
-                return np.asarray(found[0])[np.ix_(*(index - index[0] for index in wanted))]
+            if [part.shape for part in found] == [tuple(map(len, spans))]:
+                within = (index - span[0] for index, span in zip(wanted, spans, strict=True))
+                return np.asarray(found[0])[np.ix_(*within)]
         values = np.asarray(self.load().data)
         if values.shape != self.shape:
             raise self.location.error(

@@ -26,6 +26,8 @@ _LEAST_USER_BLOCK = 512  # bytes; any other is twice, four times, ... as long
 # The attributes for the interval, the first time and their unit: GWOSC's, then GWpy's.
 _AXIS_ATTRIBUTES = (("Xspacing", "Xstart", "Xunits"), ("dx", "x0", "xunit"))
 _BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST", "coordinates")
+_CLOCKS = (*CLOCK_NAMES, "timestamp", "timestamps")
+_DISTANCE = "distance"  # along a fibre
 _LONGEST_ATTRIBUTE = 1024  # values
 NO_DASCORE = f"If it is a DAS file, {install('das')}"
 
@@ -52,7 +54,7 @@ def opened(location: Location) -> Iterator[Any]:
 
     with (
         location.failing_as("cannot be read as HDF5; it may be damaged or truncated"),
-        location.open() if location.is_remote else nullcontext(location.path) as file,
+        nullcontext(location.path) if location.is_plain else location.open() as file,
         h5py.File(file, "r") as root,
     ):
         yield root
@@ -76,6 +78,11 @@ def read_hdf5(location: Location, request: Request) -> Contents:
         variables |= {dim: variable_of(location, scale, [dim]) for dim, scale in scales.items()}
         variables |= {path.rpartition("/")[2]: variable_of(location, arrays[path], dims) for path in paths}
         signal = variables[name]
+        across = [dim for dim in dims if dim != (request.dim or "time")]
+        distance = array.parent.get(_DISTANCE)
+        if len(across) == 1 < array.ndim and getattr(distance, "shape", None) == (sizes[across[0]],):
+            variables.setdefault(_DISTANCE, variable_of(location, distance, across))
+            signal.attrs["coordinates"] = _DISTANCE
         for spacing, start, unit in _AXIS_ATTRIBUTES:
             if spacing in signal.attrs and array.ndim == 1 and not scales:
                 step, first = float(signal.attrs[spacing]), float(signal.attrs.get(start, 0))
@@ -84,11 +91,18 @@ def read_hdf5(location: Location, request: Request) -> Contents:
                 stated = str(signal.attrs.get(unit) or "s")
                 units = {"units": "s" if stated.isalpha() and seconds_per(stated) == 1 else stated}
                 variables[dims[0]] = regular_axis(np.float64(first), step or 1.0, array.size, units)
+        if is_asdf_root(root) and array.ndim == 1 and {"starttime", "sampling_rate"} <= set(array.attrs):
+            began = np.datetime64(int(signal.attrs.pop("starttime")), "ns")
+            variables[dims[0]] = regular_axis(began, 1e9 / signal.attrs["sampling_rate"], array.size, {})
         above = attributes_of(array.parent).items()
         attrs = attributes_of(root) | {
             key: value for key, value in above if is_statement(key, np.size(value))
         }
         return Contents(variables, attrs, group=group, notes=notes)
+
+
+def is_asdf_root(root: Any) -> bool:
+    return bool(attributes_of(root).get("file_format") == "ASDF")
 
 
 def _arrays(root: Any) -> dict[str, Any]:
@@ -118,6 +132,7 @@ def choose_arrays(
             return [wanted] if wanted in arrays else alike
         raise location.error(f"there is no array {wanted!r}.{nearest(wanted, arrays)} It holds: {holds}.")
     candidates = [path for path, array in arrays.items() if not _describes(path, array)]
+    candidates = candidates or [path for path in arrays if path.rpartition("/")[2] == _DISTANCE]
     candidates = [path for path in candidates if arrays[path].size > 1] or candidates
     names = {path.rpartition("/")[2]: path for path in candidates}
     if iq and len(names) == len(candidates) and (parts := part_names(names)):
@@ -128,9 +143,9 @@ def choose_arrays(
 
 
 def _describes(path: str, array: Any) -> bool:
-    """Whether it is a scale, times, a rate or a carrier. Complex samples never are."""
-    is_clock = array.size == max(array.shape) and path.rpartition("/")[2].lower() in CLOCK_NAMES
-    is_label = is_clock or getattr(array, "is_scale", False) or is_statement(path, array.size)
+    """Whether it is a scale, times, distances, a rate or a carrier. Complex samples never are."""
+    is_axis = array.size == max(array.shape) and path.rpartition("/")[2].lower() in (*_CLOCKS, _DISTANCE)
+    is_label = is_axis or getattr(array, "is_scale", False) or is_statement(path, array.size)
     return is_label and not is_complex(array.dtype)
 
 
@@ -170,11 +185,12 @@ def _dims(array: Any, request: Request) -> tuple[list[str], dict[str, Any], list
     clocks = [
         item
         for name in array.parent
-        if name.lower() in CLOCK_NAMES
+        if name.lower() in _CLOCKS
         and isinstance(item := array.parent.get(name), h5py.Dataset)
         and item.ndim == 1
         and item != array
     ]
+    clocks = [item for item in clocks if "timestamp" not in item.name.rpartition("/")[2].lower()] or clocks
     along = [axis for axis, name in enumerate(names) if name.lower() in CLOCK_NAMES]
     if not along and len(clocks) == 1 and wanted in (None, "time") and array.shape.count(clocks[0].size) == 1:
         along = [array.shape.index(clocks[0].size)]

@@ -37,6 +37,7 @@ class Chunks:
     runs: list[tuple[int, int]] = field(default_factory=list)
     stamps: dict[int, float] = field(default_factory=dict)  # a KiwiSDR's time for a run, by its number
     overruled: int | None = None  # the size that the header gave the last run, if that was wrong
+    is_cut: bool = False  # whether samples are lost, and not just uncounted
 
     @classmethod
     def of(cls, location: Location) -> "Chunks":
@@ -46,7 +47,7 @@ class Chunks:
             while others < _MOST_CHUNKS and (header := chunks._header(file, place)):
                 (name, length), place, others = header, place + 8, others + 1
                 if name == b"data":
-                    length, others = chunks._samples(location, file, place, length, size), 0
+                    length, others = chunks._samples(file, place, length, size), 0
                     if chunks.overruled is not None:
                         break
                 elif name in _KEPT:
@@ -65,16 +66,13 @@ class Chunks:
         file.seek(place)
         return struct.unpack(self.order + "4sI", data) if len(data := file.read(8)) == 8 else None
 
-    def _samples(self, location: Location, file: IO[bytes], place: int, stated: int, size: int) -> int:
+    def _samples(self, file: IO[bytes], place: int, stated: int, size: int) -> int:
         """Add a run, and give its length."""
         is_open = stated in (0, _UNKNOWN_SIZE)
         if is_open and len(sizes := self.bodies.get(b"ds64", b"")) >= 16:
             stated = struct.unpack_from("<Q", sizes, 8)[0]
         length, held = stated, size - place
-        if held < stated < _LEAST_PLACEHOLDER and not self.runs:
-            raise location.error(
-                f"truncated: its header lists {stated:,} bytes of samples, and it holds {held:,}."
-            )
+        self.is_cut = held < stated < _LEAST_PLACEHOLDER and not self.runs
         if stated > held or not self._ends_samples(file, place + stated, stated, size):
             length, self.overruled = self._last_sample(file, place, size) - place, stated
         self.runs.append((place, length))

@@ -53,27 +53,27 @@ def read_sac(location: Location, request: Request) -> Contents:
         raise location.error("this SAC file holds a spectrum or unevenly spaced samples, not a time series.")
     size, end = location.info()["size"], _HEADER_BYTES + 4 * count
     needed = end + _FOOTER_BYTES * (version == 7)
-    if count < 1 or size != needed:
-        raise location.error(
-            f"{'truncated' if size < needed else 'damaged'}: "
-            f"its SAC header lists {count:,} samples, and it holds {(size - _HEADER_BYTES) // 4:,}."
-        )
-    if version == 7:
+    held = (size - _HEADER_BYTES) // 4
+    fault = f"its SAC header lists {count:,} samples, and it holds {held:,}."
+    if min(count, held) < 1 or size > needed:
+        raise location.error(f"{'truncated' if size < needed else 'damaged'}: {fault}")
+    if is_double := version == 7 and size == needed:
         delta, begin = struct.unpack(order + "dd", location.read(end, 16))
     if not request.sample_interval and not 1e-15 < delta < 1e9:
         raise location.error(f"its sample interval is {delta:g}. Set `sample_interval`, in seconds.")
-    interval = request.sample_interval or (delta if version == 7 else _snapped(delta))
+    interval = request.sample_interval or (delta if is_double else snapped(delta))
     labels = {name: text_of(head[place : place + 8]) for name, place in _LABELS.items()}
     labels = {name: "" if text == str(_UNSET) else text for name, text in labels.items()}
     start = _start(location, header["integers"][:6], begin)
     read = partial(_read, location, order)
-    return Contents({}, parts=[Block(location, 1, count, start, interval, np.dtype("f4"), read, labels)])
+    block = Block(location, 1, min(count, held), start, interval, np.dtype("f4"), read, labels)
+    return Contents({}, faults=[f"truncated: {fault}"] * (size < needed), parts=[block])
 
 
-def _snapped(interval: float) -> float:
+def snapped(interval: float) -> float:
     """The plainest rate or interval that a float32 cannot tell from this one.
 
-    >>> 1 / _snapped(float(np.float32(1 / 120))), _snapped(float(np.float32(0.003)))
+    >>> 1 / snapped(float(np.float32(1 / 120))), snapped(float(np.float32(0.003)))
     (120.0, 0.003)
     """
     for digits in range(1, 6):

@@ -4,17 +4,15 @@ import io
 import itertools
 import logging
 import re
-import threading
-import warnings
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from chirpflow.core.axis import JITTER, rounded
 from chirpflow.core.traces import Extent
 from chirpflow.io.formats.mseed import FIRST, LAST, YEARS, Codes
+from chirpflow.io.formats.through_obspy import using_obspy
 from chirpflow.io.recording import Recording
 from chirpflow.kernels.conditioning.stretches import stretches
 from chirpflow.messages import counted
@@ -28,7 +26,6 @@ _LAST_SEQUENCE_NUMBER = 999_999
 _HIGHEST_RATE = 500_000
 _LOWEST_RATE = 1e-6
 _MOST_NUMBERED = 100_000  # in a station code
-_OBSPY_LOCK = threading.Lock()  # its copy of libmseed keeps its message handlers in globals
 _WIDTHS = (2, 5, 2, 3)  # of the codes
 _DEFAULTS = Codes("XX", "CHIRP", "", "")  # XX is the network of data that belongs to none
 
@@ -54,18 +51,11 @@ def write_mseed(recording: Recording, path: Path) -> None:
             raise recording.refusal(_FORMAT, "no sample was fitted, so it is one gap")
 
 
-def _obspy() -> Any:
-    # It warns of how it finds its plugins under Python 3.11.
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-        import obspy
-    return obspy
-
-
 def _packed(values: np.ndarray, codes: Codes, start: int, rate: float, sequence: int) -> bytes:
     """Records in memory, since ObsPy loses the error when it cannot write to a file."""
-    obspy, packed = _obspy(), io.BytesIO()
-    header = {**codes._asdict(), "starttime": obspy.UTCDateTime(ns=start), "sampling_rate": rate}
-    with _OBSPY_LOCK:
+    with using_obspy() as obspy:
+        packed = io.BytesIO()
+        header = {**codes._asdict(), "starttime": obspy.UTCDateTime(ns=start), "sampling_rate": rate}
         obspy.Trace(values, header).write(packed, "MSEED", reclen=_RECORD_BYTES, sequence_number=sequence)
     return packed.getvalue()
 
@@ -87,8 +77,8 @@ def _warn_of_drift(rates: dict[Extent, float]) -> None:
     longest = {rate: samples for (samples, _), rate in sorted(rates.items())}
     for rate, samples in longest.items():
         trial = io.BytesIO(_packed(np.zeros(1), _DEFAULTS, 0, rate, 1))
-        with _OBSPY_LOCK:
-            held = _obspy().read(trial, "MSEED")[0].stats.sampling_rate
+        with using_obspy() as obspy:
+            held = obspy.read(trial, "MSEED")[0].stats.sampling_rate
         if (drift := abs(held / rate - 1) * samples) > JITTER:
             log.warning(
                 "miniSEED holds the rate of %.12g Hz as %.12g Hz. Each of its records has its true time, but "

@@ -74,14 +74,22 @@ _TRACE_FIELDS = {
     "samples": (115, "u2"),
     "interval": (117, "u2"),
     "date": (157, "6i2"),  # year, day, hour, minute, second and the code of the time zone
+    "weight": (169, "i2"),
     "time_scalar": (215, "i2"),
 }
 # Those of revision 2's first extra trace header.
-EXTENSION_FIELDS = {"samples": (137, "u4"), "interval": (145, "f8"), "name": (233, "S8")}
+EXTENSION_FIELDS = {
+    "samples": (137, "u4"),
+    "interval": (145, "f8"),
+    "headers": (157, "u2"),
+    "name": (233, "S8"),
+}
+EXTENSION_NAMES = tuple("SEG00001".encode(code) for code in CODES)
 # Where the standard has a field of two bytes. Past 180 revision 0 was free, and its users wrote four.
 _SHORT_FIELDS = frozenset((*range(29, 37, 2), 69, 71, *range(89, 181, 2)))
 
 _MAGNITUDES = (10, 100, 1000, 10000)
+DIVISORS = frozenset(-scalar for scalar in _MAGNITUDES)
 # Those that the standard allows, in the order in which they are preferred.
 _SCALARS = np.array([1, *(-scalar for scalar in _MAGNITUDES), *_MAGNITUDES])
 
@@ -144,9 +152,17 @@ def text_line(number: int, text: str, code: str) -> bytes:
     return printable(f"C{number:2} {text}").ljust(LINE)[:LINE].encode(code, errors="replace")
 
 
-def time_scalars(headers: np.ndarray, revision: int) -> np.ndarray:
-    """Revision 0 left this field free for any use, so there it counts only if it looks like a scalar."""
-    return np.where(np.isin(headers["time_scalar"], _SCALARS) | (revision > 0), headers["time_scalar"], 1)
+def dates(fields: np.ndarray) -> np.ndarray:
+    """From each row's year, day, hour, minute and second. NaT if they make none."""
+    year, day, hour, minute, second = fields[:, :5].astype(np.int64).T
+    year = year + np.select([year < 50, year < 100], [2000, 1900])
+    clock = np.array([hour, minute, second])
+    is_date = (year >= 1900) & (year <= 2200) & (day >= 1) & (day <= 366)
+    is_date &= ((clock >= 0) & (clock <= np.c_[[24, 59, 60]])).all(axis=0)
+    seconds = (86400 * (day - 1) + [3600, 60, 1] @ clock).astype("m8[s]")
+    return np.where(is_date, (year - 1970).astype("M8[Y]") + seconds, np.datetime64("NaT", "s")).astype(
+        "M8[ns]"
+    )
 
 
 def scaled(values: np.ndarray, scalar: np.ndarray) -> np.ndarray:

@@ -7,22 +7,30 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from numbers import Integral
+from typing import Any
 from uuid import uuid4
 
 import numpy as np
+import xarray as xr
 
+from chirpflow.core.axis import regular_axis
 from chirpflow.core.lazy import lazy_label
 from chirpflow.errors import InputError
 from chirpflow.io.contents import Contents, Request, sampled
-from chirpflow.io.formats.binary import GAP_BYTES, Fields
-from chirpflow.io.formats.segy import fields
+from chirpflow.io.formats.binary import Fields
+from chirpflow.io.formats.segy import doubts, fields
 from chirpflow.io.formats.segy.fields import CODES, COORDINATES, LINE, POSITIONS, TEXT_BYTES, FileHeader
-from chirpflow.io.formats.segy.structure import Structure, find_interval, find_structure, lines_up, marks
+from chirpflow.io.formats.segy.places import Structure, Varied, marks
+from chirpflow.io.formats.segy.structure import find_interval, find_structure, has_time_scalars, lines_up
 from chirpflow.io.location import Location
 
 _LAST_FIELD = fields.TRACE_HEADER_BYTES - 3
 _CACHED_TRACES = 2**15  # the headers of a region up to this size are read once for all coordinates
-_CACHED_FIELDS = [*COORDINATES, "position_scalar", "position_unit", "delay", "time_scalar"]
+_CACHED_FIELDS = [
+    *COORDINATES,
+    *("position_scalar", "position_unit", "delay", "time_scalar", "date", "identification", "weight"),
+]
+_PROBED_TRACES = 5
 
 
 def is_segy(location: Location, head: bytes) -> bool:
@@ -34,40 +42,96 @@ def is_segy(location: Location, head: bytes) -> bool:
     if any(sum(c == "\0" or " " <= c <= "~" for c in text.decode(code)) > 0.9 * len(text) for code in CODES):
         return True
     try:
-        return lines_up(location, find_structure(location, header))
+        structure = find_structure(location, header)
+        return isinstance(structure, Varied) or lines_up(location, structure)
     except InputError:
         return False
 
 
 def read_segy(location: Location, request: Request) -> Contents:
-    """`signal` along (trace, time). Only a few headers are read, however long the file."""
-    check_header_bytes(moved := request.header_bytes or {})
+    """`signal` along (trace, time). If the traces have one length, only a few headers are read."""
     head = FileHeader.of(location.read(0, fields.FILE_HEADER_BYTES))
-    structure = find_structure(location, head)
-    interval = request.sample_interval or find_interval(location, head, structure) / 1e6
-    count, stated = marks(location, structure.start, head.order)
-    expected = 0 if request.sample_interval else stated or head["interval"]
-    traces = _Traces(location, structure, fields.trace_fields(moved), head.revision, count, expected)
-    # What is wrong with the first traces is told now, and not in the middle of a run.
-    first = np.arange(min(structure.traces, max(2, GAP_BYTES // structure.trace_bytes)))
-    start = float(traces.origins(first)[0])
+    return read_traces(location, request, head, find_structure(location, head), list(COORDINATES))
 
+
+def read_traces(
+    location: Location, request: Request, head: FileHeader, structure: Structure, names: list[str]
+) -> Contents:
+    """The traces, with the coordinates in `names` and those that the user placed."""
+    check_header_bytes(moved := request.header_bytes or {})
+    interval = request.sample_interval or find_interval(location, head, structure) / 1e6
+    count, stated = marks(location, structure.start, structure.order)
+    expected = 0 if request.sample_interval else stated or head["interval"]
+    is_scaled = head.has_format and has_time_scalars(location, head, structure)
+    notes: list[str] = []
+    if structure.code == fields.IBM_FLOAT:
+        is_ieee, notes = doubts.about_ibm_floats(_some_words(location, structure))
+        structure = replace(structure, code=fields.IEEE_FLOAT) if is_ieee else structure
+    traces = _Traces(location, structure, fields.trace_fields(moved), is_scaled, count, expected)
+    # What is wrong with the first traces is told now, and not in the middle of a run.
+    first = next(traces.headers(structure.first))
+    text = _text(bytes(head.data[:TEXT_BYTES]))
+    notes += doubts.about_the_axis(
+        text, first["identification"], None if request.sample_interval else interval
+    )
+    kind, size = fields.SAMPLE_FORMATS[structure.code]
+    is_float = kind == "f" or structure.code == fields.IBM_FLOAT
+    notes += doubts.about_the_headers(first, is_scaled, not is_float)
+    if expected and head["interval"] not in (0, expected):
+        notes.append(f"Its headers give intervals of {head['interval']} and {stated}. The smaller is used.")
+
+    labels = _labels(traces, head, first, [name for name in COORDINATES if name in (*names, *moved)])
+    is_single = size < 4 or (size == 4 and is_float)
+    start = float(traces.origins(structure.first)[0])
+    if is_ragged := isinstance(structure, Varied) and structure.lengths.min() < structure.samples:
+        labels |= _timing(structure, interval, expected)
+    else:
+        labels["time_origin"].attrs["axis_start"] = start
+    sizes = {"trace": structure.traces, "time": structure.samples}
+    variables = sampled(traces.samples, sizes, "f4" if is_single else "f8", interval, labels, start)
+    if is_ragged:
+        variables["time"] = regular_axis(np.float64(0), 1.0, structure.samples, {"units": "sample"})
+    attrs = {"segy_text_header": text} if head.has_format else {}
+    return Contents(variables, attrs, notes=notes, faults=[structure.fault] * bool(structure.fault))
+
+
+def _labels(
+    traces: "_Traces", head: FileHeader, first: np.ndarray, names: list[str]
+) -> dict[str, xr.Variable]:
     length = fields.LENGTH_UNITS.get(head["length_unit"])
-    position = fields.ANGLE_UNITS.get(int(traces.label("position_unit", first)[0]), length)
-    sizes, labels = {"trace": structure.traces}, {}
-    for name, (_, meaning) in COORDINATES.items():
+    position = fields.ANGLE_UNITS.get(int(first["position_unit"][0]), length)
+    sizes, labels = {"trace": traces.structure.traces}, {}
+    for name in names:
         units = position if name in POSITIONS else length if name == "offset" else None
-        attrs = {"long_name": meaning} | ({"units": units} if units else {})
+        attrs = {"long_name": COORDINATES[name][1]} | ({"units": units} if units else {})
         labels[name] = lazy_label(
             partial(traces.label, name), sizes, "f8" if name in POSITIONS else "i4", attrs
         )
-    origin = {"long_name": "time of the trace's first sample", "units": "s", "axis_start": start}
+    origin = {"long_name": "time of the trace's first sample", "units": "s"}
     labels["time_origin"] = lazy_label(traces.origins, sizes, "f8", origin)
-    kind, size = fields.SAMPLE_FORMATS[structure.code]
-    is_single = size < 4 or (size == 4 and (kind == "f" or structure.code == fields.IBM_FLOAT))
-    sizes["time"] = structure.samples
-    variables = sampled(traces.samples, sizes, "f4" if is_single else "f8", interval, labels, start)
-    return Contents(variables, {"segy_text_header": _text(bytes(head.data[:TEXT_BYTES]))})
+    if not np.isnat(fields.dates(first["date"])).all():
+        recorded = {"long_name": "date and time in the trace's header"}
+        labels["trace_time"] = lazy_label(traces.dates, sizes, "M8[ns]", recorded)
+    return labels
+
+
+def _timing(structure: Any, interval: float, expected: int) -> dict[str, xr.Variable]:
+    """Each trace's own length and interval."""
+    is_own = ~np.isin(structure.intervals, (0, expected)) & bool(expected)
+    intervals = np.where(is_own, structure.intervals / 1e6, interval)
+    return {
+        "n_samples": xr.Variable("trace", structure.lengths, {"long_name": "number of samples in the trace"}),
+        "sample_interval": xr.Variable(
+            "trace", intervals, {"long_name": "time between the trace's samples", "units": "s"}
+        ),
+    }
+
+
+def _some_words(location: Location, structure: Structure) -> np.ndarray:
+    """The samples of the first traces, and of some from all over the file, since the first are often dead."""
+    numbers = np.union1d(structure.first, np.linspace(0, structure.traces - 1, _PROBED_TRACES, dtype=int))
+    stored = structure.rows(location).read(numbers, lambda rows, _: rows[:, structure.header_bytes :])
+    return stored.view(f"{structure.order}u4").ravel()
 
 
 def check_header_bytes(header_bytes: Mapping[str, int]) -> None:
@@ -90,7 +154,7 @@ class _Traces:
     location: Location
     structure: Structure
     table: Fields
-    revision: int
+    is_scaled: bool  # whether the field for the scalar of times holds one
     count: int  # of samples, as the first trace's header has it
     interval: int  # that every trace must have, unless it is 0
     # Of this opening, so that a file written anew is not served from the cache.
@@ -107,28 +171,36 @@ class _Traces:
             stored = rows[:, structure.header_bytes :].reshape(len(rows), structure.samples, -1)
             return _decode(np.ascontiguousarray(stored[:, start:stop]), structure)
 
-        return structure.rows(self.location).read(numbers, pick)
+        values = structure.rows(self.location).read(numbers, pick)
+        if isinstance(structure, Varied):
+            return np.where(np.arange(start, stop) < structure.lengths[numbers, None], values, np.nan)
+        return values
 
     def label(self, name: str, numbers: np.ndarray) -> np.ndarray:
         parts = [
             fields.scaled(each[name], each["position_scalar"]) if name in POSITIONS else each[name].copy()
-            for each in self._headers(numbers)
+            for each in self.headers(numbers)
         ]
         return np.concatenate(parts)
 
     def origins(self, numbers: np.ndarray) -> np.ndarray:
         parts = [
-            fields.scaled(each["delay"], fields.time_scalars(each, self.revision)) / 1000
-            for each in self._headers(numbers)
+            fields.scaled(each["delay"], each["time_scalar"] * self.is_scaled) / 1000
+            for each in self.headers(numbers)
         ]
         return np.concatenate(parts)
 
-    def _headers(self, numbers: np.ndarray) -> Iterator[np.ndarray]:
+    def dates(self, numbers: np.ndarray) -> np.ndarray:
+        return np.concatenate([fields.dates(each["date"]) for each in self.headers(numbers)])
+
+    def headers(self, numbers: np.ndarray) -> Iterator[np.ndarray]:
         for start in range(0, len(numbers), _CACHED_TRACES):
             yield _cached_headers(self, numbers[start : start + _CACHED_TRACES].tobytes())
 
     def checked_headers(self, rows: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         headers = fields.headers_of(rows, self.structure.order, self.table)
+        if isinstance(self.structure, Varied):  # every header was looked at
+            return headers
         # Counts are often just wrong. One is believed only if the next header is where it says.
         for row in np.flatnonzero(~np.isin(headers["samples"], (0, self.count, self.structure.samples)))[:1]:
             self._check_length(int(numbers[row]), int(headers["samples"][row]))

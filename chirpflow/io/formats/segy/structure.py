@@ -2,81 +2,77 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from chirpflow.io.formats.binary import Rows
+from chirpflow.io.formats.segy import fields
 from chirpflow.io.formats.segy.fields import (
     CODES,
     FILE_HEADER_BYTES,
     FIXED_POINT_WITH_GAIN,
     LONGEST,
-    SAMPLE_FORMATS,
+    LONGEST_SIGNED,
     TEXT_BYTES,
     TRACE_HEADER_BYTES,
     FileHeader,
-    headers_of,
 )
+from chirpflow.io.formats.segy.places import Structure, Varied, marks, walk
 from chirpflow.io.location import Location
 
 _MOST_TEXT_HEADERS = 1000  # searched for the end of a variable number of them
-
-
-@dataclass(frozen=True)
-class Structure:
-    """Traces of equal length, one after another."""
-
-    order: str  # ">" or "<"
-    code: int  # of the sample format
-    start: int  # of the first trace
-    end: int  # of the last
-    samples: int
-    header_bytes: int = TRACE_HEADER_BYTES
-
-    @property
-    def trace_bytes(self) -> int:
-        return self.header_bytes + self.samples * SAMPLE_FORMATS[self.code][1]
-
-    @property
-    def traces(self) -> int:
-        return (self.end - self.start) // self.trace_bytes
-
-    @property
-    def is_whole(self) -> bool:
-        return self.samples > 0 and self.traces > 0 and (self.end - self.start) % self.trace_bytes == 0
-
-    def place(self, trace: int) -> int:
-        return self.start + trace * self.trace_bytes
-
-    def rows(self, location: Location) -> Rows:
-        return Rows(location, self.start, self.trace_bytes, self.traces)
+_ALWAYS_WALKED = 2**20  # bytes: in a small file, traces of several lengths can pass for those of one
 
 
 def find_structure(location: Location, head: FileHeader) -> Structure:
-    """The reading of the headers that fills the file with whole traces."""
+    """The reading of the headers that fills the file with whole traces, or else as much as is sound."""
     if head["format"] == FIXED_POINT_WITH_GAIN:
         raise location.error("its samples are in SEG-Y format 4, which is obsolete. Convert them to floats.")
     size = location.info()["size"]
     plain = Structure(head.order, head["format"], FILE_HEADER_BYTES, size, head["samples"])
-    claimed = list(dict.fromkeys(_claims(location, head, plain)))
+    structure = settled(location, list(dict.fromkeys(_claims(location, head, plain))))
+    promised = head["traces"] if head.revision == 2 else 0
+    if structure.traces < promised < 2**32 and not structure.fault:  # beyond that it is junk
+        fault = f"truncated: its header lists {promised:,} traces, and it holds {structure.traces:,}."
+        return replace(structure, fault=fault)
+    return structure
+
+
+def settled(location: Location, claimed: list[Structure]) -> Structure:
+    """The claim that the file bears out. They come likeliest first."""
     counted = [replace(claim, samples=marks(location, claim.start, claim.order)[0]) for claim in claimed]
     # A size can divide by chance, so the trace headers must be found where it puts them.
-    confirmed = (
-        structure for structure in claimed + counted if structure.is_whole and lines_up(location, structure)
-    )
+    confirmed = [each for each in claimed + counted if each.traces and lines_up(location, each)]
     # If two fit, one of them steps over real trace headers.
-    structure = max(confirmed, key=lambda structure: structure.traces, default=None)
-    structure = structure or next((claim for claim in claimed if claim.is_whole), None)
-    if structure is None:
-        raise location.error(_why_not(location, claimed[0] if claimed[0].samples else counted[0]))
-    promised = head["traces"] if head.revision == 2 else 0
-    if structure.traces < promised < 2**32:  # beyond that it is junk
-        raise location.error(
-            f"truncated: its header lists {promised:,} traces, and it holds {structure.traces:,}."
-        )
-    return structure
+    whole = max((each for each in confirmed if each.is_whole), key=lambda each: each.traces, default=None)
+    if whole and whole.end > _ALWAYS_WALKED:
+        return whole
+    # One trace bears nothing out, unless both headers give its length.
+    cut = [each for each in confirmed if each.traces > 1 or (each in claimed and each in counted)]
+    walks = [] if cut and cut[0].end > _ALWAYS_WALKED else [walk(location, claim) for claim in claimed]
+    walked = max(filter(None, walks), key=lambda each: each.traces, default=None)
+    if isinstance(walked, Varied) and not walked.fault:
+        return walked
+    # If only the size fits, a wrong header is likelier than chance, unless the lengths are seen to vary.
+    if whole is None and not (isinstance(walked, Varied) and np.ptp(walked.lengths[:-1])):
+        whole = next((claim for claim in claimed if claim.is_whole), None)
+    if whole:
+        return whole
+    if walked and (walked.traces > 1 or cut):
+        return walked
+    first = claimed[0] if claimed[0].samples else counted[0]
+    if first.traces and lines_up(location, first, blank=True):
+        cut.append(first)
+    if not cut:
+        raise location.error(_why_not(first))
+    return replace(cut[0], end=cut[0].place(cut[0].traces), fault=cut[0].cut_in(cut[0].traces))
+
+
+def lines_up(location: Location, structure: Structure, *, blank: bool = False) -> bool:
+    """Whether the second and last trace headers are where `structure` puts them. Some files' are `blank`."""
+    first = marks(location, structure.start, structure.order)
+    others = {structure.place(min(1, structure.traces - 1)), structure.place(structure.traces - 1)}
+    return any(first) != blank and all(marks(location, place, structure.order) == first for place in others)
 
 
 def find_interval(location: Location, head: FileHeader, structure: Structure) -> float:
@@ -89,14 +85,25 @@ def find_interval(location: Location, head: FileHeader, structure: Structure) ->
         if 1e-9 < exact < 1e12 and (not binary or exact > LONGEST or agrees):
             return exact
     trace = marks(location, structure.start, structure.order)[1]
-    if binary and trace and binary != trace:
+    stated = {binary, trace} - {0}
+    if not stated:
+        raise location.error("the sample interval is 0 in its headers. Set `sample_interval`, in seconds.")
+    # Of two that differ, one that was meant as a negative number is no rival.
+    if len(stated) > 1 and not min(stated) <= LONGEST_SIGNED < max(stated):
         raise location.error(
             f"the sample interval is {binary} microseconds in the binary header and {trace} in the first "
             "trace's. Set `sample_interval` to the right one, in seconds."
         )
-    if not binary and not trace:
-        raise location.error("the sample interval is 0 in both headers. Set `sample_interval`, in seconds.")
-    return binary or trace
+    return min(stated)
+
+
+def has_time_scalars(location: Location, head: FileHeader, structure: Structure) -> bool:
+    """Revision 0 left their bytes free, so there they count only if the first traces all have divisors."""
+    if head.revision:
+        return True
+    headers = structure.rows(location).read(structure.first, lambda rows, _: rows[:, :TRACE_HEADER_BYTES])
+    scalars = set(fields.headers_of(headers, structure.order)["time_scalar"].tolist()) - {0, 1}
+    return bool(scalars) and scalars <= fields.DIVISORS
 
 
 def _claims(location: Location, head: FileHeader, plain: Structure) -> Iterator[Structure]:
@@ -107,52 +114,46 @@ def _claims(location: Location, head: FileHeader, plain: Structure) -> Iterator[
         extended = plain
     long_samples = head["long_samples"]
     if head.revision == 2:
-        extra = head["extra_headers_2_1" if head["minor"] == 1 else "extra_headers"]
-        full = replace(
-            plain,
-            start=head["first_trace"] or extended.start,
-            end=plain.end - TEXT_BYTES * max(head["trailers"], 0),
-            samples=long_samples or plain.samples,
-            header_bytes=TRACE_HEADER_BYTES * (1 + extra),
-        )
-        if FILE_HEADER_BYTES <= full.start < full.end:
-            yield full
-    yield from (extended, plain) if head.revision else (plain, extended)
+        # Revision 2.1 cut this count from four bytes to two, and writers of either use both.
+        extras = [head["extra_headers"], head["extra_headers_2_1"]]
+        for extra in extras[::-1] if head["minor"] == 1 else extras:
+            full = replace(
+                plain,
+                start=head["first_trace"] or extended.start,
+                end=plain.end - TEXT_BYTES * max(head["trailers"], 0),
+                samples=long_samples or plain.samples,
+                header_bytes=TRACE_HEADER_BYTES * (1 + extra),
+            )
+            if FILE_HEADER_BYTES <= full.start < full.end - full.header_bytes:
+                yield full
+    is_extended = extended != plain and (head.revision or _is_text(location.read(plain.start, TEXT_BYTES)))
+    yield from (extended, plain) if is_extended else (plain, extended)
     if long_samples > LONGEST and plain.samples in (0, long_samples & LONGEST):
         yield replace(extended, samples=long_samples)
+
+
+def _is_text(block: bytes) -> bool:
+    readings = (block.decode(code) for code in CODES)
+    return any(np.mean([c.isprintable() or c in "\0\t\r\n" for c in text]) > 0.98 for text in readings)
 
 
 def _count_text_headers(location: Location) -> int:
     for count in range(_MOST_TEXT_HEADERS):
         block = location.read(FILE_HEADER_BYTES + count * TEXT_BYTES, TEXT_BYTES)
-        if any("endtext))" in block.decode(code).lower() for code in CODES):
+        if any("endtext))" in block.decode(code).lower().replace(" ", "") for code in CODES):
             return count + 1
-        if b"\0\0\0\0" in block or not block:  # no longer text
+        if not block or (bytes(4) in block and not _is_text(block)):
             break
     return 0
 
 
-def marks(location: Location, place: int, order: str) -> Any:
-    """The sample count and the interval in the trace header that would begin at `place`."""
-    data = location.read(place, TRACE_HEADER_BYTES).ljust(TRACE_HEADER_BYTES, b"\0")
-    return headers_of(np.frombuffer(data, np.uint8)[None], order)[["samples", "interval"]].item()
-
-
-def lines_up(location: Location, structure: Structure) -> bool:
-    """Whether the second and last trace headers are where `structure` puts them."""
-    first = marks(location, structure.start, structure.order)
-    others = {structure.place(min(1, structure.traces - 1)), structure.place(structure.traces - 1)}
-    return any(first) and all(marks(location, place, structure.order) == first for place in others)
-
-
-def _why_not(location: Location, structure: Structure) -> str:
+def _why_not(structure: Structure) -> str:
     if structure.end <= structure.start:
         return "it has SEG-Y file headers and no traces. It may be truncated."
     if not structure.samples:
         return "the number of samples a trace is 0 in both SEG-Y headers. Mend the binary header."
     over = (structure.end - structure.start) % structure.trace_bytes
     return (
-        f"truncated, or its traces differ in length: after {structure.traces:,} traces of "
-        f"{structure.samples:,} samples there are {over:,} bytes, and a trace takes "
-        f"{structure.trace_bytes:,}. Copy the file again, or pad its traces to one length."
+        f"truncated, or its headers are wrong: after {structure.traces:,} traces of {structure.samples:,} "
+        f"samples there are {over:,} bytes, and a trace takes {structure.trace_bytes:,}. Copy the file again."
     )

@@ -15,9 +15,19 @@ from segyio import TraceField
 
 from chirpflow.io.formats.segy import fields
 from chirpflow.io.formats.segy.built import PICOSECONDS, BuiltHeaders, Interval, delays, lost_delay
-from chirpflow.io.formats.segy.fields import CODES, FORMAT, LINE, LONGEST, TEXT_BYTES, FileHeader
-from chirpflow.io.formats.segy.structure import Structure, find_interval, find_structure
+from chirpflow.io.formats.segy.fields import (
+    CODES,
+    FORMAT,
+    LINE,
+    LONGEST,
+    LONGEST_SIGNED,
+    TEXT_BYTES,
+    FileHeader,
+)
+from chirpflow.io.formats.segy.places import Structure
+from chirpflow.io.formats.segy.structure import find_interval, find_structure, has_time_scalars
 from chirpflow.io.location import Location
+from chirpflow.io.packed import unpacked
 from chirpflow.io.recording import Block, OriginalsError, Recording
 
 log = logging.getLogger(__name__)
@@ -72,12 +82,15 @@ class _File:
     location: Location
     head: FileHeader
     structure: Structure
+    is_scaled: bool  # whether its times have scalars
 
     @classmethod
     def at(cls, location: Location) -> "_File":
         with location.failing_as("cannot be read"):
+            location = unpacked(location)
             head = FileHeader.of(location.read(0, fields.FILE_HEADER_BYTES))
-            return cls(location, head, find_structure(location, head))
+            structure = find_structure(location, head)
+            return cls(location, head, structure, has_time_scalars(location, head, structure))
 
     def read(self, start: int, length: int) -> bytes:
         with self.location.failing_as("cannot be read"):
@@ -115,8 +128,14 @@ class _CopiedHeaders:
         self.warnings = {"interval": self._interval.warning if self._interval else None}
         self.order = first.structure.order
         head = self._head(first)
-        self.head, self._revision = bytes(head.data), head.revision
-        self.tail = first.read(first.structure.end, first.location.info()["size"] - first.structure.end)
+        self.head, self._is_scaled = bytes(head.data), head.revision > 0 or first.is_scaled
+        trailer = 0 if first.structure.fault else first.location.info()["size"] - first.structure.end
+        self.tail = first.read(first.structure.end, trailer)
+        if not self._interval and head["interval"] > LONGEST_SIGNED:
+            self.warnings["interval"] = (
+                f"The interval of {head['interval']:,} microseconds is copied from the source. segyio and "
+                "others read one above 32,767 as negative, and then guess."
+            )
 
     def of(self, block: Block, begun: int) -> np.ndarray:
         """The bytes before each of the block's traces, or none if it goes on with a long one."""
@@ -131,7 +150,7 @@ class _CopiedHeaders:
             headers = file.headers(traces[own])
             if file.structure.order != self.order:
                 headers[:, : fields.TRACE_HEADER_BYTES] = headers[:, _SWAPPED]
-            self._set_delays(headers, numbers[own], file.head.revision)
+            self._set_delays(headers, numbers[own], file.is_scaled)
             parts.append(headers)
         headers = np.concatenate(parts)
         self._set_extent(headers)
@@ -145,6 +164,8 @@ class _CopiedHeaders:
             self._interval.put(head)
             if self._interval.in_picoseconds:
                 _add_line(head.data, PICOSECONDS)
+        if not head.revision and not file.is_scaled and self._needs_scalars():
+            head["major"], head["minor"], head["fixed_length"] = 1, 0, 1
         if self._samples != structure.samples or self._samples <= LONGEST:
             head["samples"] = self._samples if self._samples <= LONGEST else 0
         if structure.samples > LONGEST or (is_second and head["long_samples"]):
@@ -155,6 +176,12 @@ class _CopiedHeaders:
         if not (texts and head["text_headers"] == -1) and not (is_second and head["first_trace"]):
             head["text_headers"] = texts
         return head
+
+    def _needs_scalars(self) -> bool:
+        """Whether any trace starts at no whole millisecond, or at one that its field cannot hold."""
+        wanted = (delays(self._recording.starts(numbers)) for numbers in self._recording.listed())
+        slack = 1e-6 * self._seconds
+        return any((np.abs(each - np.rint(each).clip(-(2**15), 2**15 - 1)) > slack).any() for each in wanted)
 
     def _set_extent(self, rows: np.ndarray) -> None:
         headers, interval = fields.headers_of(rows, self.order), self._interval
@@ -167,22 +194,25 @@ class _CopiedHeaders:
             headers["interval"] = interval.short
         if (further := rows[:, fields.TRACE_HEADER_BYTES :]).size:
             extension = fields.headers_of(further, self.order, fields.EXTENSION_FIELDS)
-            if extension["name"][0] in ("SEG00001".encode(code) for code in CODES):
+            if extension["name"][0] in fields.EXTENSION_NAMES:
                 extension["samples"][extension["samples"] != 0] = self._samples
                 if interval:
                     extension["interval"][extension["interval"] != 0] = interval.micro
 
-    def _set_delays(self, rows: np.ndarray, numbers: np.ndarray, own_revision: int) -> None:
+    def _set_delays(self, rows: np.ndarray, numbers: np.ndarray, was_scaled: bool) -> None:
         """Give each trace the start that was fitted. If that takes another scalar, so do its other times."""
         headers, wanted = fields.headers_of(rows, self.order), delays(self._recording.starts(numbers))
-        was, now = (fields.time_scalars(headers, major)[:, None] for major in (own_revision, self._revision))
+        if self._is_scaled and not was_scaled:  # whatever the field held would now be believed
+            headers["time_scalar"] = 0
+        was, now = (headers["time_scalar"][:, None] * counts for counts in (was_scaled, self._is_scaled))
         values = fields.scaled(headers["times"], was)
         values[:, _DELAY] = wanted
         now = np.where(now == 0, 1, now)
         stored = fields.unscaled(values, now)
         slack = 1e-9 * np.abs(values) + 1e-6 * self._seconds
         is_exact = np.abs(fields.scaled(stored, now) - values) <= slack
-        if (odd := ~(is_exact & (stored == stored.clip(-(2**15), 2**15 - 1))).all(axis=1)).any():
+        odd = ~(is_exact & (stored == stored.clip(-(2**15), 2**15 - 1))).all(axis=1)
+        if self._is_scaled and odd.any():
             headers["time_scalar"][odd] = now[odd, 0] = fields.best_scalar(
                 fields.scalar_ranks(values[odd], "i2")
             )
