@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from chirpflow.errors import ChirpflowError, WorkflowError
+from chirpflow.errors import ChirpflowError, InputError, WorkflowError
 
 _STEP_FLAGS = {
     "fit": ("method", "max_chirps", "effort", "false_alarm", "levels", "tolerance", "target_snr"),
@@ -33,6 +33,7 @@ _KEYS = {
     **{flag: f"input.{flag}" for flag in _INPUT_FLAGS},
     "workers": "execution.workers",
 }
+_DURATIONS = ("sample_interval", "window", "overlap", "max_duration")
 _NONE = ("none", "None")
 _INPUT_KEY = re.compile(rf"`({'|'.join(_INPUT_FLAGS)})(?:: (\w+))?`")
 
@@ -54,41 +55,96 @@ def as_list(text: str | None) -> str | None:
     return "[]" if text in _NONE else f"[{text}]" if text and "," in text and text[0] != "[" else text
 
 
+def as_labels(items: Sequence[str] | None) -> dict[str, str]:
+    """What --select names."""
+    labels: dict[str, str] = {}
+    for item in items or ():
+        name, equals, value = item.partition("=")
+        if not equals:
+            raise WorkflowError(f"--select {item}: write LABEL=VALUE, such as --select trace=0.")
+        if name in labels:
+            raise WorkflowError(f"--select names {name} twice. Write {name}={labels[name]},{value} for both.")
+        labels[name] = value
+    return labels
+
+
 def run_flags(flags: dict[str, Any], *steps: str) -> None:
     if flags["overlap"] is not None and flags["window"] is None:
         raise WorkflowError("--overlap goes with --window, which gives the windows' length.")
     first = [step for step in ("detrend", "window") if flags[step] is not None]
     flags = flags | {"target_snr": "null" if flags["target_snr"] in _NONE else flags["target_snr"]}
-    with plan_of_flags(flags, [*first, *steps]) as plan:
-        run_plan(plan, flags["dry_run"], flags["overwrite"])
+    with plan_of_flags(flags, [*first, *steps]) as (plan, opened):
+        run_plan(plan, flags["dry_run"], flags["overwrite"], opened=opened)
 
 
 @contextmanager
-def plan_of_flags(flags: Mapping[str, Any], steps: list[str]) -> Iterator[Any]:
-    """The flags are applied as --set is. Errors in the block name them, as their user wrote no workflow."""
+def plan_of_flags(flags: Mapping[str, Any], steps: list[str]) -> Iterator[tuple[Any, Any]]:
+    """The plan, in which the flags are applied as --set is, and its open input.
+
+    Errors in the block name the flags, as their user wrote no workflow.
+    """
     output = {"path": flags["output"], "keep": flags.get("keep") or []}
-    workflow = {"input": {"path": flags["inputs"]}, "steps": steps, "output": output}
+    workflow: dict[str, Any] = {"input": {"path": flags["inputs"]}, "steps": steps, "output": output}
+    workflow["input"]["select"] = as_labels(flags["select"]) or None
     keys = {flag: f"{step}.{flag}" for step in steps for flag in _STEP_FLAGS.get(step, ())} | _KEYS
     given = {flag: key for flag, key in keys.items() if flags.get(flag) is not None}
-    overrides = [f"{key}={flags[flag]}" for flag, key in given.items()]
+    overrides = [f"{key}={_without_unit(flag, flags[flag])}" for flag, key in given.items()]
     try:
-        yield plan_of(workflow, flags["config"], [*overrides, *(flags["overrides"] or ())])
+        plan = plan_of(workflow, flags["config"], [*overrides, *(flags["overrides"] or ())])
+        yield plan, _opened(plan, {flag: flags[flag] for flag in given if flag in _DURATIONS})
     except ChirpflowError as error:
         message = re.sub(r"^workflow: (input: )?", "", str(error)).replace("output.keep:", "--keep:")
         for flag, key in given.items():
-            message = message.replace(f"--set {key}:", f"--{flag.replace('_', '-')}:")
+            message = message.replace(f"--set {key}:", f"{_spelt(flag)}:")
         message = message.replace("the input's `dim", "`dim").replace("`iq: true`", "`iq`")
-        message = _INPUT_KEY.sub(lambda key: f"--{key[1].replace('_', '-')} {key[2] or ''}".strip(), message)
+        message = _INPUT_KEY.sub(lambda key: f"{_spelt(key[1])} {key[2] or ''}".strip(), message)
         if _is_other(output["path"], (".zarr", ".nc")):
             message += "\nThe last argument is the result to make: a .zarr store, or for a fit a .nc file."
         raise type(error)(message) from None
 
 
-def run_plan(plan: Any, dry_run: bool, overwrite: bool, task: tuple[int, int] | None = None) -> None:
+def _without_unit(flag: str, value: Any) -> Any:
+    from chirpflow.core.clock import SECONDS
+    from chirpflow.core.quantities import HERTZ, has_unit, in_unit
+
+    units = SECONDS if flag in _DURATIONS else HERTZ if flag == "carrier_frequency" else None
+    if not (units and has_unit(value)):
+        return value
+    try:
+        return f"{in_unit(flag, value, units):.15g}"  # so that 0.4ns is 4e-10 to the last bit
+    except InputError as error:
+        raise WorkflowError(str(error).replace(f"`{flag}`", _spelt(flag))) from None
+
+
+def _opened(plan: Any, durations: Mapping[str, Any]) -> Any:
+    """The input. A duration with a unit has become seconds, which only an axis of time has."""
+    from chirpflow.core.clock import Clock
+    from chirpflow.core.quantities import has_unit
+    from chirpflow.core.traces import is_ragged
+    from chirpflow.engine.source import open_input
+
+    opened = open_input(plan)
+    unit = "s" if is_ragged(opened) else Clock.of(opened.variables["time"]).unit
+    for flag, value in durations.items():
+        if unit != "s" and has_unit(value):
+            raise WorkflowError(
+                f"{_spelt(flag)} {value}: the input's axis is not in time (its unit is {unit!r}). "
+                "Give a plain number in that unit."
+            )
+    return opened
+
+
+def _spelt(flag: str) -> str:
+    return f"--{flag.replace('_', '-')}"
+
+
+def run_plan(
+    plan: Any, dry_run: bool, overwrite: bool, task: tuple[int, int] | None = None, opened: Any = None
+) -> None:
     from chirpflow.engine import estimate
     from chirpflow.engine import run as engine
 
-    runs = engine.runs_of(plan, dry=dry_run)
+    runs = engine.runs_of(plan, dry=dry_run, opened=opened)
     if dry_run:
         print("\n\n".join(estimate.dry_run(each, overwrite) for each in runs))
     else:

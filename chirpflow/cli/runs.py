@@ -50,10 +50,17 @@ Variable = Annotated[
     str | None, Option(metavar="NAME", help="The array of samples, if several could be meant.")
 ]
 Dim = Annotated[str | None, Option(metavar="NAME", help="The dimension along which it is sampled.")]
-Interval = Annotated[str | None, Option(metavar="SECONDS", help="Replaces the input's own sample interval.")]
-Start = Annotated[str | None, Option(metavar="TIME", help="The first time to read: seconds, or a date.")]
+Interval = Annotated[str | None, Option(metavar="TIME", help="Replaces the input's own sample interval.")]
+Start = Annotated[str | None, Option(metavar="TIME", help="The first time to read: 1.5, 40ms or a date.")]
 End = Annotated[str | None, Option(metavar="TIME", help="The last time to read.")]
 Samples = Annotated[int | None, Option(metavar="N", help="How many to read, from --start or up to --end.")]
+Select = Annotated[
+    list[str] | None,
+    Option(
+        metavar="LABEL=VALUE",
+        help="Only these traces: cdp=101, cdp=101,105 or cdp=101..200. May be repeated.",
+    ),
+]
 Iq = Annotated[bool | None, Option("--iq", help="The two channels or columns are I and Q.")]
 SampleType = Annotated[str | None, Option(metavar="TYPE", help="Of a raw file, such as cu8 or ci16_le.")]
 Carrier = Annotated[str | None, Option(metavar="HZ", help="The frequency that the receiver was tuned to.")]
@@ -61,9 +68,9 @@ Workers = Annotated[int | None, Option(metavar="N", help="Cores to use. By defau
 Made = Annotated[str, Argument(metavar="OUTPUT", help="A .zarr store or a .nc file.")]
 Detrend = Annotated[int | None, Option(metavar="DEGREE", help="First remove a polynomial trend.")]
 Window = Annotated[
-    str | None, Option(metavar="SECONDS", help="Cut a long record into windows of this length.")
+    str | None, Option(metavar="TIME", help="Cut a long record into windows this long: 60 or 2min.")
 ]
-Overlap = Annotated[str | None, Option(metavar="SECONDS", help="How much of it they share.")]
+Overlap = Annotated[str | None, Option(metavar="TIME", help="How much of it they share.")]
 Keep = Annotated[list[str] | None, Option(metavar="NAME", help="A large variable to store: signal.")]
 
 
@@ -116,6 +123,7 @@ def fit(
     start: Start = None,
     end: End = None,
     samples: Samples = None,
+    select: Select = None,
     iq: Iq = None,
     sample_type: SampleType = None,
     carrier_frequency: Carrier = None,
@@ -149,7 +157,7 @@ def events(
         str | None, Option(metavar="DB", help="Stop at this SNR; none for no target.")
     ] = None,
     false_alarm: Annotated[float | None, Option(metavar="P", help="Stop at the noise.")] = None,
-    max_duration: Annotated[str | None, Option(metavar="SECONDS", help="The longest event_duration.")] = None,
+    max_duration: Annotated[str | None, Option(metavar="TIME", help="The longest event_duration.")] = None,
     gather: Annotated[
         str | None,
         Option(metavar="LABELS", help="Those that change from one line or shot to the next, or none."),
@@ -174,6 +182,7 @@ def events(
     start: Start = None,
     end: End = None,
     samples: Samples = None,
+    select: Select = None,
     iq: Iq = None,
     sample_type: SampleType = None,
     carrier_frequency: Carrier = None,
@@ -235,6 +244,7 @@ def ingest(
     start: Start = None,
     end: End = None,
     samples: Samples = None,
+    select: Select = None,
     iq: Iq = None,
     sample_type: SampleType = None,
     carrier_frequency: Carrier = None,
@@ -246,8 +256,8 @@ def ingest(
     """Copy recordings to one labelled zarr store."""
     from chirpflow.engine import run as engine
 
-    with plan_of_flags(context.params, ["fit"]) as plan:
-        print(engine.ingest(plan, overwrite=overwrite))
+    with plan_of_flags(context.params, ["fit"]) as (plan, opened):
+        print(engine.ingest(plan, opened, overwrite=overwrite))
 
 
 @app.command()

@@ -5,21 +5,14 @@ from typing import Annotated, Any
 from typer import Argument, Context, Option, Typer
 
 import chirpflow
-from chirpflow.cli.runs import Workers
+from chirpflow.cli.plans import as_labels
+from chirpflow.cli.runs import Select, Workers
 from chirpflow.engine.resources import reuse_memory
-from chirpflow.errors import WorkflowError
 from chirpflow.messages import counted, redact
 
 app = Typer()
 
 Result = Annotated[str, Argument(metavar="STORE", help="A result, or the workflow that makes it.")]
-Select = Annotated[
-    list[str] | None,
-    Option(
-        metavar="LABEL=VALUE",
-        help="Only these traces: cdp=101, cdp=101,105 or cdp=101..200. May be repeated.",
-    ),
-]
 Input = Annotated[str | None, Option(metavar="PATH", help="Where the recording is now, if it has moved.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the file if it exists.")]
 Replace = Annotated[bool, Option("--overwrite", help="Replace even a file that chirpflow did not make.")]
@@ -170,12 +163,4 @@ def bands(
 
 def _arguments(context: Context) -> dict[str, Any]:
     """A command's parameters are named as those of its function. Only `select` differs in form."""
-    labels: dict[str, str] = {}
-    for item in context.params["select"] or ():
-        name, equals, value = item.partition("=")
-        if not equals:
-            raise WorkflowError(f"--select {item}: write LABEL=VALUE, such as --select trace=0.")
-        if name in labels:
-            raise WorkflowError(f"--select names {name} twice. Write {name}={labels[name]},{value} for both.")
-        labels[name] = value
-    return context.params | {"select": labels}
+    return context.params | {"select": as_labels(context.params["select"])}

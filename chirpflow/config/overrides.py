@@ -83,4 +83,5 @@ def _value(text: str, keys: Keys, place: Place) -> Any:
         return parse_yaml(text, place.name, numbered=False)[0]
     if keys == ("output", "keep") and plain_value(text) is not None:
         return [name.strip() for name in text.split(",")]
-    return text if keys[-1] in _NAMES and text != "null" else plain_value(text)
+    is_text = keys[-1] in _NAMES or keys[:-1] == ("input", "select")  # a location code may be 00
+    return text if is_text and text != "null" else plain_value(text)

@@ -51,6 +51,7 @@ def _scheduler(scheduler: str) -> str:
 
 
 _Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00\n]*$")]
+_Label = int | float | str
 _StorageOptions = Annotated[
     dict[str, Any] | None,
     AfterValidator(_keywords),
@@ -92,10 +93,16 @@ class InputSection(_PathSection):
     sample_interval: float | None = Field(
         default=None, gt=0, description="Seconds between samples, in place of what the file says."
     )
-    start: float | str | None = Field(default=None, description="The first time to read: seconds, or a date.")
-    end: float | str | None = Field(default=None, description="The last time to read: seconds, or a date.")
+    start: float | str | None = Field(
+        default=None, description="The first time to read: 1.5, 40ms or a date."
+    )
+    end: float | str | None = Field(default=None, description="The last time to read.")
     samples: int | None = Field(
         default=None, gt=0, description="How many samples to read, from `start` or up to `end`."
+    )
+    select: dict[str, _Label | list[_Label]] | None = Field(
+        default=None,
+        description="Only the traces with these labels: a value, a list, or a range as 101..200.",
     )
     header_bytes: Annotated[dict[str, int] | None, AfterValidator(_header_bytes)] = Field(
         default=None,

@@ -24,6 +24,7 @@ from chirpflow.errors import InputError
 
 # A grid with fewer of its places filled is no cube, or its labels are not what they are taken for.
 LEAST_FILLED = 0.05
+NUMBERED = "number in the whole input, from 0"  # the long name of a dim that was selected from
 _MAP_POSITIONS = (("cdp_x", "cdp_y"), ("source_x", "source_y"), ("receiver_x", "receiver_y"))
 # The grid is measured on this many lines each way, about its middle.
 _MEASURED = 64
@@ -75,7 +76,10 @@ def on_grid(ds: xr.Dataset, labels: Sequence[str], variable: str, dim: str) -> x
         if label.dims == (listed,) and name not in (*names, listed):
             read = partial(_labels, label.to_base_variable(), index, name == "trace_in_file")
             coords[str(name)] = lazy_variable(names, index.shape, label.dtype, read, label.attrs)
-    numbers = xr.Variable(names, index, {"long_name": "number of the trace within its file, from 0"})
+    # Traces that were selected have kept the numbers that they had in their file.
+    is_numbered = listed in ds.variables and ds.variables[listed].attrs.get("long_name") == NUMBERED
+    in_file = np.where(index < 0, -1, ds.variables[listed].values[index]) if is_numbered else index
+    numbers = xr.Variable(names, in_file, {"long_name": "number of the trace within its file, from 0"})
     coords.setdefault("trace_in_file", numbers)
     if "trace_in_file" in names:
         coords["trace"] = xr.Variable(names, index, {"long_name": "number of the trace in the input, from 0"})

@@ -77,9 +77,9 @@ def run(
     return xr.DataTree.from_dict({sweep.label(each.swept): _open(each) for each in runs})
 
 
-def runs_of(plan: Plan, *, dry: bool = False) -> list[Run]:
+def runs_of(plan: Plan, *, dry: bool = False, opened: xr.Dataset | None = None) -> list[Run]:
     """The plan's run, or one for each combination of its sweep."""
-    opened, runs = open_input(plan), list[Run]()
+    opened, runs = open_input(plan) if opened is None else opened, list[Run]()
     for swept, each in plan.combinations():
         each = sweep.placed(each, swept) if swept else each
         shared = next(filter(None, (other.source.for_plan(each) for other in runs)), None)
@@ -143,10 +143,10 @@ def finalize(plan: Plan, runs: list[Run]) -> str:
     return _closing(plan, runs, [each.finalize(each.prepare()) for each in runs])
 
 
-def ingest(plan: Plan, *, overwrite: bool = False) -> str:
+def ingest(plan: Plan, opened: xr.Dataset | None = None, *, overwrite: bool = False) -> str:
     """Copy the plan's input to a store: a run with no steps, which keeps the signal."""
     plan = replace(plan, steps=(), output=plan.output.model_copy(update={"keep": ["signal"]}))
-    return execute(plan, [Run(Source(plan), kind="ingest")], overwrite=overwrite)
+    return execute(plan, [Run(Source(plan, opened), kind="ingest")], overwrite=overwrite)
 
 
 def _closing(plan: Plan, runs: list[Run], summaries: list[Summary]) -> str:

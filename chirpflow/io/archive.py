@@ -1,7 +1,7 @@
 """Archives: each file's traces as blocks, and the blocks of any number of files as one Dataset."""
 
 import math
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -124,6 +124,7 @@ def cut(
 ) -> list[Block]:
     """The part of each block that lies in the span. Those of the paths in `done` are cut already."""
     _check_clocks(blocks)
+    span.check_unit(blocks[0].location, blocks[0].unit)
     kept = []
     for block in blocks:
         if block.location.path in done:
@@ -137,6 +138,23 @@ def cut(
     if lost := sum(block.traces for block in blocks) - sum(block.traces for block in kept):
         notes.append(f"Traces left out, as they have no sample between `start` and `end`: {lost:,}.")
     return kept
+
+
+def taken(blocks: Sequence[Block], rows: np.ndarray) -> list[Block]:
+    """Only the traces with these rising numbers."""
+    edges, kept = np.cumsum([0, *(block.traces for block in blocks)]), []
+    for block, _, own in _shares(edges, blocks, rows):
+        labels = {
+            name: label[own] if isinstance(label, xr.Variable) and label.ndim else label
+            for name, label in block.labels.items()
+        }
+        read, delays = (each and partial(_among, each, own) for each in (block.read, block.delays))
+        kept.append(replace(block, traces=own.size, read=read, labels=labels, delays=delays))
+    return kept
+
+
+def _among(read: Callable[..., np.ndarray], kept: np.ndarray, rows: np.ndarray, *span: int) -> np.ndarray:
+    return read(kept[rows], *span)
 
 
 def join(blocks: Sequence[Block], names: dict[str, str], notes: list[str]) -> xr.Dataset:

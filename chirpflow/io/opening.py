@@ -9,6 +9,7 @@ from uuid import uuid4
 import xarray as xr
 
 from chirpflow.core.axis import LONGEST_INDEX
+from chirpflow.core.lazy import tight
 from chirpflow.core.traces import is_ragged
 from chirpflow.io import archive
 from chirpflow.io.contents import Block, Contents, Request, source_encoding
@@ -16,6 +17,7 @@ from chirpflow.io.decoding import signals_of, without_epochs
 from chirpflow.io.formats import read_file
 from chirpflow.io.listing import Listing, list_recordings
 from chirpflow.io.location import Location, Paths, given_paths
+from chirpflow.io.selection import choose_traces, labels_of, numbered
 from chirpflow.io.span import EmptySpanError, Moment, Span, has_dates
 from chirpflow.io.stated import CARRIER, carrier
 from chirpflow.messages import redact
@@ -27,7 +29,9 @@ _MOST_LOGGED = 20  # the rest of the notes are only stored
 _CHUNK_SAMPLES = 2**20
 
 
-def _open_listing(listing: Listing, request: Request, span: Span, is_named: bool) -> xr.Dataset:
+def _open_listing(
+    listing: Listing, request: Request, span: Span, select: Mapping[str, Any] | None, is_named: bool
+) -> xr.Dataset:
     """One file as it is laid out; several files, or a file of segments, as an archive."""
     names, root = listing.names, listing.root
     parts: list[tuple[Location, xr.Dataset | Block]] = []
@@ -55,15 +59,15 @@ def _open_listing(listing: Listing, request: Request, span: Span, is_named: bool
             archive.has_own_timing(signals) if span else bool(request.sample_interval and is_ragged(signals))
         )
     if is_archive:
-        signals = _archive(listing, parts, request, span, notes)
-    elif span:
-        signals = span.cut(root, signals)
+        signals = _archive(listing, parts, request, span, select, notes)
+    else:
+        signals = _selected(root, span.cut(root, signals) if span else signals, select)
     signals = without_epochs(signals, notes)
     if request.carrier_frequency is not None:
         signals = signals.assign_coords({CARRIER: carrier(request.carrier_frequency)})
     signals["signal"].encoding |= {
         "files": [redact(path) for path in dict.fromkeys(files)],
-        "in_place": not (is_archive or span) and signals["signal"].encoding["in_place"],
+        "in_place": not (is_archive or span or select) and signals["signal"].encoding["in_place"],
     }
     for note in notes[:_MOST_LOGGED]:
         log.warning("%s", note)
@@ -93,11 +97,19 @@ def _open(location: Location, request: Request) -> tuple[Contents, list[xr.Datas
         return contents, opened, notes
 
 
+def _selected(location: Location, signals: xr.Dataset, select: Mapping[str, Any] | None) -> xr.Dataset:
+    if not select:
+        return signals
+    places = choose_traces(str(location), labels_of(signals), select)
+    return numbered(signals.isel({dim: tight(at) for dim, at in places.items()}), places)
+
+
 def _archive(
     listing: Listing,
     parts: Sequence[tuple[Location, xr.Dataset | Block]],
     request: Request,
     span: Span,
+    select: Mapping[str, Any] | None,
     notes: list[str],
 ) -> xr.Dataset:
     datasets = [part for _, part in parts if isinstance(part, xr.Dataset)]
@@ -107,7 +119,11 @@ def _archive(
     if along_time:
         notes.append(f"An archive keeps no coordinate along time. Left out: {', '.join(sorted(along_time))}.")
     blocks = _blocks(listing, parts, request, span, notes)
-    signals = archive.join(blocks, listing.names, notes)
+    places = {}
+    if select:  # and then put together again, as the traces that are left may share an axis
+        places = choose_traces(str(listing.root), labels_of(archive.join(blocks, listing.names, [])), select)
+        blocks = archive.taken(blocks, places["trace"])
+    signals = numbered(archive.join(blocks, listing.names, notes), places)
 
     described = [each["signal"].attrs for each in datasets]
     if len(units := {str(attrs["units"]) for attrs in described if "units" in attrs}) > 1:
@@ -160,6 +176,7 @@ def open_signals(
     start: Moment | None = None,
     end: Moment | None = None,
     samples: int | None = None,
+    select: Mapping[str, Any] | None = None,
     header_bytes: Mapping[str, int] | None = None,
     iq: bool | None = None,
     sample_type: str | None = None,
@@ -181,9 +198,12 @@ def open_signals(
     sample_interval
         Replaces the file's own spacing. In seconds, unless the axis has a unit that is not time.
     start, end
-        The first and last time to read: seconds on the file's own axis, or dates if it has dates.
+        The first and last time to read: seconds on the file's own axis, text such as ``"40ms"``, or dates
+        if it has dates.
     samples
         How many samples to read, from `start` or up to `end`.
+    select
+        Only the traces with these labels, as the views take them: ``{"cdp": slice(101, 200)}``.
     header_bytes
         For SEG-Y, the first byte of each coordinate that is not in its usual place: `{"inline": 9}`.
     iq
@@ -207,6 +227,7 @@ def open_signals(
         start=start,
         end=end,
         samples=samples,
+        select=select,
         header_bytes=header_bytes,
         iq=iq,
         sample_type=sample_type,
@@ -233,6 +254,7 @@ def open_source(
     start: Moment | None = None,
     end: Moment | None = None,
     samples: int | None = None,
+    select: Mapping[str, Any] | None = None,
     storage_options: Mapping[str, Any] | None = None,
     exclude: Sequence[str | os.PathLike[str]] = (),
     **options: Any,
@@ -247,7 +269,7 @@ def open_source(
     """
     request, span = Request(**options), Span.of(start, end, samples)
     listing = list_recordings(source, storage_options, exclude)
-    signals = _open_listing(listing, request, span, given_paths(source) == [listing.root.path])
+    signals = _open_listing(listing, request, span, select, given_paths(source) == [listing.root.path])
     with listing.root.failing_as("its times cannot be read; it may be damaged"):
         return _indexed(signals, "time")
 

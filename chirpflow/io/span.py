@@ -14,7 +14,8 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.core.axis import regular_axis
-from chirpflow.core.clock import in_seconds
+from chirpflow.core.clock import SECONDS, Clock, in_seconds, seconds_per
+from chirpflow.core.quantities import has_unit, in_unit
 from chirpflow.errors import InputError
 from chirpflow.io.location import Location
 
@@ -38,6 +39,7 @@ class Span:
     start: Any = None
     end: Any = None
     samples: int | None = None
+    in_time: bool = False  # whether an end was given with a unit of time
 
     @classmethod
     def of(cls, start: Moment | None, end: Moment | None, samples: int | None) -> "Span":
@@ -47,7 +49,7 @@ class Span:
             raise InputError(f"`samples` must be a whole number above 0, not {samples!r}.")
         if start is not None and end is not None and samples is not None:
             raise InputError("Give at most two of `start`, `end` and `samples`.")
-        span = cls(moment("start", start), moment("end", end), samples)
+        span = cls(_limit("start", start), _limit("end", end), samples, has_unit(start) or has_unit(end))
         if start is not None and end is not None:
             if isinstance(span.start, float) != isinstance(span.end, float):
                 raise InputError("`start` and `end` must both be dates, or both numbers.")
@@ -61,6 +63,14 @@ class Span:
     @property
     def is_dated(self) -> bool:
         return any(isinstance(limit, np.datetime64) for limit in (self.start, self.end))
+
+    def check_unit(self, location: Location, unit: str) -> None:
+        """Refuse a unit of time on an axis whose `unit` is none."""
+        if self.in_time and not seconds_per(unit):
+            raise location.error(
+                f"its axis is not in time (its unit is {unit!r}), so give `start` and `end` as plain "
+                "numbers, or set `sample_interval`."
+            )
 
     def select(self, location: Location, length: int, time_of: Callable[[int], Any]) -> range:
         """The samples within the span, of `length` whose times rise. It may be empty."""
@@ -91,6 +101,7 @@ class Span:
     def cut(self, location: Location, signals: xr.Dataset) -> xr.Dataset:
         """The span of a Dataset whose traces share an axis."""
         axis = signals.variables["date" if self.is_dated and has_dates(signals) else "time"]
+        self.check_unit(location, Clock.of(axis).unit)
         length = axis.size
         descending = bool(axis[-1].values < axis[0].values)
 
@@ -117,6 +128,10 @@ class Span:
         return signals
 
 
+def _limit(name: str, value: Moment | None) -> Any:
+    return in_unit(name, value, SECONDS) if has_unit(value) else moment(name, value)
+
+
 def moment(name: str, value: Moment | None) -> Any:
     """`start` or `end` as a float or a datetime64 in UTC. A day ends at its last instant."""
     if value is None:
@@ -134,7 +149,7 @@ def moment(name: str, value: Moment | None) -> Any:
                 rest = 86_400 * 10**9 - 1
             return np.datetime64(when, "ns") + np.timedelta64(rest, "ns")
     raise InputError(
-        f"`{name}` must be a number of seconds with no unit, or a date such as 2008-08-29 or "
+        f"`{name}` must be a time such as 1.5 or 40ms, or a date such as 2008-08-29 or "
         f"2008-08-29T10:30:00, not {value!r}."
     )
 

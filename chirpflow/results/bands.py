@@ -14,12 +14,13 @@ import xarray as xr
 
 from chirpflow.core.fits import check_frequencies, maps_of
 from chirpflow.core.lazy import Columns
+from chirpflow.core.quantities import HERTZ, in_unit
 from chirpflow.core.variables import VARIABLES, names_of
 from chirpflow.errors import InputError
 from chirpflow.io.formats import WRITERS
 from chirpflow.io.formats.segy.write import write_segy
 from chirpflow.io.recording import Layers
-from chirpflow.results.choice import HERTZ, Choice, Quantity, in_unit
+from chirpflow.results.choice import Choice, Quantity
 from chirpflow.results.drafts import drafting
 from chirpflow.results.fitted import Fitted
 from chirpflow.results.opening import AnyPath

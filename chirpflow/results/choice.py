@@ -1,11 +1,8 @@
 """Which chirps or events a user asks for."""
 
-import math
-import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,23 +10,17 @@ import xarray as xr
 
 from chirpflow.core.clock import SECONDS, Clock
 from chirpflow.core.lines import METRES
+from chirpflow.core.quantities import HERTZ, in_unit
 from chirpflow.errors import InputError
 from chirpflow.io.span import Moment, moment
 
 Quantity: TypeAlias = float | str | None
 
-HERTZ = {"mHz": 1e-3, "Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
 _LIMITS = {
     "time": ("start", "end"),
     "frequency": ("min_frequency", "max_frequency"),
     "energy": ("min_energy", "max_energy"),
     "dip": ("min_dip", "max_dip"),
-}
-_HINTS = {
-    "Hz": ", in Hz or with a unit such as 400MHz",
-    "s": ", in seconds or with a unit such as 40ms",
-    "s/m": ", in s/m or with a unit such as 2ms/m",
-    "s/trace": ", in s/trace or with a unit such as 2ms/trace, since these traces have no positions",
 }
 
 
@@ -102,24 +93,6 @@ class Choice:
         if times.dtype.kind == "M":
             return times
         return np.asarray(times / np.timedelta64(1, "s") if times.dtype.kind == "m" else times * self.scale)
-
-
-def in_unit(name: str, value: Any, units: Mapping[str, float]) -> float:
-    """A number, or text that may end in one of these units.
-
-    >>> in_unit("max_frequency", "1.5 kHz", HERTZ)
-    1500.0
-    """
-    with suppress(ValueError, KeyError, TypeError):
-        if isinstance(value, str):
-            digits, unit = re.fullmatch(r"(.*?)\s*((?:[^\W\d]|/)*)", value.strip()).groups()  # type: ignore[union-attr]
-            number = float(digits) * (units[unit] if unit else 1)
-        else:
-            number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
-        if math.isfinite(number):
-            return number
-    hint = next((text for unit, text in _HINTS.items() if unit in units), "")
-    raise InputError(f"`{name}` must be a number{hint}, not {value!r}.")
 
 
 def time_of(origin: xr.Variable, name: str, value: Any) -> Any:

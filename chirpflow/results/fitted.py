@@ -19,12 +19,12 @@ from chirpflow.core.lineage import Lineage
 from chirpflow.core.traces import is_windowed
 from chirpflow.core.variables import VARIABLES
 from chirpflow.errors import InputError, RunError, reported
+from chirpflow.io.selection import choose_traces
 from chirpflow.kernels.result import Status
 from chirpflow.messages import redact
 from chirpflow.progress import paced
 from chirpflow.results.choice import Choice
 from chirpflow.results.provenance import Provenance
-from chirpflow.results.selection import choose_traces
 
 OWN_SPAN = ("own_start", "own_stop")
 _OF_TRACES = {"fit_status", "fit_snr", *OWN_SPAN}

@@ -69,11 +69,8 @@ class InputTraces:
                 where = fitted.describe(int(rows[~same][0]))
                 raise fitted.provenance.gone(f"{self._source.name} has another {name} in {where} than it had")
         if len(self._files) == 1:
-            traces = (
-                positions["trace"]
-                if "trace" in positions
-                else found["record" if "record" in found else "trace_in_file"]
-            )
+            known = positions | found
+            traces = next(known[name] for name in ("trace_in_file", "trace", "record") if name in known)
             return [self._file(*self._files)] * numbers.size, traces
         traces = np.nan_to_num(found.get("trace_in_file", 0 * rows)).astype(np.int64)
         return list(map(self._file, found["file"].tolist())), traces

@@ -17,10 +17,10 @@ from chirpflow.core.layout import Layout
 from chirpflow.engine.run import runs_of
 from chirpflow.engine.source import Source
 from chirpflow.errors import WorkflowError
+from chirpflow.io.selection import choose_traces, labels_of
 from chirpflow.messages import redact
 from chirpflow.results.fitted import Fitted
 from chirpflow.results.opening import AnyPath, AnyResult, NoFitError, open_fit
-from chirpflow.results.selection import choose_traces
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +62,7 @@ def _fitted_now(
         store, name = str(Path(folder, "events.zarr")), redact(recording)
         workflow = {"input": {"path": recording}, "steps": ["events"], "output": {"path": store}}
         (run,) = runs_of(load_plan(workflow | {"execution": {"workers": workers and int(workers)}}))
-        places = choose_traces(name, _labels(run.source), select) if select else {}
+        places = choose_traces(name, labels_of(run.source.dataset), select) if select else {}
         ledger = run.prepare()
         with open_fit(store) as empty:
             check(replace(empty, name=name))
@@ -74,13 +74,6 @@ def _fitted_now(
         run.work(ledger, only=_needed(run.source, ledger.manifest.layout, places))
         with open_fit(store) as whole:
             yield replace(whole, name=name).take(places)
-
-
-def _labels(source: Source) -> dict[str, xr.Variable]:
-    """Those of the input, since a store has some of them only where it is fitted."""
-    numbers = {dim: xr.Variable(dim, np.arange(size)) for dim, size in source.sizes.items()}
-    coords = source.dataset.coords.variables.items()
-    return numbers | {str(name): v for name, v in coords if set(v.dims) <= set(source.sizes)}
 
 
 def _needed(source: Source, layout: Layout, places: Mapping[str, np.ndarray]) -> list[int]:

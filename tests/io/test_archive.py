@@ -86,7 +86,7 @@ def test_a_span_cuts_each_trace_at_its_own_dates(folder):
         ({"start": 5}, "must be dates"),
         ({"start": "2030-01-01"}, "no sample lies between.*from 2024-02-29T23:59:58.250"),
         ({"samples": 500}, r"b\.ms: `samples` is 500, but there are only 400"),
-        ({"start": "01/02/2024"}, "`start` must be a number of seconds with no unit, or a date"),
+        ({"start": "01/02/2024"}, "`start` must be a time such as 1.5 or 40ms, or a date"),
         ({"start": 2, "end": 1}, "is after"),
         ({"start": 1, "end": 2, "samples": 3}, "at most two"),
         ({"samples": 0}, "samples"),

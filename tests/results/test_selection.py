@@ -12,7 +12,7 @@ from zarr.storage import LocalStore
 from chirpflow import export, plot, write_reconstruction
 from chirpflow.engine import source
 from chirpflow.errors import InputError, RunError
-from chirpflow.results.selection import choose_traces
+from chirpflow.io.selection import choose_traces
 from tests.plotting.test_plot import unfinished
 from tests.results.made import line_samples, run
 

@@ -10,14 +10,35 @@ import pandas as pd
 import xarray as xr
 
 from chirpflow.core.clock import SECONDS
+from chirpflow.core.cubes import NUMBERED
+from chirpflow.core.lazy import lazy_label
+from chirpflow.core.quantities import in_unit
+from chirpflow.core.traces import sizes_without
 from chirpflow.errors import InputError
 from chirpflow.io.span import moment
 from chirpflow.messages import suggest, text_of
-from chirpflow.results.choice import in_unit
 
 # A label that is typed as it was printed has at least this many true digits.
 _PRINTED = 1e-7
 _VALUES_SHOWN = 8
+
+
+def labels_of(signals: xr.Dataset) -> dict[str, xr.Variable]:
+    """What the traces can be selected by: their coordinates, and their numbers along a dim that has none."""
+    sizes = sizes_without(signals.variables["signal"], "time")
+    numbers = {dim: lazy_label(np.asarray, {dim: size}, np.int64) for dim, size in sizes.items()}
+    coords = signals.coords.variables.items()
+    return numbers | {str(name): v for name, v in coords if set(v.dims) <= set(sizes)}
+
+
+def numbered(chosen: xr.Dataset, places: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """The traces that were taken from these `places`, with the numbers that they had there."""
+    numbers = {
+        dim: xr.Variable(dim, at, {"long_name": NUMBERED})
+        for dim, at in places.items()
+        if dim not in chosen.coords
+    }
+    return chosen.assign_coords(xr.Coordinates(numbers, indexes={}))
 
 
 def choose_traces(
