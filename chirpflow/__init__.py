@@ -27,6 +27,7 @@ if TYPE_CHECKING:  # for editors, which do not run `__getattr__`
     from chirpflow.steps.reconstruct import reconstruct as reconstruct
     from chirpflow.steps.spectrum import spectrum as spectrum
     from chirpflow.steps.taper import taper as taper
+    from chirpflow.steps.uncertainty import uncertainty as uncertainty
     from chirpflow.steps.whiten import whiten as whiten
     from chirpflow.steps.window import window as window
 
@@ -49,6 +50,7 @@ _PUBLIC = {
     "extrema": "steps.extrema",
     "fit": "steps.fit",
     "attributes": "steps.attributes",
+    "uncertainty": "steps.uncertainty",
     "events": "steps.events",
     "bands": "steps.bands",
     "fit_amplitude": "steps.fit_amplitude",

@@ -12,6 +12,7 @@ steps:
   - window: {length: 1, overlap: 0.5}
   - fit: {max_chirps: 1}
   - attributes
+  - uncertainty
 
 output:
   path: gw150914.chirps.zarr

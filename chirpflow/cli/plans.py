@@ -10,7 +10,10 @@ from typing import Any
 from chirpflow.errors import ChirpflowError, InputError, WorkflowError
 
 _STEP_FLAGS = {
-    "fit": ("method", "max_chirps", "effort", "false_alarm", "levels", "tolerance", "target_snr"),
+    "fit": (
+        *("method", "max_chirps", "effort", "false_alarm", "max_duration", "shared"),
+        *("levels", "tolerance", "target_snr"),
+    ),
     "events": (
         "along",
         "per_trace",

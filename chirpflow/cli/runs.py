@@ -102,13 +102,20 @@ def fit(
     context: Context,
     inputs: Inputs,
     output: Made,
-    method: Annotated[str | None, Option(metavar="M", help="refined (the default), pointwise or l2.")] = None,
+    method: Annotated[
+        str | None, Option(metavar="M", help="refined (the default), pulses, pointwise or l2.")
+    ] = None,
     max_chirps: Annotated[int | None, Option(metavar="N", help="Most chirps in a trace (32).")] = None,
     target_snr: Annotated[
         str | None, Option(metavar="DB", help="Stop at this SNR (60); none for no target.")
     ] = None,
-    effort: Annotated[str | None, Option(metavar="E", help="thorough or fast, for refined.")] = None,
-    false_alarm: Annotated[float | None, Option(metavar="P", help="Stop at the noise, for refined.")] = None,
+    effort: Annotated[str | None, Option(metavar="E", help="thorough (the default), fast or deep.")] = None,
+    false_alarm: Annotated[float | None, Option(metavar="P", help="Stop at the noise.")] = None,
+    max_duration: Annotated[str | None, Option(metavar="SECONDS", help="The longest chirp_duration.")] = None,
+    shared: Annotated[
+        str | None, Option(metavar="DIM", help="Its traces share their chirps; component for stations.")
+    ] = None,
+    uncertainty: Annotated[bool, Option("--uncertainty", help="Add standard errors and support.")] = False,
     levels: Annotated[int | None, Option(metavar="N", help="Most levels, for pointwise and l2.")] = None,
     tolerance: Annotated[
         float | None, Option(metavar="T", help="Ends the levels, for pointwise and l2.")
@@ -135,9 +142,9 @@ def fit(
 ) -> None:
     """Fit recordings without a YAML file.
 
-    The steps are detrend and window if they are asked for, then fit and attributes.
+    The steps are detrend and window if they are asked for, then fit and attributes, and uncertainty if it is.
     """
-    run_flags(context.params, "fit", "attributes")
+    run_flags(context.params, "fit", "attributes", *["uncertainty"] * uncertainty)
 
 
 @app.command()

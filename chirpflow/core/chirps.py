@@ -12,7 +12,7 @@ from chirpflow.core.lineage import Lineage, steps_of
 from chirpflow.core.origin import with_origin
 from chirpflow.core.traces import is_windowed, require_dataset, sizes_without
 from chirpflow.errors import InputError
-from chirpflow.kernels.result import PARAMETERS, Status
+from chirpflow.kernels.result import PARAMETERS, Status, parts_of
 
 FITTED = [status for status in Status if status not in (Status.NOT_COMPUTED, Status.MISSING_SAMPLES)]
 PARAMETER_NAMES = [f"chirp_{name}" for name in PARAMETERS]
@@ -100,7 +100,11 @@ def trends_of(ds: xr.Dataset) -> dict[str, xr.Variable]:
 
 
 def waveforms(
-    columns: Columns, samples: np.ndarray, interval: np.ndarray, elapsed: np.ndarray | None = None
+    lineage: Lineage,
+    columns: Columns,
+    samples: np.ndarray,
+    interval: np.ndarray,
+    elapsed: np.ndarray | None = None,
 ) -> np.ndarray:
     """(row, time): the sum of each row's chirps, and of the trends that `columns` has.
 
@@ -110,10 +114,11 @@ def waveforms(
     from chirpflow.kernels.paper.waveform import synthesize, synthesize_at
 
     parameters = np.stack([columns[name] for name in PARAMETER_NAMES], axis=-1)
-    if elapsed is not None:
-        values = synthesize_at(parameters, elapsed)
-    else:
-        values = synthesize(parameters, samples, interval)
+    sums = [
+        synthesize(part, samples, interval) if elapsed is None else synthesize_at(part, elapsed)
+        for part in parts_of(parameters, lineage.iq)
+    ]
+    values = sums[0] + 1j * sums[1] if lineage.iq else sums[0]
     for name in [name for name in ("trend", "record_trend") if name in columns]:
         places = np.arange(values.shape[1]) if elapsed is None else elapsed / interval[:, None]
         span = samples

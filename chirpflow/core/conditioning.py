@@ -39,8 +39,9 @@ _RESULTS, _TRENDS, _SURVEYS = Cache(24 * 2**20), Cache(8 * 2**20), Cache(256 * 2
 class Operation(Protocol):
     """Work on one trace of `samples` samples, `interval` apart (in seconds, on an axis of time).
 
-    It must pickle: a frozen dataclass of the step's options will do. Samples come as contiguous float64 in
-    rising order of time, and must not be changed. NaN marks a gap, which stays NaN and never spreads.
+    It must pickle: a frozen dataclass of the step's options will do. Samples come as contiguous float64 or
+    complex128 in rising order of time, and must not be changed. NaN marks a gap, which stays NaN and never
+    spreads.
 
     An operation may also have `whole(traces, interval)`, which takes short traces as the rows of an array
     and returns their results and their statistics, a row each. It then serves all traces that are held whole.
@@ -61,6 +62,37 @@ class Operation(Protocol):
         """The result for the samples from `start` on: right everywhere but within `reach` of a cut."""
 
 
+@dataclass(frozen=True)
+class _ByParts:
+    """An operation on real samples, applied to each part of complex ones."""
+
+    operation: Operation
+
+    def reach(self, samples: int, interval: float) -> int:
+        return self.operation.reach(samples, interval)
+
+    def survey(self, read: _Read, samples: int, interval: float) -> np.ndarray:
+        real, imaginary = (
+            self.operation.survey(partial(_read_part, read, part), samples, interval) for part in range(2)
+        )
+        return np.asarray(real + 1j * imaginary)
+
+    def apply(
+        self, piece: np.ndarray, start: int, samples: int, interval: float, statistics: np.ndarray
+    ) -> np.ndarray:
+        each = zip(_parts(piece), (statistics.real, statistics.imag), strict=True)
+        real, imaginary = (self.operation.apply(part, start, samples, interval, own) for part, own in each)
+        return np.asarray(real + 1j * imaginary)
+
+
+def _parts(values: np.ndarray) -> list[np.ndarray]:
+    return [np.where(np.isfinite(values), part, np.nan) for part in (values.real, values.imag)]
+
+
+def _read_part(read: _Read, part: int, start: int, stop: int) -> np.ndarray:
+    return _parts(read(start, stop))[part]
+
+
 def condition(
     ds: xr.Dataset,
     step: str,
@@ -71,33 +103,36 @@ def condition(
     dim: str,
     trend: int = 0,
     units: str | None = None,
+    by_parts: bool = False,
 ) -> xr.Dataset:
-    """`ds` with `operation` applied to each trace of the signal, in float64, and lazily if that is lazy.
+    """`ds` with `operation` applied to each trace of the signal, in double precision, lazily if it is lazy.
 
     `step` and `options` are appended to the signal's attribute `conditioning`. If `trend` is not 0, the
     statistics begin with that many Legendre coefficients, which are added to the variable `trend`. `units`
     replaces the signal's own. Any spectrum, extrema and chirps describe the old signal, and are left out.
+    With `by_parts`, the operation is given the two parts of complex samples in turn.
     """
     signal = read_signal(ds, variable, dim)
-    axis, samples = signal.axis, signal.samples
+    axis, samples, kind = signal.axis, signal.samples, Lineage.of(signal).dtype
+    operation = _ByParts(operation) if by_parts and signal.iq else operation
     signal.traces.check(ds, operation.reach)
     ds = without_fit(ds, "spectrum", "extrema")
     if trend:
         make_room(ds, "detrend")  # refuses a name that is taken, before any work
     unread = samples.chunks is None and not in_memory(samples)
     if signal.traces.ragged or axis.size > LONGEST_WHOLE or unread:
-        work = _Conditioned(operation, Reader(samples, dim), signal.traces, trend)
-        rest = lazy_rows(work.samples, {**signal.traces.sizes, dim: samples.sizes[dim]}, np.float64)
+        work = _Conditioned(operation, Reader(samples, dim), signal.traces, trend, kind)
+        rest = lazy_rows(work.samples, {**signal.traces.sizes, dim: samples.sizes[dim]}, kind)
         # xarray transposes a lazily indexed array by listing the index of every sample.
         chunks, turned = chunks_of(rest.sizes), unread and rest.dims != samples.dims
         rest = chunked(rest, chunks) if turned else held_like(samples, rest, chunks)
-        terms = lazy_rows(work.terms, {**signal.traces.sizes, "degree": trend}, np.float64)
+        terms = lazy_rows(work.terms, {**signal.traces.sizes, "degree": trend}, kind)
         terms = held_like(samples, terms, chunks) if trend else terms
     else:
         rest, *others = map_rows(
             partial(_condition, operation=operation, interval=axis.interval, trend=trend),
             [(samples, dim)],
-            [(dim, "float64"), ("degree", "float64")][: 2 if trend else 1],
+            [(dim, kind.name), ("degree", kind.name)][: 2 if trend else 1],
             {dim: axis.size, "degree": trend} if trend else {dim: axis.size},
         )
         terms = others[0] if trend else rest
@@ -122,7 +157,7 @@ def _with_trend(ds: xr.Dataset, trend: xr.Variable, signal: Signal) -> xr.Datase
         size = max(part.sizes["degree"] for part in parts)
         if trend.chunks is None and not in_memory(trend):
             readers = [(Reader(part, "degree"), part.sizes["degree"]) for part in parts]
-            trend = lazy_rows(partial(_sum, readers, size), {**trend.sizes, "degree": size}, np.float64)
+            trend = lazy_rows(partial(_sum, readers, size), {**trend.sizes, "degree": size}, trend.dtype)
         else:
             new, old = (v.pad(degree=(0, size - v.sizes["degree"]), constant_values=0) for v in parts)
             trend = new + old
@@ -136,6 +171,9 @@ def _sum(parts: list[tuple[Reader, int]], size: int, rows: np.ndarray, start: in
 
 def _condition(traces: np.ndarray, operation: Operation, interval: float, trend: int) -> list[np.ndarray]:
     """Whole traces, and with `trend` that many of their statistics."""
+    if isinstance(operation, _ByParts):
+        each = (_condition(part, operation.operation, interval, trend) for part in _parts(traces))
+        return [real + 1j * imaginary for real, imaginary in zip(*each, strict=True)]
     if hasattr(operation, "whole"):
         rest, statistics = operation.whole(traces, interval)
         return [rest, statistics[:, :trend]] if trend else [rest]
@@ -161,10 +199,11 @@ class _Conditioned:
     read: Reader
     traces: Traces
     trend: int
+    dtype: np.dtype
     token: str = field(default_factory=lambda: uuid4().hex)
 
     def samples(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
-        values = np.full((rows.size, stop - start), np.nan)
+        values = np.full((rows.size, stop - start), np.nan, self.dtype)
         for places, (samples, interval) in self.traces.groups(rows):
             if (end := min(stop, samples)) <= start:
                 continue
@@ -181,7 +220,7 @@ class _Conditioned:
         return values
 
     def terms(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
-        values = np.empty((rows.size, self.trend))
+        values = np.empty((rows.size, self.trend), self.dtype)
         for places, (samples, interval) in self.traces.groups(rows):
             if samples <= LONGEST_WHOLE:
                 values[places] = self._whole(rows[places], samples, interval, 1)

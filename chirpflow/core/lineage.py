@@ -1,8 +1,8 @@
 """What a step's variables were made from, so that none is stale and none of the user's is overwritten."""
 
 import json
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Iterable, Mapping
+from dataclasses import MISSING, asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,7 @@ class Lineage:
     interval: float
     unit: str
     start: str
+    iq: int = 0  # 1 for complex samples, and stored only then
 
     @classmethod
     def of(cls, signal: Signal) -> "Lineage":
@@ -46,14 +47,36 @@ class Lineage:
         start = stamp(axis.start.values)
         # A store may give whole numbers back as floats.
         text = str(int(start) if isinstance(start, float) and start.is_integer() else start)
-        return cls(signal.name, signal.units, axis.dim, axis.size, axis.interval, axis.clock.unit, text)
+        return cls(
+            signal.name,
+            signal.units,
+            axis.dim,
+            axis.size,
+            axis.interval,
+            axis.clock.unit,
+            text,
+            int(signal.iq),
+        )
 
     @classmethod
     def recorded(cls, ds: xr.Dataset, step: str) -> "Lineage | None":
         """What `step` was given, if its variables are in `ds`."""
         attrs = ds.variables[_DESCRIBED_BY[step]].attrs if _DESCRIBED_BY[step] in ds.variables else {}
-        names = [f"source_{field.name}" for field in fields(cls)]
-        return cls(*(attrs[name] for name in names)) if all(name in attrs for name in names) else None
+        names = [f"source_{field.name}" for field in fields(cls) if field.default is MISSING]
+        if not all(name in attrs for name in names):
+            return None
+        return replace(cls(*(attrs[name] for name in names)), iq=int(attrs.get("source_iq", 0)))
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That in which the samples are worked."""
+        return np.dtype(complex if self.iq else float)
+
+    def require_real(self, what: str, remedy: str) -> None:
+        if self.iq:
+            raise InputError(
+                f"{what} cannot take complex samples, and {self.variable!r} is complex. {remedy}"
+            )
 
     @property
     def ragged(self) -> bool:
@@ -82,7 +105,7 @@ class Lineage:
         return Traces.even(sizes, self.dim, self.samples, self.interval)
 
     def __str__(self) -> str:
-        units = "" if self.units == "1" else f" in {self.units}"
+        units = ", complex," * self.iq + ("" if self.units == "1" else f" in {self.units}")
         if self.ragged:
             return f"{self.variable!r}{units} along {self.dim!r} (a ragged archive)"
         unit = "" if self.unit == "1" else f" {self.unit}"
@@ -144,7 +167,7 @@ def without(ds: xr.Dataset, *steps: str) -> xr.Dataset:
 
 def without_fit(ds: xr.Dataset, *steps: str) -> xr.Dataset:
     """`ds` without a fit of either kind, all that was made from it, and what `steps` added."""
-    return without(ds, "fit", "attributes", "events", "bands", *steps)
+    return without(ds, "fit", "attributes", "uncertainty", "events", "bands", *steps)
 
 
 def without_stale_trend(ds: xr.Dataset, signal: Signal) -> xr.Dataset:
@@ -154,10 +177,15 @@ def without_stale_trend(ds: xr.Dataset, signal: Signal) -> xr.Dataset:
     return without(ds, "detrend") if stale else ds
 
 
-def make_room(ds: xr.Dataset, step: str, *, shared: str | None = None) -> xr.Dataset:
-    """`ds` without the earlier output of `step`. Anything else under its names, but `shared`, is refused."""
+def make_room(
+    ds: xr.Dataset, step: str, *, shared: str | None = None, more: Iterable[str] = ()
+) -> xr.Dataset:
+    """`ds` without the earlier output of `step`.
+
+    Anything else under its names, or under `more` that it makes for this input, is refused, but for `shared`.
+    """
     ds = without(ds, step)
-    names = names_of(step)
+    names = [*names_of(step), *more]
     dims = [dim for name in names for dim in VARIABLES[name].dims if dim != "time"]
     for name in dict.fromkeys(names + dims):
         if name != shared and name in ds.dims:
@@ -176,7 +204,7 @@ def labelled(
     for name, value in values.items():
         attrs: dict[str, Any] = VARIABLES[name].attrs(lineage.units, lineage.unit, distance)
         if name in _DESCRIBED_BY.values():
-            attrs |= {f"source_{key}": item for key, item in asdict(lineage).items()}
+            attrs |= {f"source_{key}": item for key, item in asdict(lineage).items() if key != "iq" or item}
         result[name] = value.to_base_variable()  # which leaves a lazily indexed one unread
         result[name].attrs, result[name].encoding = attrs, {}
     return result

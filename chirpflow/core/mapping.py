@@ -19,22 +19,28 @@ def map_rows(
     inputs: Sequence[Input],
     outputs: Sequence[tuple[str | None, str]],
     sizes: Mapping[str, int],
+    together: str | None = None,
 ) -> tuple[xr.Variable, ...]:
     """Apply `function` to all traces, lazily if any input is lazy, with one call for each chunk.
 
     The first input has all the dims that label the traces. Each output is its own dim, if any, and a dtype;
     `sizes` gives the lengths of those dims.
     `function` takes C-ordered float64 or complex128 arrays, a row a trace, and must not change them.
+    The traces along the dim `together` come in one call, as consecutive rows.
     """
     first, own = inputs[0]
     labels = {dim: size for dim, size in first.sizes.items() if dim != own}
-    variables = []
+    order, variables = list(labels), []
+    if together:
+        labels[together] = labels.pop(together)
     for variable, dim in inputs:
         wanted = {**labels, dim: variable.sizes[dim]} if dim else labels
-        variables.append(variable if dict(variable.sizes) == wanted else variable.set_dims(wanted))
+        variables.append(
+            variable if dict(variable.sizes) == wanted and not together else variable.set_dims(wanted)
+        )
     dims = [dim for _, dim in inputs]
     if any(variable.chunks is not None for variable in variables):
-        variables = _whole_traces(variables, dims, max(sizes.values(), default=1))
+        variables = _whole_traces(variables, dims, max(sizes.values(), default=1), together)
     tails = [(sizes[dim],) if dim else () for dim, _ in outputs]
     meta = tuple(np.empty(0, dtype) for _, dtype in outputs)
     results = xr.apply_ufunc(
@@ -50,7 +56,8 @@ def map_rows(
         },
         keep_attrs=False,
     )
-    return results if isinstance(results, tuple) else (results,)
+    results = results if isinstance(results, tuple) else (results,)
+    return tuple(result.transpose(*order, ...) for result in results) if together else results
 
 
 def contiguous(array: np.ndarray) -> np.ndarray:
@@ -84,7 +91,9 @@ class _Batched:
         return shaped if len(shaped) > 1 else shaped[0]
 
 
-def _whole_traces(variables: list[xr.Variable], dims: list[str | None], made: int) -> list[xr.Variable]:
+def _whole_traces(
+    variables: list[xr.Variable], dims: list[str | None], made: int, together: str | None
+) -> list[xr.Variable]:
     """The variables chunked alike, with each trace in one chunk.
 
     Chunks along the other dims stay as they are, unless joining the pieces of a trace, or making `made`
@@ -95,11 +104,12 @@ def _whole_traces(variables: list[xr.Variable], dims: list[str | None], made: in
     held = max(model.chunksizes[own]) if own else 1
     needed = max(model.sizes[own] if own else 1, made)
     if (own and len(model.chunksizes[own]) > 1) or needed > 8 * held:
-        room = max(1, _CHUNK_VALUES // needed)
-        for dim in reversed(list(chunks)):
+        room = max(1, _CHUNK_VALUES // needed // (model.sizes[together] if together else 1))
+        for dim in (dim for dim in reversed(list(chunks)) if dim != together):
             if max(chunks[dim]) > room:
                 chunks[dim] = tuple(
                     min(room, size - at) for size in chunks[dim] for at in range(0, size, room)
                 )
             room = max(1, room // max(1, *chunks[dim]))
+    chunks |= {together: -1} if together else {}
     return [v.chunk({**chunks, **({dim: -1} if dim else {})}) for v, dim in zip(variables, dims, strict=True)]

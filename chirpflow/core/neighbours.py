@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from chirpflow.core.cubes import measure_grid, on_grid, spans_grid
+from chirpflow.core.lineage import Lineage
 from chirpflow.core.lines import LOOKED_AT, find_gather, find_positions, line_starts
 from chirpflow.core.traces import is_ragged, is_windowed, read_signal
 from chirpflow.errors import InputError
@@ -20,7 +21,9 @@ _CUBE = ["inline", "crossline"]
 def settle_neighbours(ds: xr.Dataset, options: Mapping[str, Any]) -> tuple[xr.Dataset, dict[str, Any]]:
     """The traces, on a grid if they are a cube, and the options with nothing left to be found."""
     variable, dim = options["variable"], options["dim"]
-    sizes = read_signal(ds, variable, dim).traces.sizes
+    signal = read_signal(ds, variable, dim)
+    Lineage.of(signal).require_real("`events`", "Use `fit`.")
+    sizes = signal.traces.sizes
     if is_ragged(ds, dim):
         raise InputError(
             "`events` needs traces of one length and rate, and these differ. Read only files that are alike, "

@@ -54,6 +54,7 @@ class Records:
         """`sizes` are those of the fitted traces, with `window` last."""
         self.ragged, self.windowed, self.falling = lineage.ragged, is_windowed(ds), False
         self.piece = PIECE  # the most samples in a block
+        self.dtype = lineage.dtype
         self._along_time: dict[str, xr.Variable] = {}
         read = self._read_ragged if self.ragged else self._read_windows if self.windowed else self._read_even
         self._windows = read(ds, lineage, sizes)
@@ -140,7 +141,7 @@ class Records:
         batches = in_pieces(np.arange(records.size), longest := self.lengths(records).max())
         if len(batches) == 1 and stop <= longest:  # as it mostly is, and a copy takes as long as the sum
             return of_rows({"row": records})[:, start:stop]
-        values = np.full((records.size, stop - start), np.nan)
+        values = np.full((records.size, stop - start), np.nan, self.dtype)
         for batch in batches:
             own = of_rows({"row": records[batch]})[:, start:stop]
             values[batch[0] : batch[-1] + 1, : own.shape[1]] = own
@@ -156,7 +157,7 @@ class Records:
             for name in ("length", "samples", "interval")
         )
         low, high = np.searchsorted(places, [begins - 0.5, begins + lengths - 0.5])
-        total, weights = np.zeros((2, records.size, places.size))
+        total, weights = (np.zeros((records.size, places.size), kind) for kind in (self.dtype, float))
         between = places.dtype.kind == "f"
         for batch in in_pieces(np.flatnonzero(high > low), np.maximum(lengths, high - low).max(initial=1)):
             asked = {"row": rows[batch], "first_sample": begins[batch], "record_samples": samples[batch]}

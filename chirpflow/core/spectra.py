@@ -33,13 +33,13 @@ Spectra = Callable[[Extent, np.ndarray], tuple[np.ndarray, Grid]]
 def with_spectrum(ds: xr.Dataset, signal: Signal, pad: int, band: list[float] | None) -> xr.Dataset:
     """`ds` with `spectrum` and its frequencies."""
     traces, axis, lineage = signal.traces, signal.axis, Lineage.of(signal)
-    traces.check(ds, partial(_check, pad, band))
+    traces.check(ds, partial(_check, pad, band, signal.iq))
     if traces.ragged:
         empty = xr.Variable([*traces.sizes, "omega"], np.empty([*traces.sizes.values(), 0], np.complex128))
         made = labelled({"spectrum": empty}, lineage)
         made["spectrum"].attrs |= {"comment": _NO_COMMON_AXIS, "pad": pad, **({"band": band} if band else {})}
         return ds.assign(made)
-    first, stop = _bins(band, pad * axis.size, axis.interval)
+    first, stop = _bins(band, pad * axis.size, axis.interval, signal.iq)
     inputs = [(signal.samples, axis.dim)]
     (values,) = traces.map(
         partial(_spectrum, pad, band), inputs, forms_of(["spectrum"]), {"omega": stop - first}
@@ -59,6 +59,13 @@ def read_spectra(ds: xr.Dataset, lineage: Lineage) -> tuple[Input, Spectra]:
     return (samples, lineage.dim), partial(_transformed, int(stored.attrs["pad"]), band)
 
 
+def band_of(ds: xr.Dataset) -> list[float] | None:
+    """The frequencies between which `spectrum` lies, in Hz."""
+    if not ds.sizes["omega"]:
+        return [*map(float, ds["spectrum"].attrs.get("band", ()))] or None
+    return [float(ds["omega"][end] / (2 * np.pi)) for end in (0, -1)]
+
+
 def _as_stored(grid: Grid, extent: Extent, spectra: np.ndarray) -> tuple[np.ndarray, Grid]:
     return spectra, grid
 
@@ -67,7 +74,7 @@ def _transformed(
     pad: int, band: list[float] | None, extent: Extent, traces: np.ndarray
 ) -> tuple[np.ndarray, Grid]:
     length = pad * extent.samples
-    first, stop = _bins(band, length, extent.interval)
+    first, stop = _bins(band, length, extent.interval, np.iscomplexobj(traces))
     spectra = transform(traces, length, first, stop)
     spectra.view(np.float64)[...] *= extent.interval
     return spectra, Grid(float(first), 2 * np.pi / length)
@@ -77,8 +84,8 @@ def _spectrum(pad: int, band: list[float] | None, extent: Extent, traces: np.nda
     return [_transformed(pad, band, extent, traces)[0]]
 
 
-def _check(pad: int, band: list[float] | None, samples: int, interval: float) -> None:
-    _bins(band, pad * samples, interval)
+def _check(pad: int, band: list[float] | None, iq: bool, samples: int, interval: float) -> None:
+    _bins(band, pad * samples, interval, iq)
     # Asked for too much, the system may end the process without a word.
     if (needed := _BYTES_A_POINT * pad * samples) > _SURELY_THERE and needed > memory_limit():
         raise InputError(
@@ -103,13 +110,16 @@ def _stored_grid(ds: xr.Dataset, lineage: Lineage) -> Grid:
     return Grid(float(round(bins[0])), 2 * np.pi / length)
 
 
-def _bins(band: list[float] | None, length: int, interval: float) -> tuple[int, int]:
+def _bins(band: list[float] | None, length: int, interval: float, iq: bool) -> tuple[int, int]:
+    lowest = -((length - 1) // 2) if iq else 0
     if band is None:
-        return 0, length // 2 + 1
+        return lowest, length // 2 + 1
     spacing, nyquist = 1 / (length * interval), 0.5 / interval
-    if band[0] >= nyquist:
-        raise InputError(f"spectrum: band={band} lies above the Nyquist frequency, {nyquist:.6g}")
-    first = math.ceil(band[0] / spacing - _ON_BIN)
+    if band[0] < 0 and not iq:
+        raise InputError(f"spectrum: band={band} has negative frequencies, which only complex samples have")
+    if band[0] >= nyquist or band[1] <= -nyquist:
+        raise InputError(f"spectrum: band={band} lies beyond the Nyquist frequency, {nyquist:.6g}")
+    first = max(math.ceil(band[0] / spacing - _ON_BIN), lowest)
     stop = math.floor(min(band[1], nyquist) / spacing + _ON_BIN) + 1
     if stop - first < FEWEST_BINS:
         raise InputError(

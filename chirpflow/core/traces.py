@@ -120,29 +120,33 @@ class Traces:
         inputs: Sequence[Input],
         outputs: Sequence[tuple[str | None, str]],
         sizes: Mapping[str, int],
+        together: str | None = None,
     ) -> tuple[xr.Variable, ...]:
         """As `map_rows`, but `kernel` gets batches of like traces without padding, and first their extent."""
         if not self.ragged:
             extent = Extent(int(self.samples), float(self.interval))
-            return map_rows(partial(kernel, extent), inputs, outputs, sizes)
+            return map_rows(partial(kernel, extent), inputs, outputs, sizes, together)
         # Chunks of the samples would be mostly padding, so the task reads what it needs by the rows' numbers.
         readers = {at: Reader(variable, dim) for at, (variable, dim) in enumerate(inputs) if dim == self.dim}
         rows = xr.Variable(list(self.sizes), np.arange(self.count).reshape(tuple(self.sizes.values())))
         if any(inputs[at][0].chunks is not None for at in readers):
             rows = rows.chunk(chunks_of(self.sizes, PIECE * self.count // max(1, int(self.samples.sum()))))
         others = [each for at, each in enumerate(inputs) if at not in readers]
-        return map_rows(partial(self._by_groups, kernel, readers), [(rows, None), *others], outputs, sizes)
+        work = partial(self._by_groups, kernel, readers, self.sizes[together] if together else 1)
+        return map_rows(work, [(rows, None), *others], outputs, sizes, together)
 
     def _by_groups(
         self,
         kernel: Callable[..., Sequence[np.ndarray]],
         readers: Mapping[int, Reader],
+        together: int,
         numbers: np.ndarray,
         *others: np.ndarray,
     ) -> list[np.ndarray]:
         rows = numbers.astype(np.int64)
         results: list[np.ndarray] = []
-        for places, extent in self.groups(rows):
+        for firsts, extent in self.groups(rows[::together]):
+            places = (together * firsts[:, None] + np.arange(together)).ravel()
             given = [other[places] for other in others]
             for at, read in readers.items():
                 given.insert(at, contiguous(read(rows[places], 0, extent.samples)))
@@ -174,12 +178,17 @@ def _name_of(ds: xr.Dataset, sizes: dict[str, int], row: Any) -> str:
 
 @dataclass(frozen=True)
 class Signal:
-    """Real samples, checked but not loaded."""
+    """Real or complex samples, checked but not loaded."""
 
     name: str
     samples: xr.Variable  # in rising order of time
     axis: Axis
     traces: Traces
+
+    @property
+    def iq(self) -> bool:
+        """Whether the samples are complex."""
+        return self.samples.dtype.kind == "c"
 
     @property
     def units(self) -> str:
@@ -208,10 +217,8 @@ def read_signal(ds: xr.Dataset, variable: str, dim: str, *, whole: bool = False)
     if dim not in samples.dims:
         there = ", ".join(map(repr, samples.dims)) or "none"
         raise InputError(f"{variable!r} has no dimension {dim!r}; set `dim` to one of: {there}")
-    if samples.dtype.kind == "c":
-        raise InputError(f"{variable!r} is complex, and the method is for real signals; pass its real part")
-    if samples.dtype.kind not in "iuf":
-        raise InputError(f"{variable!r} holds {samples.dtype} values, and samples must be real numbers")
+    if samples.dtype.kind not in "iufc":
+        raise InputError(f"{variable!r} holds {samples.dtype} values, and samples must be numbers")
     sizes, short = sizes_without(samples, dim), partial(_check_short, windowed=is_windowed(ds))
     if is_ragged(ds, dim):
         traces = Traces.labelled(ds, sizes, dim)

@@ -1,7 +1,7 @@
 """Every variable that the steps give, declared once."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -59,6 +59,7 @@ _EXTREMUM = ("extremum",)
 _EVENT = ("repeat", "event")
 _of_events = partial(Declared, step="events", dims=_EVENT, dtype="float32")
 _of_cubes = partial(_of_events, always=False)
+_of_some = partial(Declared, step="attributes", dims=_CHIRP, always=False)
 _of_windows = partial(Declared, always=False)
 
 
@@ -71,6 +72,9 @@ VARIABLES = {
     for variable in (
         Declared("signal", None, ("time",), "signal", "signal, as it was fitted", large=True),
         Declared("time_origin", None, (), "time", "time of the trace's first sample"),
+        Declared(
+            "component", None, ("component",), "1", "last letter of the channel", "object", always=False
+        ),
         Declared("trend", "detrend", ("degree",), "signal", "Legendre coefficients of the removed trend"),
         Declared("window", "window", (), "1", "number of the window", "int64"),
         Declared("own_start", "window", (), "time", "start of the window's own span, from its first sample"),
@@ -103,6 +107,12 @@ VARIABLES = {
         Declared("chirp_amplitude", "attributes", _CHIRP, "signal", "height of the envelope"),
         Declared("chirp_phase", "attributes", _CHIRP, "rad", "phase of the cosine at the envelope's peak"),
         Declared("chirp_energy", "attributes", _CHIRP, "signal2 time", "energy of the chirp in the trace"),
+        Declared("chirp_inside", "attributes", _CHIRP, "1", "centred within its trace", "bool"),
+        _of_some("chirp_true_frequency", units="Hz", meaning="frequency with the carrier's added"),
+        _of_some("chirp_length", units="time", meaning="length of the flat pulse"),
+        _of_some("chirp_azimuth", units="degree", meaning="direction of the motion, clockwise from north"),
+        _of_some("chirp_incidence", units="degree", meaning="angle of the motion from the vertical"),
+        _of_some("chirp_ellipticity", units="1", meaning="minor axis of the motion over its major axis"),
         _of_windows("chirp_owned", "attributes", _CHIRP, "1", "centred in its window's own span", "bool"),
         Declared("event_amplitude", "events", _EVENT, "signal", "height of the event at its centre"),
         Declared("event_time", "events", _EVENT, "time", "time of the event's centre"),
@@ -154,6 +164,19 @@ VARIABLES = {
 """By name. `time_origin`, `chirp_time` and `event_time` take the type and unit of the input's own axis, dates
 included. `events` also adds `fit_snr` and `fit_status`.
 """
+POLARISATION = ("chirp_azimuth", "chirp_incidence", "chirp_ellipticity")
+_WITHOUT_ERROR = ("chirp_inside", "chirp_owned", "chirp_true_frequency")
+VARIABLES |= {
+    variable.name: variable
+    for variable in (
+        Declared("chirp_support", "uncertainty", _CHIRP, "1", "how surely the chirp would be found again"),
+        *(
+            replace(each, name=f"{name}_error", step="uncertainty", meaning=f"standard error of {name}")
+            for name, each in VARIABLES.items()
+            if each.step == "attributes" and name not in _WITHOUT_ERROR
+        ),
+    )
+}
 
 
 def names_of(step: str) -> list[str]:

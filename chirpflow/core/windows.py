@@ -1,6 +1,7 @@
 """Cutting records into windows: where they lie, their samples, and the span that each answers for."""
 
 import logging
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -28,7 +29,7 @@ from chirpflow.core.lazy import (
 from chirpflow.core.lineage import Lineage, labelled, noted
 from chirpflow.core.origin import with_origin
 from chirpflow.core.traces import Signal, per_trace
-from chirpflow.core.variables import VARIABLES
+from chirpflow.core.variables import VARIABLES, is_made
 from chirpflow.errors import InputError
 
 # Two windows' spans meet this many samples past the middle of their overlap. An event at a round time then
@@ -87,7 +88,7 @@ class Cutter:
 
     def samples(self, windows: np.ndarray, start: int, stop: int) -> np.ndarray:
         """Those samples of each window, with NaN past the end of a short one."""
-        values = np.full((windows.size, stop - start), np.nan if self.dtype.kind == "f" else 0, self.dtype)
+        values = np.full((windows.size, stop - start), np.nan if self.dtype.kind in "fc" else 0, self.dtype)
         _SPANS.keep((self.token, windows.tobytes()), self._cut(windows, values, start))
         return values
 
@@ -158,7 +159,14 @@ def in_windows(ds: xr.Dataset, signal: Signal, length: float, overlap: float) ->
     if lost := [name for name in along if name not in (variable, dim)]:
         log.warning("`window` leaves out %s, along %r.", ", ".join(map(repr, lost)), dim)
     if signal.traces.ragged:
-        sizes, labels = {"window": int(cuts.firsts[-1])}, _flat_labels(ds.drop_vars(along), signal, cuts)
+        # A station's components come first and have the same windows, so they keep their dim.
+        sizes = {
+            name: ds.sizes[name]
+            for name in list(signal.traces.sizes)[:1]
+            if name in ds.variables and is_made(name, ds[name].attrs)
+        }
+        sizes["window"] = int(cuts.firsts[-1]) // math.prod(sizes.values())
+        labels = _flat_labels(ds.drop_vars(along), signal, cuts, sizes)
     else:
         sizes = {**signal.traces.sizes, "window": int(cuts.firsts[1])}
         labels = _labels(with_origin(ds, signal.axis, signal.traces.sizes), along, signal, cuts)
@@ -230,15 +238,17 @@ def _origins(firsts: np.ndarray, spacing: Spacing, cuts: Cuts, count: int, rows:
     return np.asarray(firsts[rows // count] + spacing.since_first(cuts.start(rows % count)))
 
 
-def _flat_labels(ds: xr.Dataset, signal: Signal, cuts: Cuts) -> xr.Dataset:
+def _flat_labels(ds: xr.Dataset, signal: Signal, cuts: Cuts, sizes: dict[str, int]) -> xr.Dataset:
     """All but the samples, for a ragged archive: each window has what its trace had."""
-    sizes, dim = {"window": int(cuts.firsts[-1])}, signal.axis.dim
-    own = {str(name): v for name, v in ds.variables.items() if set(v.dims) & set(signal.traces.sizes)}
+    dim, flattened = signal.axis.dim, signal.traces.sizes.keys() - sizes.keys()
+    own = {str(name): v for name, v in ds.variables.items() if set(v.dims) & flattened}
     made = {}
     for name, variable in own.items():
         if name == "record_trend":
             read = partial(_repeated_terms, Reader(variable, "record_degree"), cuts)
-            terms = lazy_rows(read, {**sizes, "record_degree": variable.sizes["record_degree"]}, np.float64)
+            terms = lazy_rows(
+                read, {**sizes, "record_degree": variable.sizes["record_degree"]}, variable.dtype
+            )
             made[name] = held_like(variable, terms, {"window": PIECE // terms.shape[1]})
         elif set(variable.dims) <= set(signal.traces.sizes):
             made[name] = _label(
@@ -261,7 +271,7 @@ def _flat_labels(ds: xr.Dataset, signal: Signal, cuts: Cuts) -> xr.Dataset:
         "time_origin": partial(_flat_origins, widen(first), interval, cuts),
     }
     for name, label in labels.items():
-        made[name] = _label(label, sizes, signal)
+        made[name] = _label(label, {name: sizes[name]} if name == "window" else sizes, signal)
         made[name].attrs = dict(ds[name].attrs) if name in ds.variables else VARIABLES[name].attrs("", "")
     made[dim] = xr.Variable(dim, np.arange(cuts.length.max()), {"units": "sample"})
     data = {name: made.pop(name) for name in list(made) if name in ds.data_vars and name not in labels}

@@ -23,7 +23,6 @@ from chirpflow.engine.spool import WideChunks
 from chirpflow.errors import InputError
 from chirpflow.io.encoding import add_checksums, add_digests, digest, encoded, plain
 from chirpflow.io.location import local_path
-from chirpflow.steps import STEPS
 
 # A coordinate with more values is read a partition at a time, since each of a SEG-Y file's is a pass over the
 # file. A dim's own is stored whole for longer, so that a half-done result can be indexed.
@@ -52,7 +51,8 @@ class Source:
         opened = open_input(plan) if opened is None else opened
         self.name = opened.signal.encoding["source"] if plan.input.path else f"example: {plan.input.example}"
         with self.naming():
-            opened, plan = plan.settled(opened)
+            given, (opened, plan) = opened, plan.settled(opened)
+        self._is_as_given = opened is given
         self.opened, self.encoding, self._kept = opened, opened.signal.encoding, Cache(_KEPT_BYTES)
         self.local = local_path(self.name) if plan.input.path else None
         self.plan, self._unloaded = plan, _large(opened, opened.sizes["time"] > LONGEST_WHOLE)
@@ -78,13 +78,13 @@ class Source:
 
     def for_plan(self, plan: Plan) -> "Source | None":
         """The same for another plan, if that agrees on the steps that the input has been through."""
-        if plan.steps[: self.applied] != self.plan.steps[: self.applied] or any(
-            STEPS[s.name].settle for s in plan.steps
-        ):
+        if plan.steps[: self.applied] != self.plan.steps[: self.applied] or not self._is_as_given:
             return None
         shared = copy.copy(self)
-        shared.plan = plan
-        return shared
+        with self.naming():
+            opened, shared.plan = plan.settled(self.opened)
+        shared._kept = Cache(_KEPT_BYTES)
+        return shared if opened is self.opened else None
 
     @property
     def chain(self) -> Chain:

@@ -1,4 +1,4 @@
-"""Signals that need no file: a real earthquake record, a model cube, and the paper's sections 4 and 5.1."""
+"""Signals that need no file: a real earthquake, models of a cube and of radars, and the paper's signals."""
 
 from collections.abc import Callable
 from functools import partial
@@ -66,6 +66,26 @@ def _channel() -> xr.Dataset:
     return xr.Dataset({"signal": ((*grid, "time"), samples.astype(np.float32))}, coords, attrs)
 
 
+def _radars() -> xr.Dataset:
+    """A model: 50 ms of I/Q at 4 MHz, in which a receiver hears three radars."""
+    time, random = np.arange(200_000) / 4e6, np.random.RandomState(0)
+    samples = random.standard_normal((time.size, 2)) @ [1, 1j] / np.sqrt(2)
+    # The first pulse's middle, the time between pulses, their length, frequency, rate and amplitude.
+    for first, period, length, frequency, rate, amplitude in (
+        (0.9e-3, 4e-3, 100e-6, 0.5e6, 2e10, 8.0),
+        (2.1e-3, 6e-3, 400e-6, -0.8e6, -2.5e9, 0.7),  # 3 dB below the noise
+        (3.3e-3, 10e-3, 40e-6, 1.2e6, 0.0, 4.0),
+    ):
+        for middle in np.arange(first, time[-1] - length, period):
+            u = (time - middle)[within := np.abs(time - middle) < length / 2]
+            samples[within] += amplitude * np.exp(
+                2j * np.pi * (random.rand() + u * (frequency + rate * u / 2))
+            )
+    coords = {"time": ("time", time, {"units": "s"}), "carrier_frequency": ((), 1.3e9, {"units": "Hz"})}
+    attrs = {"title": "A model of three radars' pulses, and no recording"}
+    return xr.Dataset({"signal": ("time", samples.astype(np.complex64))}, coords, attrs)
+
+
 def _academic() -> xr.Dataset:
     """The signal whose spectrum about t = 0 is the A of section 4, with no phase."""
     time = np.arange(-1024, 1025) * 0.5  # the hierarchy follows its residual to omega = 4, under Nyquist
@@ -105,6 +125,7 @@ def _paper(title: str, phase: Callable[[np.ndarray], np.ndarray], noise: float =
 EXAMPLES: dict[str, Callable[[], xr.Dataset]] = {
     "earthquake": _earthquake,
     "channel": _channel,
+    "radars": _radars,
     "paper_academic": _academic,
     "paper_cubic": partial(_paper, "cubic phase", _cubic),
     "paper_sinusoidal": partial(_paper, "sinusoidal phase", _sinusoidal),

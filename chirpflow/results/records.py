@@ -47,6 +47,6 @@ class FittedRecords(Records):
 
         def summed(chirps: Columns) -> np.ndarray:
             own = {name: values[chirps["at"]] for name, values in asked.items()}
-            return waveforms(chirps | own, *self.fitted.lineage.extents(chirps))
+            return waveforms(self.fitted.lineage, chirps | own, *self.fitted.lineage.extents(chirps))
 
         return self.mapper(summed, asked["row"])

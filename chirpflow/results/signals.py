@@ -103,7 +103,7 @@ class Signals:
         same = np.where(status == Status.MISSING_SAMPLES, ~whole, whole | ~np.isin(status, FITTED))
         judged = same & np.isfinite(table["fit_snr"]) & np.isin(status, FITTED)
         signal = np.where(held, values, 0)[judged]
-        fit = np.nan_to_num(waveforms(table, *fitted.lineage.extents(table))[judged])
+        fit = np.nan_to_num(waveforms(fitted.lineage, table, *fitted.lineage.extents(table))[judged])
         residual = signal - np.pad(fit, [(0, 0), (0, signal.shape[1] - fit.shape[1])])
         peak = np.abs(signal).max(axis=1, keepdims=True, initial=0)
         with np.errstate(invalid="ignore", divide="ignore"):

@@ -1,5 +1,9 @@
 """The steps, one a file, and the table of those that a workflow can name."""
 
+from collections.abc import Mapping
+from typing import Any
+
+from chirpflow.core.components import settle_shared
 from chirpflow.core.neighbours import settle_neighbours
 from chirpflow.core.step import Footprint, Stage, Step
 from chirpflow.steps.attributes import attributes
@@ -12,8 +16,14 @@ from chirpflow.steps.extrema import extrema
 from chirpflow.steps.fit import fit
 from chirpflow.steps.spectrum import spectrum
 from chirpflow.steps.taper import taper
+from chirpflow.steps.uncertainty import uncertainty
 from chirpflow.steps.whiten import whiten
 from chirpflow.steps.window import window
+
+
+def _following(options: Mapping[str, Any]) -> Footprint:
+    return Footprint(follows=True)
+
 
 STEPS = {
     "detrend": Step(detrend, Stage.CONDITION),
@@ -24,10 +34,14 @@ STEPS = {
     "window": Step(window, Stage.CONDITION, footprint=lambda options: Footprint(makes="window")),
     "spectrum": Step(spectrum, Stage.SPECTRUM),
     "extrema": Step(extrema, Stage.EXTREMA, needs=("spectrum",)),
-    "fit": Step(fit, Stage.FIT),
-    "attributes": Step(attributes, Stage.DESCRIBE, needs=("fit",)),
-    "events": Step(events, Stage.FIT, footprint=events_footprint, settle=settle_neighbours),
-    "bands": Step(
-        bands, Stage.DESCRIBE, needs=("events", "fit"), footprint=lambda options: Footprint(follows=True)
+    "fit": Step(
+        fit,
+        Stage.FIT,
+        footprint=lambda options: Footprint(whole=(options["shared"],) if options["shared"] else ()),
+        settle=settle_shared,
     ),
+    "attributes": Step(attributes, Stage.DESCRIBE, needs=("fit",), footprint=_following),
+    "uncertainty": Step(uncertainty, Stage.DESCRIBE, needs=("fit",), footprint=_following),
+    "events": Step(events, Stage.FIT, footprint=events_footprint, settle=settle_neighbours),
+    "bands": Step(bands, Stage.DESCRIBE, needs=("events", "fit"), footprint=_following),
 }

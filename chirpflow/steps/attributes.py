@@ -1,17 +1,21 @@
 """The `attributes` step."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 
 from chirpflow.core.chirps import as_fitted, read_chirps
 from chirpflow.core.clock import units_of
+from chirpflow.core.components import codes_of, letters_in
 from chirpflow.core.lineage import labelled, make_room
+from chirpflow.core.mapping import map_rows
 from chirpflow.core.origin import time_type
 from chirpflow.core.step import Dim, Variable, checked
 from chirpflow.core.traces import Extent, is_windowed
-from chirpflow.core.variables import forms_of, names_of
+from chirpflow.core.variables import POLARISATION, forms_of, names_of
 from chirpflow.errors import InputError
-from chirpflow.kernels.result import DELAY
+from chirpflow.kernels.result import DELAY, PULSE_DURATIONS, parts_of
 
 
 @checked
@@ -22,7 +26,12 @@ def attributes(ds: xr.Dataset, *, variable: Variable = "signal", dim: Dim = "tim
     others are in seconds and Hz where that axis is one of time.
 
     After `window`, `chirp_owned` marks the chirps that are centred in their window's own span. Among those,
-    an event that two windows have fitted is there once.
+    an event that two windows have fitted is there once. `chirp_inside` is false for one that is centred
+    beyond an end of its trace, of which only a flank was seen.
+
+    Some fits have more. With a `carrier_frequency` there is `chirp_true_frequency`, and the method pulses
+    gives `chirp_length`. Chirps that a station's components share have `chirp_azimuth`, `chirp_incidence`
+    and `chirp_ellipticity`.
 
     Notes
     -----
@@ -32,12 +41,13 @@ def attributes(ds: xr.Dataset, *, variable: Variable = "signal", dim: Dim = "tim
     """
     fitted = as_fitted(ds)
     chirps = read_chirps(fitted, "attributes", variable, dim)
-    ds = make_room(ds, "attributes", shared="chirp")
     names = [name for name in names_of("attributes") if name != "chirp_time"]
     delay, origin = chirps.parameters[DELAY], chirps.origin
     inputs = [(parameter, "chirp") for parameter in chirps.parameters]
     traces = chirps.lineage.traces(fitted, chirps.sizes)
-    values = traces.map(_attributes, inputs, forms_of(names), {"chirp": delay.sizes["chirp"]})
+    values = traces.map(
+        partial(_attributes, chirps.lineage.iq), inputs, forms_of(names), {"chirp": delay.sizes["chirp"]}
+    )
     dated = origin.dtype.kind in "mM"
     if dated:
         origin = origin.astype(time_type(origin))
@@ -49,12 +59,18 @@ def attributes(ds: xr.Dataset, *, variable: Variable = "signal", dim: Dim = "tim
         output_dtypes=[time_type(chirps.origin)],
         keep_attrs=False,
     )
-    made = {"chirp_time": time.transpose(*values[0].dims), **dict(zip(names, values, strict=True))}
+    made = {"chirp_time": time, **dict(zip(names, values, strict=True))}
     if is_windowed(ds) and {"own_start", "own_stop"} <= set(ds.variables):
-        if "chirp_owned" in ds.variables:
-            raise InputError("`attributes` needs the name 'chirp_owned', which one of yours has; rename it")
         owned = (delay >= ds.variables["own_start"]) & (delay < ds.variables["own_stop"])
-        made["chirp_owned"] = owned.transpose(*values[0].dims)
+        made["chirp_owned"] = owned
+    if "carrier_frequency" in fitted.variables and chirps.clock.unit == "s":
+        made["chirp_true_frequency"] = made["chirp_frequency"] + _carrier(fitted, chirps.sizes)
+    if (fit := fitted.variables["chirp_alpha"].attrs).get("method") == "pulses":
+        made["chirp_length"] = PULSE_DURATIONS * made["chirp_duration"]
+    if fit.get("shared") in chirps.sizes and not chirps.lineage.iq:
+        made |= _polarised(fitted, made, fit["shared"])
+    ds = make_room(ds, "attributes", shared="chirp", more=made)
+    made = {name: value.transpose(*values[0].dims) for name, value in made.items()}
     if "chirp" not in ds.dims:
         made = {name: value.squeeze("chirp") for name, value in made.items()}
     made = labelled(made, chirps.lineage)
@@ -64,8 +80,45 @@ def attributes(ds: xr.Dataset, *, variable: Variable = "signal", dim: Dim = "tim
     return ds.assign(made)
 
 
-def _attributes(extent: Extent, *parameters: np.ndarray) -> list[np.ndarray]:
+def _attributes(iq: int, extent: Extent, *parameters: np.ndarray) -> list[np.ndarray]:
     from chirpflow.kernels.paper.waveform import describe
 
-    described = describe(np.stack(parameters, axis=-1).reshape(-1, len(parameters)), *extent)
-    return [values.reshape(parameters[0].shape) for values in described]
+    chirps = np.stack(parameters, axis=-1).reshape(-1, len(parameters))
+    (*described, energy), *others = (describe(part, *extent) for part in parts_of(chirps, iq))
+    # Chirps that were written by hand have no record to be outside.
+    reach = extent.samples * extent.interval / 2 or np.inf
+    inside = np.abs(chirps[:, DELAY] - (extent.samples - 1) * extent.interval / 2) <= reach
+    values = *described, energy + sum(other[-1] for other in others), inside
+    return [each.reshape(parameters[0].shape) for each in values]
+
+
+def _carrier(ds: xr.Dataset, sizes: dict[str, int]) -> xr.Variable:
+    carrier = ds.variables["carrier_frequency"].to_base_variable()
+    if (
+        carrier.attrs.get("units", "Hz") != "Hz"
+        or carrier.dtype.kind not in "iuf"
+        or set(carrier.dims) - {*sizes}
+    ):
+        raise InputError("'carrier_frequency' must be in Hz, with one value for all traces or one for each")
+    return carrier
+
+
+def _polarised(ds: xr.Dataset, made: dict[str, xr.Variable], shared: str) -> dict[str, xr.Variable]:
+    """The polarisation, if the traces along `shared` are named as components are."""
+    if (codes := codes_of(ds, shared)) is None:
+        return {}
+    inputs = [(made["chirp_amplitude"], "chirp"), (made["chirp_phase"], "chirp"), (codes, None)]
+    sizes, kernel = {"chirp": made["chirp_phase"].sizes["chirp"]}, partial(_polarisation, ds.sizes[shared])
+    return dict(
+        zip(POLARISATION, map_rows(kernel, inputs, forms_of(POLARISATION), sizes, shared), strict=True)
+    )
+
+
+def _polarisation(
+    components: int, amplitude: np.ndarray, phase: np.ndarray, codes: np.ndarray
+) -> list[np.ndarray]:
+    from chirpflow.kernels.polarisation import polarisation
+
+    motion = (amplitude * np.exp(1j * phase)).reshape(-1, components, phase.shape[1])
+    angles = polarisation(motion, letters_in(codes).reshape(-1, components))
+    return [np.where(np.isnan(phase), np.nan, each.repeat(components, axis=0)) for each in angles]

@@ -8,14 +8,15 @@ from pydantic_core import PydanticCustomError
 
 from chirpflow.core.conditioning import condition
 from chirpflow.core.step import Dim, Variable, checked
+from chirpflow.core.traces import read_signal
 
 
 def _makes_a_band(high: float | None, info: ValidationInfo) -> float | None:
     if "low" not in info.data:  # it has been refused already
         return high
     low = info.data["low"]
-    if high is None and not low:
-        raise PydanticCustomError("band", "Input should have an edge: high, or a low above 0")
+    if not (high or low):
+        raise PydanticCustomError("band", "Input should have an edge: a high or a low that is not 0")
     if high is not None and low is not None and low >= high:
         raise PydanticCustomError("band", f"Input should be greater than low, which is {low:g}")
     return high
@@ -26,13 +27,11 @@ def bandpass(
     ds: xr.Dataset,
     *,
     low: Annotated[
-        Annotated[float, Field(ge=0)] | None,
-        Field(
-            description="Lower edge in Hz, or cycles per unit of the axis. null or 0 for a low-pass filter."
-        ),
+        float | None,
+        Field(description="Lower edge in Hz, or cycles per unit of the axis. null for a low-pass filter."),
     ] = None,
     high: Annotated[
-        Annotated[float, Field(gt=0)] | None,
+        float | None,
         AfterValidator(_makes_a_band),
         Field(validate_default=True, description="Upper edge, below Nyquist. null for a high-pass filter."),
     ] = None,
@@ -44,6 +43,9 @@ def bandpass(
     The response is that of a fourth-order Butterworth filter run forwards and backwards: no phase, half the
     amplitude at each edge, and 48 dB less for each octave beyond. The signal is replaced, in float64.
 
+    On complex samples the two edges are signed: `low=-3, high=5` keeps -3 to 5 Hz. One edge alone acts on
+    both sides of zero.
+
     >>> import numpy as np
     >>> t = np.arange(1000) / 100
     >>> slow, fast = np.sin(2 * np.pi * t), np.sin(2 * np.pi * 20 * t)
@@ -54,4 +56,5 @@ def bandpass(
     from chirpflow.kernels.conditioning.filters import Bandpass
 
     options = {"low": low, "high": high}
-    return condition(ds, "bandpass", Bandpass(low, high), options, variable=variable, dim=dim)
+    operation = Bandpass(low, high, read_signal(ds, variable, dim).iq)
+    return condition(ds, "bandpass", operation, options, variable=variable, dim=dim)

@@ -49,6 +49,7 @@ def bands(
     """
     fit = read_fit(fitted := as_fitted(ds), "bands")
     lineage, dim = fit.lineage, fit.lineage.dim
+    lineage.require_real("`bands`", "`plot` shows the chirps in time and frequency.")
     if lineage.ragged:
         raise InputError("`bands` needs traces of one length and rate. Fit only those that are alike.")
     if not lineage.samples or ds.sizes.get(dim, lineage.samples) != lineage.samples:

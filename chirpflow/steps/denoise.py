@@ -7,6 +7,7 @@ from pydantic import Field
 
 from chirpflow.core.conditioning import condition
 from chirpflow.core.step import Dim, Variable, checked
+from chirpflow.core.traces import read_signal
 
 
 @checked
@@ -22,7 +23,7 @@ def denoise(
 ) -> xr.Dataset:
     """Remove white noise from each trace by basis pursuit.
 
-    The signal is replaced, in float64.
+    The signal is replaced, in float64. The two parts of complex samples are denoised separately.
 
     Notes
     -----
@@ -43,4 +44,5 @@ def denoise(
     from chirpflow.kernels.conditioning.denoise import Denoise
 
     options = {"noise_level": noise_level}
-    return condition(ds, "denoise", Denoise(noise_level), options, variable=variable, dim=dim)
+    a_part = noise_level and noise_level / (2**0.5 if read_signal(ds, variable, dim).iq else 1)
+    return condition(ds, "denoise", Denoise(a_part), options, variable=variable, dim=dim, by_parts=True)

@@ -34,10 +34,17 @@ def detrend(
     from chirpflow.kernels.conditioning.trend import Detrend
 
     require_dataset(ds)
-    rounded = variable in ds.data_vars and ds.variables[variable].dtype.kind == "f"
+    rounded = variable in ds.data_vars and ds.variables[variable].dtype.kind in "fc"
     precision = float(np.finfo(ds.variables[variable].dtype).eps) if rounded else 0.0
     # A scrap of a few samples between two gaps must not hold up a whole archive.
     operation = Detrend(degree, precision, lenient=is_ragged(ds, dim))
     return condition(
-        ds, "detrend", operation, {"degree": degree}, variable=variable, dim=dim, trend=degree + 1
+        ds,
+        "detrend",
+        operation,
+        {"degree": degree},
+        variable=variable,
+        dim=dim,
+        trend=degree + 1,
+        by_parts=True,
     )

@@ -42,6 +42,7 @@ def extrema(
     # A stored spectrum is enough: the signal is only read to see that it is still the same one.
     if lineage is None or variable != lineage.variable or dim != lineage.dim or variable in ds.data_vars:
         lineage = Lineage.of(read_signal(ds, variable, dim))
+    lineage.require_real("`extrema`", "Leave it out: `fit` does not need it.")
     if not has_current(ds, "spectrum", lineage):
         raise InputError("`extrema` needs the spectrum; run `spectrum` first")
     ds, names = make_room(ds, "extrema"), names_of("extrema")

@@ -1,6 +1,7 @@
 """The `fit` step."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -8,20 +9,24 @@ import xarray as xr
 from pydantic import AfterValidator, Field, ValidationInfo
 from pydantic_core import PydanticCustomError
 
+from chirpflow.core.components import settle_shared
 from chirpflow.core.lazy import in_pieces
 from chirpflow.core.lineage import Lineage, has_current, labelled, make_room, without_fit
 from chirpflow.core.mapping import Input
 from chirpflow.core.origin import with_origin
-from chirpflow.core.spectra import Spectra, read_spectra
+from chirpflow.core.search import Search
+from chirpflow.core.spectra import Spectra, band_of, read_spectra
 from chirpflow.core.step import Dim, TargetSnr, Variable, checked
 from chirpflow.core.traces import Extent, read_signal
 from chirpflow.core.variables import forms_of, names_of
+from chirpflow.errors import InputError
 from chirpflow.kernels.paper.spectrum import Grid, transform
-from chirpflow.kernels.result import ALPHA, Fit
+from chirpflow.kernels.result import ALPHA, Fit, scales_of
 from chirpflow.steps.extrema import COUNT, PROMINENCE
 from chirpflow.steps.spectrum import PAD
 
 TOLERANCE = 1e-6
+_OF_THE_PAPER = ("pointwise", "l2")
 Levels = Annotated[int, Field(ge=1, le=1000)]
 Tolerance = Annotated[
     float,
@@ -52,8 +57,11 @@ def fit(
     ds: xr.Dataset,
     *,
     method: Annotated[
-        Literal["refined", "pointwise", "l2"],
-        Field(description="refined fits the waveform; the paper's pointwise and l2 fit its spectrum."),
+        Literal["refined", "pulses", "pointwise", "l2"],
+        Field(
+            description="refined fits the waveform, and pulses gives each flat pulse one chirp. "
+            "The paper's pointwise and l2 fit the spectrum."
+        ),
     ] = "refined",
     max_chirps: Annotated[int, Field(ge=1, le=10**6, description="Most chirps in a trace.")] = 32,
     target_snr: TargetSnr = 60.0,
@@ -64,14 +72,27 @@ def fit(
     ] = None,
     tolerance: Annotated[Tolerance, _only_for("pointwise", "l2", default=TOLERANCE)] = TOLERANCE,
     effort: Annotated[
-        Literal["thorough", "fast"],
-        _only_for("refined", default="thorough"),
-        Field(description="fast gives up some accuracy for speed. For refined."),
+        Literal["thorough", "fast", "deep"],
+        _only_for("refined", "pulses", default="thorough"),
+        Field(description="fast gives up some accuracy for speed. deep also finds long, weak sweeps."),
     ] = "thorough",
     false_alarm: Annotated[
         Annotated[float, Field(gt=0, lt=1)] | None,
+        _only_for("refined", "pulses", default=None),
+        Field(description="Stop at the noise: the chance that white noise gets a chirp."),
+    ] = None,
+    max_duration: Annotated[
+        Annotated[float, Field(gt=0)] | None,
+        _only_for("refined", "pulses", default=None),
+        Field(description="The longest chirp_duration: in seconds, or the unit of an axis that is not time."),
+    ] = None,
+    shared: Annotated[
+        str | None,
         _only_for("refined", default=None),
-        Field(description="Stop at the noise: the chance that white noise gets a chirp. For refined."),
+        Field(
+            description="The traces along this dim share each chirp's shape. "
+            "component groups an archive by station."
+        ),
     ] = None,
     variable: Variable = "signal",
     dim: Dim = "time",
@@ -82,12 +103,17 @@ def fit(
     `fit_status` for each trace. They replace an earlier fit and its attributes. Every method starts from
     `spectrum` and `extrema` where `ds` has them. A trace of more than 1,048,576 samples needs `window`.
 
+    With `shared`, the traces along that dim have the same time, frequency, rate and duration for each chirp,
+    and each has its own amplitude and phase. `target_snr` and `false_alarm` then count for them together.
+
     Notes
     -----
     With t counted from `time_origin`, u = t - delay and D = 1 + (kappa sigma)^2, a chirp is
 
         alpha sqrt(2 sigma / pi) D^(-1/4) exp(-sigma u^2 / (2 D))
             cos(kappa sigma^2 u^2 / (2 D) + omega t - gamma - atan(kappa sigma) / 2)
+
+    On complex samples, exp(j ...) stands for the cosine, and omega has a sign.
 
     Examples
     --------
@@ -97,12 +123,20 @@ def fit(
     >>> print(f"{out.n_chirps:d} at {out.chirp_delay[0]:.3f} s, {out.chirp_omega[0] / (2 * np.pi):.3f} Hz")
     1 at 1.000 s, 20.000 Hz
     """
-    signal = read_signal(ds, variable, dim, whole=True)
+    ds, settled = settle_shared(ds, {"shared": shared, "variable": variable, "dim": dim})
+    signal, shared = read_signal(ds, variable, dim, whole=True), settled["shared"]
     lineage = Lineage.of(signal)
+    if method in _OF_THE_PAPER:
+        lineage.require_real(f"The method {method}", "Use refined.")
+    if max_duration:
+        signal.traces.check(ds, partial(_check_duration, max_duration))
     inputs: list[Input] = [(signal.samples, dim)]
-    spectra = None
+    spectra = band = None
     if has_current(ds, "spectrum", lineage):
+        if method == "pulses":
+            raise InputError("the method pulses takes no `spectrum`. To choose a band, use `bandpass`.")
         given, spectra = read_spectra(ds, lineage)
+        band = band_of(ds)
         inputs.append(given)
     if has_current(ds, "extrema", lineage):
         found = (ds.variables[name] for name in names_of("extrema"))
@@ -110,27 +144,33 @@ def fit(
             (v if "extremum" in v.dims else v.set_dims(("extremum", *v.dims)), "extremum") for v in found
         ]
     ds = with_origin(make_room(without_fit(ds), "fit"), signal.axis, signal.traces.sizes)
-    fitter = _Fitter(method, max_chirps, target_snr, levels, tolerance, effort, false_alarm, spectra)
+    search = Search(method, max_chirps, target_snr, effort, false_alarm, max_duration, band)
+    fitter = _Fitter(search, levels, tolerance, spectra, signal.traces.sizes[shared] if shared else 1)
     names = names_of("fit")
-    values = signal.traces.map(fitter.fit, inputs, forms_of(names), {"chirp": max_chirps})
+    values = signal.traces.map(fitter.fit, inputs, forms_of(names), {"chirp": max_chirps}, shared)
     made = labelled(dict(zip(names, values, strict=True)), lineage)
     if "conditioning" in signal.samples.attrs:
         made["chirp_alpha"].attrs["conditioning"] = signal.samples.attrs["conditioning"]
+    made["chirp_alpha"].attrs |= search.attrs() | (
+        {"shared": shared, "shared_by": fitter.channels} if shared else {}
+    )
     return ds.assign(made)
+
+
+def _check_duration(max_duration: float, samples: int, interval: float) -> None:
+    if max_duration < interval / 2:
+        raise InputError(f"`max_duration` is {max_duration:g}, and the samples are {interval:g} apart")
 
 
 @dataclass(frozen=True)
 class _Fitter:
     """The fit of a batch of traces: into samples, through a kernel, and back."""
 
-    method: str
-    max_chirps: int
-    target_snr: float | None
+    search: Search
     levels: int | None
     tolerance: float
-    effort: str
-    false_alarm: float | None
     spectra: Spectra | None  # if they are given
+    channels: int  # consecutive traces that share their chirps
 
     def fit(self, extent: Extent, traces: np.ndarray, *given: np.ndarray) -> list[np.ndarray]:
         """The variables of the step. `given` is the spectra, the three arrays of extrema, both or neither."""
@@ -140,40 +180,49 @@ class _Fitter:
             position, value, curvature = given[-3:]
             extrema = np.stack([position * dt, value, curvature / dt**2], axis=-1)
         if self.spectra:
-            result = self._from_spectra(traces, *self.spectra(extent, given[0]), extrema, dt)
-        elif extrema is None and self.method == "refined":
-            result = self._refined(traces, None, None)
+            result = self._from_spectra(traces, *self.spectra(extent, given[0]), extrema, dt, dt)
+        elif extrema is None and self.search.method not in _OF_THE_PAPER:
+            result = self.search.fit(traces, dt, self.channels)
         else:
-            result = self._from_own_spectra(traces, None if extrema is None else extrema / [1, dt, dt])
-        scales = (dt, 1 / dt, 1 / dt**2, 1.0, dt, dt**2)
-        parameters = [result.parameters[..., k] * scale for k, scale in enumerate(scales)]
+            result = self._from_own_spectra(traces, None if extrema is None else extrema / [1, dt, dt], dt)
+        parameters = [result.parameters[..., k] * scale for k, scale in enumerate(scales_of(dt))]
         return [*parameters, result.level, np.count_nonzero(result.level, axis=1), result.snr, result.status]
 
-    def _from_own_spectra(self, traces: np.ndarray, extrema: np.ndarray | None) -> Fit:
+    def _from_own_spectra(self, traces: np.ndarray, extrema: np.ndarray | None, dt: float) -> Fit:
         length = PAD * traces.shape[1]
         grid, parts = Grid(0.0, 2 * np.pi / length), []
-        for block in in_pieces(np.arange(len(traces)), length):
+        for block in in_pieces(np.arange(len(traces)).reshape(-1, self.channels), length * self.channels):
+            block = block.ravel()
             spectra = transform(traces[block], length, 0, length // 2 + 1)
             own = None if extrema is None else extrema[block]
-            parts.append(self._from_spectra(traces[block], spectra, grid, own, 1.0))
+            parts.append(self._from_spectra(traces[block], spectra, grid, own, 1.0, dt))
         return Fit(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _from_spectra(
-        self, traces: np.ndarray, spectra: np.ndarray, grid: Grid, extrema: np.ndarray | None, scale: float
+        self,
+        traces: np.ndarray,
+        spectra: np.ndarray,
+        grid: Grid,
+        extrema: np.ndarray | None,
+        scale: float,
+        dt: float,
     ) -> Fit:
         """`spectra` and the heights of `extrema` are `scale` times those in samples, to save a copy."""
         from chirpflow.kernels.paper.extrema import find_extrema
         from chirpflow.kernels.paper.phase import first_guesses
 
+        last = grid.first + spectra.shape[1] - 1
+        # The bins may stop short of the Nyquist frequency, which is no reason to stay within it.
+        low = -np.pi if grid.first < min(0, 1.25 - np.pi / grid.step) else grid.first * grid.step
+        band = low, np.pi if (last + 0.75) * grid.step > np.pi else last * grid.step
+        if np.iscomplexobj(traces):  # the paper's guesses are for real signals
+            return self.search.fit(traces, dt, self.channels, band=band)
         if extrema is None:
-            extrema = find_extrema(spectra, grid, PROMINENCE, max(COUNT, self.max_chirps))
-        if self.method == "refined":
+            extrema = find_extrema(spectra, grid, PROMINENCE, max(COUNT, self.search.max_chirps))
+        if self.search.method == "refined":
             starts = first_guesses(spectra, grid, traces.shape[1], extrema)
             starts[..., ALPHA] /= scale
-            last = grid.first + spectra.shape[1] - 1
-            # An odd length has no bin at the Nyquist frequency, which is no reason to stay below it.
-            high = np.pi if (last + 0.75) * grid.step > np.pi else last * grid.step
-            return self._refined(traces, (grid.first * grid.step, high), starts)
+            return self.search.fit(traces, dt, self.channels, band=band, starts=starts)
 
         from chirpflow.kernels.paper.fit import fit_paper
 
@@ -183,24 +232,9 @@ class _Fitter:
             grid,
             extrema,
             scale=scale,
-            method=self.method,
-            max_chirps=self.max_chirps,
-            target_snr=self.target_snr,
-            levels=self.levels or self.max_chirps,  # each level adds at least one chirp
+            method=self.search.method,
+            max_chirps=self.search.max_chirps,
+            target_snr=self.search.target_snr,
+            levels=self.levels or self.search.max_chirps,  # each level adds at least one chirp
             tolerance=self.tolerance,
-        )
-
-    def _refined(
-        self, traces: np.ndarray, band: tuple[float, float] | None, starts: np.ndarray | None
-    ) -> Fit:
-        from chirpflow.kernels.refined.fit import fit_refined
-
-        return fit_refined(
-            traces,
-            max_chirps=self.max_chirps,
-            target_snr=self.target_snr,
-            effort=self.effort,
-            false_alarm=self.false_alarm,
-            band=band,
-            starts=starts,
         )

@@ -16,6 +16,7 @@ from chirpflow.core.events import Events
 from chirpflow.core.fits import Fit, read_fit
 from chirpflow.core.internals import in_memory
 from chirpflow.core.lazy import Columns, chunked, chunks_of, in_pieces, lazy_rows, with_coords
+from chirpflow.core.lineage import Lineage
 from chirpflow.core.origin import axis_start
 from chirpflow.core.records import OfRows, Records
 from chirpflow.core.table import Table
@@ -84,9 +85,9 @@ def _of_traces(
     elapsed, offset = _own_samples(ds, fit) if times is None else _since_origin(times, fit)
     inputs = [(variable, form[0]) for variable, form in zip(needed.values(), forms_of(needed), strict=True)]
     (values,) = lineage.traces(ds, fit.sizes).map(
-        partial(_reconstruct, list(needed), elapsed),
+        partial(_reconstruct, lineage, list(needed), elapsed),
         [*inputs, (offset, None)],
-        [(dim, "float64")],
+        [(dim, lineage.dtype.name)],
         {dim: lineage.samples if isinstance(elapsed, slice) else elapsed.size},
     )
     replaced = {"chirp"} if times is None else {"chirp", dim}
@@ -96,17 +97,19 @@ def _of_traces(
 
 
 def _reconstruct(
-    names: list[str], elapsed: np.ndarray | slice, extent: Extent, *arrays: np.ndarray
+    lineage: Lineage, names: list[str], elapsed: np.ndarray | slice, extent: Extent, *arrays: np.ndarray
 ) -> list[np.ndarray]:
     *given, offset = arrays
-    values = np.empty((offset.size, extent.samples if isinstance(elapsed, slice) else elapsed.size))
+    values = np.empty(
+        (offset.size, extent.samples if isinstance(elapsed, slice) else elapsed.size), lineage.dtype
+    )
     for rows in in_pieces(np.arange(offset.size), values.shape[1]):
         columns = {name: array[rows] for name, array in zip(names, given, strict=True)}
         samples, interval = (np.full(rows.size, value) for value in extent)
         if isinstance(elapsed, slice):
-            values[rows] = waveforms(columns, samples, interval)[:, elapsed]
+            values[rows] = waveforms(lineage, columns, samples, interval)[:, elapsed]
         else:
-            values[rows] = waveforms(columns, samples, interval, elapsed - offset[rows, None])
+            values[rows] = waveforms(lineage, columns, samples, interval, elapsed - offset[rows, None])
     return [values]
 
 
@@ -122,19 +125,21 @@ def _of_records(
         raise InputError("there are no traces or windows to reconstruct")
     records, lazy = Records(ds, fit.lineage, sizes), fit.lazy
     of_rows = partial(
-        _of_rows, mapped, Table(trends, sizes) if trends else None, fit.lineage.traces(ds, sizes)
+        _of_rows, fit.lineage, mapped, Table(trends, sizes) if trends else None, fit.lineage.traces(ds, sizes)
     )
 
     coords = dict(records.labels)
     if times is None:
         short = records.samples <= LONGEST_INDEX
         coords[dim] = records.time.compute() if short else chunked(records.time, {dim: _CHUNK_SAMPLES})
-        values = lazy_rows(partial(records.join, of_rows), {**records.sizes, dim: records.samples}, float)
+        values = lazy_rows(
+            partial(records.join, of_rows), {**records.sizes, dim: records.samples}, records.dtype
+        )
     else:
         origins = widen(per_trace(xr.Dataset({"began": coords["time_origin"]}), "began", records.sizes))
         elapsed, offsets = (fit.clock.between(origins[0], each) for each in (times.values, origins))
         at_times = partial(_at_times, records, of_rows, elapsed, offsets)
-        values = lazy_rows(at_times, {**records.sizes, dim: times.size}, float)
+        values = lazy_rows(at_times, {**records.sizes, dim: times.size}, records.dtype)
     lazy |= values.size > _MOST_LOADED
     values = chunked(values, chunks_of(values.sizes, _CHUNK_SAMPLES)) if lazy else values.load()
     result = with_coords(xr.DataArray(values), coords)
@@ -142,13 +147,13 @@ def _of_records(
 
 
 def _of_rows(
-    mapped: Callable[..., np.ndarray], trends: Table | None, traces: Traces, asked: Columns
+    lineage: Lineage, mapped: Callable[..., np.ndarray], trends: Table | None, traces: Traces, asked: Columns
 ) -> np.ndarray:
     asked = asked | (trends(asked["row"]) if trends else {})
 
     def summed(chirps: Columns) -> np.ndarray:
         own = {name: values[chirps["at"]] for name, values in asked.items()}
-        return waveforms(chirps | own, *traces.extents(own["row"]), own.get("elapsed"))
+        return waveforms(lineage, chirps | own, *traces.extents(own["row"]), own.get("elapsed"))
 
     return mapped(summed, asked["row"])
 
@@ -163,7 +168,7 @@ def _at_times(
     stop: int,
 ) -> np.ndarray:
     """`elapsed` are the times that are wanted, and `offsets` each record's first sample, on one clock."""
-    values = np.full((numbers.size, stop - start), np.nan)
+    values = np.full((numbers.size, stop - start), np.nan, records.dtype)
     order = np.argsort(wanted := elapsed[start:stop])[: np.count_nonzero(~np.isnan(wanted))]
     clocks, lines = np.stack([offsets[numbers], records.held(numbers)[2]], axis=1), np.arange(numbers.size)
     for offset, interval in np.unique(clocks[np.isfinite(clocks[:, 0])], axis=0) if order.size else ():

@@ -29,7 +29,7 @@ def spectrum(
         int, Field(ge=1, le=1024, description="Pad each trace with zeros to this many times its length.")
     ] = PAD,
     band: Annotated[
-        Annotated[list[Annotated[float, Field(ge=0)]], Field(min_length=2, max_length=2)] | None,
+        Annotated[list[float], Field(min_length=2, max_length=2)] | None,
         AfterValidator(_rising),
         Field(description="[low, high] in Hz, or cycles per unit of the axis. Chirps are centred inside it."),
     ] = None,
@@ -40,6 +40,7 @@ def spectrum(
 
     `spectrum` is H(omega), the integral of f(t) exp(-j omega t) dt with t counted from `time_origin`. It lies
     along `omega`, in radians per unit of time, from zero to the Nyquist frequency or across `band`.
+    That of complex samples has the negative frequencies too.
 
     The traces of a ragged archive share no frequencies. There `spectrum` is empty and only holds the options,
     with which `extrema` and `fit` take each trace's own transform.

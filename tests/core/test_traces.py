@@ -87,8 +87,7 @@ def test_no_traces_give_an_empty_result(lazy):
     [
         (record().rename(signal="echo"), "no variable 'signal'.*'echo'"),
         (survey(2).rename(time="depth"), "no dimension 'time'.*'trace', 'depth'"),
-        (record(TIME + 0j), "complex"),
-        (record(TIME.astype(str)), "must be real numbers"),
+        (record(TIME.astype(str)), "must be numbers"),
         (record().isel(time=slice(0)), "no samples"),
         (record().signal, "to_dataset"),
     ],

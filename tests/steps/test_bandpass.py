@@ -63,11 +63,10 @@ def test_an_edge_far_below_the_traces_resolution_keeps_the_signal():
 @pytest.mark.parametrize(
     ("edges", "message"),
     [
-        ({}, "should have an edge: high, or a low"),
-        ({"low": 0}, "should have an edge: high, or a low"),
+        ({}, "should have an edge"),
+        ({"low": 0}, "should have an edge"),
         ({"low": 5, "high": 5}, "greater than low, which is 5"),
         ({"low": 9, "high": 5}, "greater than low, which is 9"),
-        ({"low": -1}, "low=-1"),
         ({"high": np.nan}, "finite"),
     ],
 )

@@ -139,12 +139,12 @@ def test_other_names_and_any_order_of_dims_give_the_same_fit():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "l2", "false_alarm": 0.01}, "false_alarm applies to method refined, not to l2"),
+        ({"method": "l2", "false_alarm": 0.01}, "false_alarm applies to method refined or pulses, not to l2"),
         ({"method": "pointwise", "effort": "fast"}, "effort applies to method refined"),
         ({"levels": 2}, "levels applies to method pointwise or l2, not to refined"),
         ({"tolerance": 0.1}, "tolerance applies to"),
         ({"max_chirps": 0}, "greater than or equal to 1"),
-        ({"method": "l3"}, "'refined', 'pointwise' or 'l2'"),
+        ({"method": "l3"}, "'refined', 'pulses', 'pointwise' or 'l2'"),
     ],
 )
 def test_a_wrong_option_is_refused_by_the_function_and_by_its_model(options, message):

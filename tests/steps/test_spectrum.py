@@ -27,7 +27,7 @@ def test_a_band_in_hz_is_a_range_of_the_whole_spectrum():
     ("band", "error", "message"),
     [
         ([30, 20], WorkflowError, "low below high"),
-        ([-1, 20], WorkflowError, "greater than or equal to 0"),
+        ([-1, 20], InputError, "only complex samples"),
         ([20], WorkflowError, "at least 2"),
         ([200, 300], InputError, "Nyquist frequency, 125"),
         ([20, 20.2], InputError, "raise `pad`"),

@@ -34,15 +34,24 @@ _EXPLAINED = 1e-14
 
 @dataclass(frozen=True)
 class Bandpass:
-    """A Butterworth filter run both ways. Its edges are in cycles per unit of the interval, or None."""
+    """A Butterworth filter run both ways. Its edges are in cycles per unit of the interval, or None.
+
+    On complex samples two edges are signed, and the filter is a low-pass that is moved to their middle.
+    """
 
     low: float | None
     high: float | None
+    iq: bool = False
 
     def reach(self, samples: int, interval: float) -> int:
         for name, edge in (("low", self.low), ("high", self.high)):
-            if edge and edge * interval >= _NYQUIST and samples > 1:
-                remedy = "Lower it" + (", or leave it out" if name == "high" else "")
+            if edge and edge < 0 and not self._is_signed:
+                remedy = (
+                    "Give both `low` and `high`" if self.iq else "Only complex samples have such frequencies"
+                )
+                raise InputError(f"bandpass: {name}={edge:g} is negative. {remedy}.")
+            if edge and abs(edge) * interval >= _NYQUIST and samples > 1:
+                remedy = "Lower it" + (", or leave it out" if name == "high" and not self.iq else "")
                 raise InputError(
                     f"bandpass: {name}={edge:g} is not below the Nyquist frequency, {0.5 / interval:.6g}, of "
                     f"samples that are {interval:.6g} apart. {remedy}."
@@ -63,20 +72,27 @@ class Bandpass:
     ) -> np.ndarray:
         edges = self._edges(interval)
         cuts = start > 0, start + piece.size < samples
-        return filter_stretches(piece, cuts, partial(_gain, *edges), _decay(*edges), _ORDER)
+        middle = ((self.low or 0) + (self.high or 0)) / 2 * interval if self._is_signed else 0.0
+        return filter_stretches(piece, cuts, partial(_gain, *edges, middle, self.iq), _decay(*edges), _ORDER)
+
+    @property
+    def _is_signed(self) -> bool:
+        return self.iq and None not in (self.low, self.high)
 
     def _edges(self, interval: float) -> tuple[float, float]:
         """The edges of the analogue filter that the bilinear transform turns into ours."""
+        if self._is_signed:
+            return 0.0, math.tan(math.pi * ((self.high or 0) - (self.low or 0)) / 2 * interval)
         low = math.tan(math.pi * self.low * interval) if self.low else 0.0
         return low, math.tan(math.pi * self.high * interval) if self.high else math.inf
 
 
 @lru_cache(maxsize=2)
-def _gain(low: float, high: float, length: int) -> np.ndarray:
-    w = np.tan(np.pi * np.arange(1, length // 2 + 1) / length)
-    x = low / w if high == math.inf else (w - low * high / w) / (high - low)
-    with np.errstate(over="ignore"):
-        return np.concatenate([[0.0 if low else 1.0], 1 / (1 + x ** (2 * _POLES))])
+def _gain(low: float, high: float, middle: float, iq: bool, length: int) -> np.ndarray:
+    w = np.tan(np.pi * (np.arange(length if iq else length // 2 + 1) / length - middle))
+    with np.errstate(over="ignore", divide="ignore"):
+        x = low / w if high == math.inf else (w - (low * high / w if low else 0)) / (high - low)
+        return np.asarray(1 / (1 + x ** (2 * _POLES)))
 
 
 @lru_cache(maxsize=16)
@@ -125,6 +141,11 @@ class Taper:
         return result
 
 
+def transforms(values: np.ndarray) -> tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]:
+    """The FFT for such samples, and its inverse."""
+    return (fft.fft, fft.ifft) if np.iscomplexobj(values) else (fft.rfft, fft.irfft)
+
+
 def filter_stretches(
     piece: np.ndarray, cuts: tuple[bool, bool], gain: Callable[[int], np.ndarray], decay: int, order: int
 ) -> np.ndarray:
@@ -133,16 +154,18 @@ def filter_stretches(
     Each stretch is continued past its ends by linear prediction. Zeros or a mirror image would put a step or
     a kink there, through which whatever is strong and meant to be filtered out would leak like an event.
 
-    `gain(length)` is the response at the frequencies of a real FFT of that length. `cuts` tells whether the
-    trace goes on before and after the piece. `order` is the most coefficients that a predictor may have.
+    `gain(length)` is the response at the frequencies of the samples' FFT, real or complex, of that length.
+    `cuts` tells whether the trace goes on before and after the piece. `order` is the most coefficients that a
+    predictor may have.
     """
     # A slow filter needs a line that holds over its own time scale, and not the slope of the last swing.
     span = max(SAMPLES_PER_TERM * order, decay // 2)
-    result = np.full(piece.size, np.nan)
+    result, iq = np.full_like(piece, np.nan), np.iscomplexobj(piece)
+    forward, back = transforms(piece)
     for start, stop in stretches(piece):
         stretch = piece[start:stop]
         if stretch.min() == stretch.max():
-            result[start:stop] = stretch if gain(2)[0] else 0.0
+            result[start:stop] = stretch * gain(2)[0] + 0.0
             continue
         peak = np.abs(stretch).max()
         stretch = stretch / peak
@@ -155,9 +178,11 @@ def filter_stretches(
         chord = np.linspace(whole[0], whole[-1], whole.size)
         length = fft.next_fast_len(whole.size, real=True)
         response = gain(length)
-        filtered = fft.irfft(fft.rfft(whole - chord, length) * response, length)
+        filtered = back(forward(whole - chord, length) * response, length)
         kept = slice(before.size, before.size + stretch.size)
         filtered = filtered[kept] + response[0] * chord[kept]
+        if iq:  # unless its gain differs to either side of zero frequency
+            filtered -= 1j * (chord[1] - chord[0]) * (response[1] - response[-1]) * length / (4 * np.pi)
         rounding = np.abs(filtered).max() <= ROUNDING * np.abs(response).max()
         result[start:stop] = 0.0 if rounding else peak * filtered
     return result
@@ -165,6 +190,8 @@ def filter_stretches(
 
 def _continued(recent: np.ndarray, count: int, order: int) -> np.ndarray:
     """The `count` samples to expect after `recent`: its line, and a prediction of the rest that fades out."""
+    if np.iscomplexobj(recent):
+        return _continued(recent.real, count, order) + 1j * _continued(recent.imag, count, order)
     future = np.zeros(count)
     if not count:
         return future

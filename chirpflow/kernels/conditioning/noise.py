@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage, special
+from scipy import ndimage, special
 
 from chirpflow.errors import InputError
-from chirpflow.kernels.conditioning.filters import SAMPLES_PER_TERM, filter_stretches
+from chirpflow.kernels.conditioning.filters import SAMPLES_PER_TERM, filter_stretches, transforms
 from chirpflow.kernels.conditioning.stretches import PIECE, ROUNDING, SURVEYED, Read, excerpts, without_line
 
 # Unless it is given, a segment is at most this part of the trace, and within these numbers of samples.
@@ -68,10 +68,10 @@ class Whiten:
     def survey(self, read: Read, samples: int, interval: float) -> np.ndarray:
         """The filter's impulse response, from its centre on."""
         length = self.length(samples, interval)
-        taps = np.zeros(length // 2)
         parts = excerpts(read, samples, max(PIECE, 4 * length), max(SURVEYED, _PARTS * length))
         if not parts:
-            return taps
+            return np.zeros(length // 2)
+        taps = np.zeros(length // 2, parts[0].dtype)
         peak = max(np.abs(part).max() for part in parts)
         parts = [part / peak for part in parts]
         powers = _periodograms(parts, length, _FEWEST_SEGMENTS)
@@ -80,14 +80,18 @@ class Whiten:
             gain[0] = 0  # a segment has lost its line, so it says nothing of slower changes
         elif max(map(len, parts)) < 2 * _SHORTEST:
             # Too short for a spectrum: all that can be known is the level.
-            gain = np.full(_SHORTEST // 2 + 1, 1 / np.concatenate([p - p.mean() for p in parts]).std())
+            gain = np.full(
+                _SHORTEST if np.iscomplexobj(taps) else _SHORTEST // 2 + 1,
+                1 / np.concatenate([p - p.mean() for p in parts]).std(),
+            )
         else:
             return taps
-        half = gain.size - 1
+        response = transforms(taps)[1](gain)
+        half = response.size // 2
         window = _hann(2 * half)[half:]
-        response = fft.irfft(gain)[:half] * window
+        response = response[:half] * window
         # The window lets a little of zero frequency back in, and an offset can be any size.
-        response -= window * (2 * response.sum() - response[0]) / (2 * window.sum() - window[0])
+        response -= window * (2 * response.sum() - response[0]).real / (2 * window.sum() - window[0])
         taps[:half] = response / peak
         return taps
 
@@ -96,7 +100,9 @@ class Whiten:
     ) -> np.ndarray:
         half = self.length(samples, interval) // 2
         cuts = start > 0, start + piece.size < samples
-        return filter_stretches(piece, cuts, partial(_gain, statistics[:half]), half, _order(2 * half))
+        return filter_stretches(
+            piece, cuts, partial(_gain, statistics[:half].astype(piece.dtype)), half, _order(2 * half)
+        )
 
 
 def _flattening(power: np.ndarray) -> np.ndarray:
@@ -114,8 +120,8 @@ def _order(length: int) -> int:
 
 
 def _gain(taps: np.ndarray, length: int) -> np.ndarray:
-    wrapped = np.bincount(np.arange(taps.size) % length, taps, length)
-    gain = 2 * fft.rfft(wrapped).real - taps[0]
+    wrapped = np.pad(taps, (0, -taps.size % length)).reshape(-1, length).sum(axis=0)
+    gain = 2 * transforms(taps)[0](wrapped).real - taps[0].real
     gain[0] = 0
     return gain
 
@@ -133,13 +139,13 @@ def _periodograms(parts: list[np.ndarray], length: int, fewest: int) -> np.ndarr
             break
         length = length // 4 * 2
     segments = np.concatenate(
-        [np.empty((0, length))]
+        [np.empty((0, length), parts[0].dtype)]
         + [sliding_window_view(part, length)[:: length // 2] for part in parts if part.size >= length]
     )
     rest = without_line(segments)[0]
     live = np.abs(rest).max(axis=1) > ROUNDING * np.abs(segments).max(axis=1)
     window = _hann(length)
-    spectra = fft.rfft(rest[live] * window)
+    spectra = transforms(rest)[0](rest[live] * window)
     return (spectra.real**2 + spectra.imag**2) / (window**2).sum()
 
 

@@ -128,7 +128,7 @@ def _propose(tile: Tile, event: Event, ridge: float, damping: float, stride: flo
     _chirp_matrix(event, tile.changes)
     damping += 2 * penalty / tile.powers[0, 0]
     longest = min(max(2 * math.pi * tile.cycles / event.omega, 1.001 * event.duration), tile.limits.longest)
-    limits = Limits(tile.limits.samples, tile.limits.low, tile.limits.high, longest)
+    limits = Limits(tile.limits.samples, tile.limits.low, tile.limits.high, longest, 1)
     find_bounds(event, limits, rows, columns, tile.widest, bounds)
     held, predicted, pushing = 0 if tile.drifting else _DRIFTS, 0.0, gradient
     for attempt in range(3):

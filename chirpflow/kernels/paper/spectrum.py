@@ -21,9 +21,14 @@ class Grid(NamedTuple):
 
 
 def transform(traces: np.ndarray, length: int, first: int, stop: int) -> np.ndarray:
-    """Bins `first` to `stop` of the transform of each trace, padded with zeros to `length` samples."""
-    from scipy.fft import rfft
+    """Bins `first` to `stop` of the transform of each trace, padded with zeros to `length` samples.
 
+    Complex traces have bins below zero too.
+    """
+    from scipy.fft import fft, rfft
+
+    if np.iscomplexobj(traces):
+        return np.array([fft(trace, length)[np.arange(first, stop)] for trace in traces])
     count, samples = traces.shape
     group = _GROUP if length * _GROUP <= _BLOCK else 1
     rows = group * max(1, _BLOCK // (length * group)) if group > 1 else 1

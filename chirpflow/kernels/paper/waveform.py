@@ -10,7 +10,7 @@ import numpy as np
 
 from chirpflow.kernels.compiled import entry, inner, kernel
 from chirpflow.kernels.paper.phase import wrap
-from chirpflow.kernels.result import ALPHA, DELAY, GAMMA, KAPPA, OMEGA, SIGMA
+from chirpflow.kernels.result import ALPHA, DELAY, GAMMA, KAPPA, OMEGA, SIGMA, parts_of
 
 DESCRIPTION = ("frequency", "rate", "duration", "bandwidth", "amplitude", "phase", "energy")
 
@@ -39,6 +39,20 @@ def synthesize_at(chirps: np.ndarray, times: np.ndarray) -> np.ndarray:
     signals = np.zeros(times.shape)
     _synthesize_each_at(chirps, np.array(times, np.float64, order="C"), signals)
     return signals
+
+
+def sum_of(chirps: np.ndarray, samples: int, iq: bool) -> np.ndarray:
+    """As `synthesize`, real or complex, for chirps in samples and traces of one length."""
+    extents = np.full(len(chirps), samples), np.ones(len(chirps))
+    real, *imaginary = (synthesize(np.ascontiguousarray(part), *extents) for part in parts_of(chirps, iq))
+    return real + 1j * imaginary[0] if iq else real
+
+
+def snr_of(traces: np.ndarray, chirps: np.ndarray) -> np.ndarray:
+    """Each trace's energy over what its chirps leave, in dB."""
+    left = traces - sum_of(chirps, traces.shape[1], np.iscomplexobj(traces))
+    whole, rest = (np.abs(each / np.abs(traces).max(axis=1, keepdims=True)) ** 2 for each in (traces, left))
+    return np.asarray(10 * np.log10(whole.sum(axis=1) / rest.sum(axis=1)))
 
 
 def describe(chirps: np.ndarray, samples: int, interval: float) -> np.ndarray:

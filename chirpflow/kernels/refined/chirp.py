@@ -9,13 +9,18 @@ from chirpflow.kernels.compiled import inlined, inner
 
 SHORTEST = 0.35  # samples: at this duration a chirp is a single spike
 LONGEST = 300.0  # records: at this duration a chirp is a steady tone to 125 dB
-STEEPEST = 1.5  # rate times duration: any more, and a chirp sweeps all frequencies within one duration
+# Rate times duration: any more, and a chirp sweeps all frequencies within one duration. Complex samples have
+# twice the frequencies, and twice this limit.
+STEEPEST = 1.5
 FURTHEST_DURATIONS, FURTHEST_RECORDS = 1.0, 0.25  # how far a centre may lie outside the record
 NEAR = 0.03  # share of a limit within which a chirp counts as standing at it
 
 
 class Chirp(NamedTuple):
-    """amplitude exp(-u^2 / (2 duration^2)) cos(phase + omega u + rate u^2 / 2), with u = t - time."""
+    """amplitude exp(-u^2 / (2 duration^2)) cos(phase + omega u + rate u^2 / 2), with u = t - time.
+
+    On complex samples, exp(j ...) stands for the cosine.
+    """
 
     amplitude: float
     phase: float
@@ -32,6 +37,7 @@ class Limits(NamedTuple):
     low: float
     high: float
     longest: float
+    parts: int = 1  # of a sample: 2 if it is complex
 
 
 # A step multiplies the complex chirp by exp(sum of (x_k + j y_k) v^k), where v = u / duration, and is held
@@ -70,11 +76,11 @@ def scaled(chirp: Chirp, amplitude: complex) -> Chirp:
 
 
 @inlined
-def folded(chirp: Chirp) -> Chirp:
-    """The chirp with the same samples whose frequency is between zero and Nyquist."""
+def folded(chirp: Chirp, parts: int) -> Chirp:
+    """The chirp with the same samples whose frequency is within Nyquist, and positive if they are real."""
     omega = wrapped(chirp.omega)
     phase = wrapped(chirp.phase + (omega - chirp.omega) * chirp.time)
-    sign = -1.0 if omega < 0 else 1.0
+    sign = -1.0 if omega < 0 and parts == 1 else 1.0
     return Chirp(chirp.amplitude, sign * phase, chirp.time, chirp.duration, sign * omega, sign * chirp.rate)
 
 
@@ -82,6 +88,11 @@ def folded(chirp: Chirp) -> Chirp:
 def _seen(duration: float, limits: Limits) -> float:
     """A longer chirp shows no more of its sweep, so a steady sweep across the record can be one chirp."""
     return min(duration, 0.25 * limits.samples)
+
+
+@inlined
+def _steepest(duration: float, limits: Limits) -> float:
+    return STEEPEST * limits.parts / _seen(duration, limits)
 
 
 @inlined
@@ -107,7 +118,7 @@ def moved(chirp: Chirp, step: Step, limits: Limits) -> tuple[Chirp, float]:
             if (
                 abs(growth) < 1.2
                 and SHORTEST <= duration <= limits.longest
-                and abs(rate) * _seen(duration, limits) <= STEEPEST
+                and abs(rate) <= _steepest(duration, limits)
                 and limits.low <= omega + rate * shift <= limits.high
                 and _outside(chirp.time + shift, limits)
                 <= min(FURTHEST_DURATIONS * duration, FURTHEST_RECORDS * limits.samples)
@@ -127,7 +138,7 @@ def active_bounds(chirp: Chirp, limits: Limits) -> Step:
     duration, outside = chirp.duration, _outside(chirp.time, limits)
     tail = outside > (1 - NEAR) * FURTHEST_DURATIONS * duration
     far = tail or outside > (1 - NEAR) * FURTHEST_RECORDS * limits.samples
-    steep = abs(chirp.rate) * _seen(duration, limits) > (1 - NEAR) * STEEPEST
+    steep = abs(chirp.rate) > (1 - NEAR) * _steepest(duration, limits)
     short, long = (1 - NEAR) * duration < SHORTEST, duration > (1 - NEAR) * limits.longest
     slack = NEAR / min(duration, limits.samples)
     return (
@@ -144,7 +155,7 @@ def active_bounds(chirp: Chirp, limits: Limits) -> Step:
 def confined(time: float, duration: float, omega: float, rate: float, limits: Limits) -> Chirp:
     """The nearest chirp of unit amplitude that is within the limits and the record."""
     duration = clip(duration, SHORTEST, min(limits.longest, limits.samples))
-    steepest = (1 - NEAR) * STEEPEST / _seen(duration, limits)
+    steepest = (1 - NEAR) * _steepest(duration, limits)
     time, omega = clip(time, 0.0, limits.samples - 1.0), clip(omega, limits.low, limits.high)
     return Chirp(1.0, 0.0, time, duration, omega, clip(rate, -steepest, steepest))
 
@@ -157,7 +168,7 @@ def overlap(a: Chirp, b: Chirp) -> float:
         return 0.0
     per_a, per_b = 1 / a.duration, 1 / b.duration
     curve = complex(per_a * per_a + per_b * per_b, b.rate - a.rate)
-    slope = complex(apart * per_b * per_b, a.omega - b.omega + b.rate * apart)
+    slope = complex(apart * per_b * per_b, wrapped(a.omega - b.omega + b.rate * apart))
     size = curve.real * curve.real + curve.imag * curve.imag
     exponent = (slope * slope * curve.conjugate()).real / size - apart * slope.real
     return 2 * per_a * per_b * math.exp(exponent) / math.sqrt(size) if exponent > -9 else 0.0

@@ -1,4 +1,4 @@
-"""What `fast` and `thorough` spend their time on.
+"""What each effort spends its time on.
 
 Near these values accuracy is bought at about 0.3 dB for half as much time again, whichever one is turned.
 """
@@ -26,6 +26,7 @@ class Effort(NamedTuple):
     spare: int  # chirps fitted beyond max_chirps, after which the least useful are dropped
     by_trial: int  # among no more chirps than this, the one to drop is found by trying each
     usual_length: float = math.inf  # samples: a longer window needs a larger peak to start a chirp
+    every_rate: bool = False  # long windows are twice as many, and are tried at every rate within the band
 
 
 EFFORTS = {
@@ -64,6 +65,7 @@ EFFORTS = {
         by_trial=0,
     ),
 }
+EFFORTS["deep"] = EFFORTS["thorough"]._replace(every_rate=True)
 
 # Left alone, a fit of many chirps to a long trace costs far more than in proportion: its levels multiply, and
 # where the signal is noise-like its chirps grow as long as the trace for almost no gain. So beyond these
@@ -81,11 +83,11 @@ def effort_for(name: str, samples: int, max_chirps: int, *, fits_noise: bool) ->
         effort = effort._replace(least_tries=NOISE_TRIES)
     if excess <= 1 or samples <= FEW_SAMPLES:
         return effort
-    factor = min(excess, 20) ** SIZE_EXPONENT
+    factor, short = min(excess, 20) ** SIZE_EXPONENT, fits_noise and not effort.every_rate
     return effort._replace(
         peak_share=effort.peak_share / factor,
         gain_share=effort.gain_share / factor,
         last_iterations=math.ceil(effort.last_iterations / factor),
         min_progress=effort.min_progress * factor,
-        usual_length=float(max(samples / excess / factor, LEAST_USUAL_LENGTH)) if fits_noise else math.inf,
+        usual_length=float(max(samples / excess / factor, LEAST_USUAL_LENGTH)) if short else math.inf,
     )

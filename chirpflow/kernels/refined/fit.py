@@ -5,14 +5,25 @@ import math
 import numpy as np
 
 from chirpflow.kernels.compiled import entry, inner
+from chirpflow.kernels.conditioning.filters import transforms
+from chirpflow.kernels.refined.bank import window_bank
 from chirpflow.kernels.refined.chirp import overlap, read, to_paper
 from chirpflow.kernels.refined.effort import Effort, effort_for
 from chirpflow.kernels.refined.goal import Goal, is_noise, make_goal
-from chirpflow.kernels.refined.joint import ENERGY, LEVEL, Model, copy_row, copy_rows, empty_model, refit
+from chirpflow.kernels.refined.joint import refit
 from chirpflow.kernels.refined.level import Search, empty_search, start_at_guesses, start_at_peaks, take_best
-from chirpflow.kernels.refined.scan import window_bank
-from chirpflow.kernels.refined.wave import dot, subtract_exactly
-from chirpflow.kernels.result import Fit, Status
+from chirpflow.kernels.refined.model import (
+    ENERGY,
+    LEVEL,
+    Model,
+    copy_row,
+    copy_rows,
+    empty_model,
+    energy_of,
+    in_channel,
+)
+from chirpflow.kernels.refined.wave import subtract_exactly
+from chirpflow.kernels.result import Fit, Status, members_of
 
 GUESS_SHARE = 0.25  # of the best gain: the caller chose these starts, so the first level takes more of them
 TINY = 1e-12  # of the peak: smaller samples are taken as zero, as their squares would be subnormal and slow
@@ -33,28 +44,38 @@ def fit_refined(
     target_snr: float | None,
     effort: str,
     false_alarm: float | None,
+    longest: float = math.inf,
+    groups: np.ndarray | None = None,
     band: tuple[float, float] | None = None,
     starts: np.ndarray | None = None,
 ) -> Fit:
-    """Fit each row of `traces`.
+    """Fit each row of `traces`, real or complex, with chirps whose duration is at most `longest`.
 
-    `band` is the range of frequencies to fit, in radians a sample. `starts`, (trace, k, 6) in the paper's
-    parameters with NaN in unused slots, is where the first level starts its chirps.
+    Rows with the same number in `groups` share their chirps' shapes. `band` is the range of
+    frequencies to fit, in radians a sample. `starts`, (trace, k, 6) in the paper's parameters with NaN in
+    unused slots, is where the first level starts its chirps.
     """
-    traces = np.require(traces, np.float64, ["C", "A", "W"])
-    number, samples = traces.shape
-    low, high = band or (0.0, math.pi)
-    band = float(_rounded(low)[0]), math.pi if high >= math.pi else float(_rounded(high)[0])
-    in_band = traces if band == (0.0, math.pi) else _in_band(traces, band)
+    result, (number, samples) = Fit.screened(traces, max_chirps), traces.shape
+    whole, all_of_it = _in_parts(traces), (-math.pi if np.iscomplexobj(traces) else 0.0, math.pi)
+    low, high = (edge if abs(edge) == math.pi else float(_rounded(edge)[0]) for edge in band or all_of_it)
+    in_band = whole if (band := (low, high)) == all_of_it else _in_parts(_in_band(traces, band))
     guesses = np.zeros((number, 0, 6)) if starts is None else _rounded(starts)
+    longest = float(_rounded(longest * (1 - 2**-19))[0])  # never upwards
 
     settings = effort_for(effort, samples, max_chirps, fits_noise=false_alarm is None)
     capacity = min(max_chirps, samples) + settings.spare
-    search = empty_search(window_bank(samples, settings), settings, capacity)
-    goal = make_goal(samples, band, max_chirps, target_snr, false_alarm, effort)
-    result = Fit.screened(traces, max_chirps)
-    fit_traces(traces, in_band, guesses, empty_model(samples, capacity), search, settings, goal, result)
+    for members in members_of(np.flatnonzero(result.status == Status.NOT_COMPUTED), groups):
+        shape = members.shape[1], whole.shape[1], samples
+        goal = make_goal(shape, band, longest, max_chirps, target_snr, false_alarm, effort)
+        model = empty_model(shape[0], goal.limits, capacity)
+        search = empty_search(window_bank(goal.limits, settings), settings, capacity, model)
+        fit_traces(whole, in_band, members, guesses, model, search, settings, goal, result)
     return result
+
+
+def _in_parts(traces: np.ndarray) -> np.ndarray:
+    parts = np.stack([traces.real, traces.imag], axis=1) if np.iscomplexobj(traces) else traces[:, None]
+    return np.require(parts, np.float64, ["C", "A", "W"])
 
 
 def _rounded(values: np.ndarray | float) -> np.ndarray:
@@ -66,13 +87,14 @@ def _rounded(values: np.ndarray | float) -> np.ndarray:
 def _in_band(traces: np.ndarray, band: tuple[float, float]) -> np.ndarray:
     """Each trace with all outside the band removed; padded, so that its ends do not wrap."""
     samples = traces.shape[1]
-    omega = np.linspace(0, math.pi, samples + 1)
+    omega = 2 * math.pi * (np.fft.fftfreq if np.iscomplexobj(traces) else np.fft.rfftfreq)(2 * samples)
+    forward, back = transforms(traces)
     slack = math.pi / samples / 2
     inside = (band[0] - slack <= omega) & (omega <= band[1] + slack)
     kept = np.zeros_like(traces)
     for row, trace in zip(kept, traces, strict=True):
         if np.isfinite(trace).all():
-            row[:] = np.fft.irfft(np.fft.rfft(trace, 2 * samples) * inside)[:samples]
+            row[:] = back(forward(trace, 2 * samples) * inside)[:samples]
     return kept
 
 
@@ -80,7 +102,7 @@ def _in_band(traces: np.ndarray, band: tuple[float, float]) -> np.ndarray:
 def _pursue(model: Model, search: Search, effort: Effort, goal: Goal, guesses: np.ndarray) -> int:
     """Fit the model's signal, and return the number of chirps."""
     limits, capacity = goal.limits, len(model.chirps)
-    left = energy = dot(model.signal, model.signal, limits.samples)
+    left = energy = energy_of(model.signal)
     count = level = 0
     enough, guessing = goal.enough * energy, len(guesses) > 0
     while count < capacity and left > enough:
@@ -105,6 +127,7 @@ def _pursue(model: Model, search: Search, effort: Effort, goal: Goal, guesses: n
 def fit_traces(
     traces: np.ndarray,
     in_band: np.ndarray,
+    members: np.ndarray,
     guesses: np.ndarray,
     model: Model,
     search: Search,
@@ -112,49 +135,58 @@ def fit_traces(
     goal: Goal,
     result: Fit,
 ) -> None:
-    """Fit the part `in_band` of each trace that has no status yet, and measure the fit against the whole."""
-    for trace in range(len(traces)):
-        if result.status[trace]:
-            continue
-        # The search sees only this float32 copy, which is the same for any multiple of the trace.
+    """Fit the part `in_band` of each row of `members` together, and measure the fit against the whole."""
+    for group in members:
+        # The search sees only this float32 copy, which is the same for any multiple of the traces.
         peak = 0.0
-        for value in in_band[trace]:
-            peak = value if abs(value) > abs(peak) else peak
-        for index in range(goal.limits.samples):
-            value = in_band[trace, index] / peak
-            model.signal[index] = model.residual[index] = value if abs(value) > TINY else 0.0
-        count = _pursue(model, search, effort, goal, guesses[trace]) if peak else 0
-        _report(traces[trace], peak, model, count, goal, result, trace)
+        for trace in group:
+            for value in in_band[trace].flat:
+                peak = value if abs(value) > abs(peak) else peak
+        for channel, trace in enumerate(group):
+            for part in range(goal.limits.parts):
+                signal, residual = model.signal[channel, part], model.residual[channel, part]
+                for index, value in enumerate(in_band[trace, part]):
+                    signal[index] = residual[index] = value / peak if abs(value / peak) > TINY else 0.0
+        count = _pursue(model, search, effort, goal, guesses[group[0]]) if peak else 0
+        _report(traces, group, peak, model, count, goal, result)
 
 
 @inner
 def _report(
-    signal: np.ndarray, peak: float, model: Model, count: int, goal: Goal, result: Fit, trace: int
+    traces: np.ndarray, group: np.ndarray, peak: float, model: Model, count: int, goal: Goal, result: Fit
 ) -> None:
     """Write the chirps, strongest first, and their SNR as measured in float64."""
-    table, exact, energy, left = model.chirps, model.exact, 0.0, 0.0
-    for index in range(len(exact)):
-        exact[index] = signal[index] / peak if peak else 1.0
-        energy += exact[index] * exact[index]
+    table, exact, all_energy, all_left = model.trial, model.exact, 0.0, 0.0
     for slot in range(count):
         row = 0
         for other in range(count):
-            row = other if table[other, ENERGY] > table[row, ENERGY] else row
-        table[row, ENERGY] = -1.0
-        subtract_exactly(exact, read(table, row))
-        parameters = to_paper(read(table, row), peak)
-        for column in range(6):
-            result.parameters[trace, slot, column] = parameters[column]
-        result.level[trace, slot] = table[row, LEVEL]
-    for value in exact:
-        left += value * value
-    result.snr[trace] = 10 * math.log10(energy / max(left, 1e-30 * energy))
-    if left <= goal.target * energy:
-        result.status[trace] = Status.TARGET_REACHED
-    elif count == goal.max_chirps:
-        result.status[trace] = Status.LIMIT_REACHED
-    else:
-        result.status[trace] = Status.NOTHING_ABOVE_NOISE
+            row = other if model.chirps[other, ENERGY] > model.chirps[row, ENERGY] else row
+        copy_row(model.chirps, row, table, slot)
+        model.chirps[row, ENERGY] = -1.0
+    for channel, trace in enumerate(group):
+        energy = left = 0.0
+        for part in range(len(exact)):
+            for index in range(exact.shape[1]):
+                exact[part, index] = value = traces[trace, part, index] / peak if peak else 1.0
+                energy += value * value
+        for slot in range(count):
+            chirp = in_channel(table, slot, channel)
+            subtract_exactly(exact, chirp)
+            parameters = to_paper(chirp, peak)
+            for column in range(6):
+                result.parameters[trace, slot, column] = parameters[column]
+            result.level[trace, slot] = table[slot, LEVEL]
+        for value in exact.flat:
+            left += value * value
+        result.snr[trace] = 10 * math.log10(energy / max(left, 1e-30 * energy))
+        all_energy, all_left = all_energy + energy, all_left + left
+    for trace in group:
+        if all_left <= goal.target * all_energy:
+            result.status[trace] = Status.TARGET_REACHED
+        elif count == goal.max_chirps:
+            result.status[trace] = Status.LIMIT_REACHED
+        else:
+            result.status[trace] = Status.NOTHING_ABOVE_NOISE
 
 
 @inner

@@ -5,32 +5,30 @@ on each other. An iteration costs two passes over each chirp's samples, and noth
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from chirpflow.kernels.compiled import inlined, inner
-from chirpflow.kernels.refined.chirp import Chirp, Limits, active_bounds, folded, moved, read, write
-from chirpflow.kernels.refined.lanes import WIDTH, aligned, filled, load, store
-from chirpflow.kernels.refined.newton import backward, by_diagonal, forward, minus_gradient, solve
-from chirpflow.kernels.refined.wave import (
-    Span,
-    dot,
-    evaluate,
-    project,
-    self_moments,
-    subtract,
-    subtract_exactly,
+from chirpflow.kernels.refined.chirp import Limits, active_bounds, moved, read, write
+from chirpflow.kernels.refined.lanes import WIDTH, filled, load, store
+from chirpflow.kernels.refined.model import (
+    LONG_REACH,
+    MEMORY,
+    SHARES,
+    Model,
+    copy_row,
+    copy_rows,
+    energy_of,
+    fold,
+    normalise,
+    rebuild,
+    share_of,
+    unknowns,
 )
+from chirpflow.kernels.refined.newton import backward, by_diagonal, combine, forward, minus_gradient, solve
+from chirpflow.kernels.refined.wave import NO_MOMENTS, Span, dot, evaluate, project, self_moments
 
-ENERGY, LEVEL, COLUMNS = 6, 7, 8  # a table of chirps: these follow the six parameters
-
-LONG_REACH, SHORT_REACH = 4.6, 3.6  # durations, at which an envelope has fallen to 3e-5 and 2e-3
-STRONG = 10.0  # amplitude, over the residual's rms, from which a chirp gets the LONG_REACH
-EXACT_BELOW = 1e-6  # share of the signal's energy below which the residual is formed in float64
 FLOOR = 1e-14  # share of the signal's energy that is the rounding of its float32 copy
-KEPT_WAVES = 2**19  # numbers: any more would have left the cache, and are as quickly evaluated again
-MEMORY = 8  # steps that L-BFGS remembers
 MOST_ITERATIONS = 400
 RESTART = 40  # iterations after which the chirps have moved too far for their normal matrices
 DAMPING = 0.01
@@ -38,94 +36,16 @@ TRUST_RADIUS = 0.5  # the most that one step changes a chirp, as a share of its 
 # Large chirps that cancel each other lower the residual a little and mean nothing. Where the chirps' energies
 # sum to more than ALLOWANCE times the signal's, the residual counts as exp(PENALTY excess^2) times its size.
 ALLOWANCE, PENALTY = 1.3, 4.0
-# Kept in the unused half of a chirp's matrix: its longest step, and whether a limit cut the last one short.
-_RADIUS, _BLOCKED = (0, 5), (1, 5)
+# Kept in the unused half of a chirp's matrix: its longest step, whether a limit cut the last one short, and
+# the scale of the steps of its shares.
+_RADIUS, _BLOCKED, _OF_SHARES = (0, 5), (1, 5), (2, 5)
 _GRADIENT, _LAST_GRADIENT, _DIRECTION = 2 * MEMORY, 2 * MEMORY + 1, 2 * MEMORY + 2
-
-
-class Model(NamedTuple):
-    """A signal, the chirps fitted to it, what they leave, and room to work."""
-
-    signal: np.ndarray
-    residual: np.ndarray
-    chirps: np.ndarray
-    trial: np.ndarray
-    spares: np.ndarray  # three more tables of chirps
-    costs: np.ndarray
-    wave: np.ndarray  # room to evaluate one chirp, then the waves that `_rebuild` keeps
-    spans: np.ndarray  # for each chirp: its span, and where its wave is kept or 0
-    exact: np.ndarray
-    matrices: np.ndarray
-    vectors: np.ndarray  # MEMORY steps, MEMORY changes of gradient, then the three named above
-    weights: np.ndarray
-
-
-@inlined
-def _one_wave(samples: int) -> int:
-    return 2 * WIDTH * (samples // WIDTH + 1)
-
-
-def empty_model(samples: int, capacity: int) -> Model:
-    """A model for up to `capacity` chirps."""
-    length = WIDTH * (6 * capacity // WIDTH + 2)
-    return Model(
-        signal=aligned(samples + 2 * WIDTH),
-        residual=aligned(samples + 2 * WIDTH),
-        chirps=np.zeros((capacity, COLUMNS)),
-        trial=np.zeros((capacity, COLUMNS)),
-        spares=np.zeros((3, capacity, COLUMNS)),
-        costs=np.zeros(capacity),
-        wave=aligned(_one_wave(samples) + min(capacity * _one_wave(samples), KEPT_WAVES)),
-        spans=np.zeros((capacity, 3), np.int64),
-        exact=np.zeros(samples),
-        matrices=np.zeros((capacity, 6, 6)),
-        vectors=aligned((_DIRECTION + 1) * length).reshape(-1, length),
-        weights=np.zeros((2, MEMORY)),
-    )
-
-
-@inlined
-def copy_row(source: np.ndarray, row: int, target: np.ndarray, place: int) -> None:
-    for column in range(COLUMNS):
-        target[place, column] = source[row, column]
-
-
-@inner
-def copy_rows(source: np.ndarray, target: np.ndarray, count: int) -> None:
-    for row in range(count):
-        copy_row(source, row, target, row)
-
-
-@inlined
-def _reach(chirp: Chirp, noise: float) -> float:
-    """The durations beyond which a chirp is lost in a residual whose rms is `noise`."""
-    return LONG_REACH if chirp.amplitude > STRONG * noise else SHORT_REACH
 
 
 @inner
 def _rebuild(model: Model, table: np.ndarray, count: int, energy: float, noise: float) -> tuple[float, float]:
-    """Form the residual of a table's chirps. Return its energy, and their excess over the allowance."""
-    signal, residual, exact = model.signal, model.residual, model.exact
-    samples, summed = len(exact), 0.0
-    for index in range(0, samples, WIDTH):
-        store(residual, index, load(signal, index))
-    free = _one_wave(samples)
-    for row in range(count):
-        chirp, at = read(table, row), free if free + _one_wave(samples) <= len(model.wave) else 0
-        span = evaluate(chirp, _reach(chirp, noise), samples, model.wave[at:])
-        model.spans[row, 0], model.spans[row, 1], model.spans[row, 2] = (span.start, span.blocks, at)
-        free += 2 * WIDTH * span.blocks
-        table[row, ENERGY] = subtract(residual, chirp.amplitude, span, model.wave[at:])
-        summed += table[row, ENERGY]
-    left = dot(residual, residual, samples)
-    if left < EXACT_BELOW * energy:
-        for index in range(samples):
-            exact[index] = signal[index]
-        for row in range(count):
-            subtract_exactly(exact, read(table, row))
-        for index in range(samples):
-            residual[index] = exact[index] if abs(exact[index]) > 1e-12 else 0.0
-        left = dot(residual, residual, samples)
+    """The energy of the residual, and the chirps' excess over the allowance."""
+    left, summed = rebuild(model, table, count, energy, noise)
     return left, max(summed / energy - ALLOWANCE, 0.0)
 
 
@@ -137,25 +57,38 @@ def _penalised(left: float, excess: float) -> float:
 @inner
 def _scaled_gradient(model: Model, count: int, limits: Limits, shrink: float, restart: bool) -> None:
     """Write minus the gradient in the scaled coordinates, which are set anew if `restart`."""
+    channels = len(model.signal)
     for row in range(count):
         chirp, matrix = read(model.chirps, row), model.matrices[row]
         span, at = Span(model.spans[row, 0], model.spans[row, 1]), model.spans[row, 2]
         wave = model.wave[at:]
         if at == 0:
             span = evaluate(chirp, LONG_REACH, limits.samples, wave)
-        sums = project(model.residual, -shrink * chirp.amplitude, chirp, span, wave)
+        own, sums, squared = model.vectors[_GRADIENT, unknowns(channels) * row :], NO_MOMENTS, 0j
+        for channel in range(channels):
+            share = share_of(model.chirps, row, channel)
+            part = project(model.residual[channel], -shrink * chirp.amplitude * share, chirp, span, wave)
+            sums, squared = combine(1.0, sums, share, part), squared + share * share
+            if channels > 1:
+                own[6 + 2 * channel], own[7 + 2 * channel] = part[0].real, -part[0].imag
         gradient = minus_gradient(sums, chirp.amplitude)
         if restart or matrix[_BLOCKED]:
-            power, square = self_moments(chirp, limits.samples, span, wave)
+            power, square = self_moments(chirp, limits, span, wave)
+            square = combine(0.0, NO_MOMENTS, squared, square)
             bounds = active_bounds(chirp, limits)
             usable = solve(matrix, power, square, DAMPING, gradient, bounds)[1] < math.inf
             size = 0.5 * chirp.amplitude * chirp.amplitude
             matrix[_RADIUS], matrix[_BLOCKED] = TRUST_RADIUS * math.sqrt(size * power[0].real), 0.0
             for i in range(6):
                 matrix[i, i] = math.sqrt(matrix[i, i] / size) if usable and size > 0 else 0.0
+            if channels > 1:  # the shares stand in for the common amplitude and phase
+                matrix[0, 0] = matrix[1, 1] = 0.0
+                matrix[_OF_SHARES] = math.sqrt(2 / (power[0].real + abs(square[0])))
         gradient = by_diagonal(matrix, forward(matrix, gradient), 1.0)
         for i in range(6):
-            model.vectors[_GRADIENT, 6 * row + i] = gradient[i]
+            own[i] = gradient[i]
+        for i in range(6, unknowns(channels)):
+            own[i] *= matrix[_OF_SHARES]
 
 
 @inner
@@ -185,20 +118,23 @@ def _choose_direction(
 @inner
 def _take_step(model: Model, count: int, limits: Limits, share: float) -> None:
     """Shorten the direction to `share` of itself and to each chirp's radius, and write the trial chirps."""
-    direction = model.vectors[_DIRECTION]
+    size, trial = unknowns(len(model.signal)), model.trial
     for row in range(count):
-        matrix, at, norm = model.matrices[row], 6 * row, 1e-60
-        for i in range(at, at + 6):
-            norm += float(direction[i]) * direction[i]
+        matrix, d, norm = model.matrices[row], model.vectors[_DIRECTION, size * row :], 1e-60
+        for i in range(size):
+            norm += float(d[i]) * d[i]
         cut = min(share, matrix[_RADIUS] / math.sqrt(norm))
-        d = direction[at:]
         step = backward(matrix, by_diagonal(matrix, (d[0], d[1], d[2], d[3], d[4], d[5]), cut))
         chirp, allowed = moved(read(model.chirps, row), step, limits)
-        for i in range(6):
+        for i in range(size):
             d[i] *= cut * allowed
         matrix[_BLOCKED] += allowed < 1
-        write(model.trial, row, chirp)
-        model.trial[row, LEVEL] = model.chirps[row, LEVEL]
+        copy_row(model.chirps, row, trial, row)
+        write(trial, row, chirp)
+        if size > 6 and chirp.amplitude > 0:
+            for i in range(6, size):
+                trial[row, SHARES + i - 6] += d[i] * matrix[_OF_SHARES] / chirp.amplitude
+            normalise(trial, row)
 
 
 @inner
@@ -209,10 +145,10 @@ def refit(
 
     Runs `iterations` times unless progress ends, and on while each takes `min_progress` of the residual.
     """
-    vectors, weights, length = model.vectors, model.weights, 6 * count
+    vectors, weights, length = model.vectors, model.weights, unknowns(len(model.signal)) * count
     for row in range(len(vectors)):
         store(vectors[row], length, filled(0.0))
-    noise = math.sqrt(dot(model.residual, model.residual, limits.samples) / limits.samples)
+    noise = math.sqrt(energy_of(model.residual) / (limits.samples * limits.parts))
     left, excess = _rebuild(model, model.chirps, count, energy, noise)
     learnt = age = 0
     scale, progress = 1.0, 0.0
@@ -253,5 +189,5 @@ def refit(
                 break
             age = 0
     for row in range(count):
-        write(model.chirps, row, folded(read(model.chirps, row)))
+        fold(model.chirps, row, limits.parts)
     return left

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from chirpflow.kernels.compiled import inner
-from chirpflow.kernels.refined.chirp import Limits, confined, overlap, read, scaled, shape_of, write
+from chirpflow.kernels.refined.bank import WindowBank
+from chirpflow.kernels.refined.chirp import Chirp, Limits, confined, overlap, read, shape_of, write
 from chirpflow.kernels.refined.effort import Effort
 from chirpflow.kernels.refined.goal import Goal, is_noise
-from chirpflow.kernels.refined.joint import ENERGY, LEVEL, LONG_REACH, Model
+from chirpflow.kernels.refined.model import ENERGY, LEVEL, LONG_REACH, SHARES, Model, normalise
 from chirpflow.kernels.refined.newton import adjust, best_amplitude
-from chirpflow.kernels.refined.scan import Peaks, WindowBank, empty_peaks, pop, scan
+from chirpflow.kernels.refined.scan import Peaks, empty_peaks, pop, scan
 from chirpflow.kernels.refined.wave import evaluate, project, self_moments, subtract
 from chirpflow.kernels.result import DELAY, KAPPA, OMEGA, SIGMA
 
@@ -30,9 +31,10 @@ class Search(NamedTuple):
     matrix: np.ndarray
 
 
-def empty_search(bank: WindowBank, effort: Effort, capacity: int) -> Search:
+def empty_search(bank: WindowBank, effort: Effort, capacity: int, model: Model) -> Search:
     rows = max(int(effort.tries * capacity) + effort.least_tries, capacity)
-    return Search(bank, empty_peaks(bank), np.zeros((rows, 8)), np.zeros((rows, 6)), np.zeros((6, 6)))
+    peaks = empty_peaks(bank, *model.signal.shape[:2])
+    return Search(bank, peaks, np.zeros((rows, 8)), np.zeros((rows, 6)), np.zeros((6, 6)))
 
 
 @inner
@@ -42,7 +44,7 @@ def start_at_peaks(model: Model, search: Search, limits: Limits, effort: Effort,
     peaks = scan(model.residual, limits.samples, search.bank, search.peaks, effort.peak_share)
     found, most = 0, min(int(effort.tries * wanted) + effort.least_tries, len(candidates))
     while peaks > 0 and found < most:
-        start = pop(search.bank, search.peaks, peaks)
+        start = pop(search.bank, search.peaks, peaks, limits.parts)
         peaks -= 1
         for row in range(found):
             if (
@@ -83,6 +85,27 @@ def _refresh(model: Model, search: Search, limits: Limits, effort: Effort, row: 
 
 
 @inner
+def _take(model: Model, row: int, shape: Chirp, level: int, limits: Limits) -> float:
+    """Put a shape of unit amplitude into the model at each channel's best amplitude, and return its gain."""
+    table, gain = model.chirps, 0.0
+    span = evaluate(shape, LONG_REACH, limits.samples, model.wave)
+    power, square = self_moments(shape, limits, span, model.wave)
+    write(table, row, shape)
+    table[row, 0], table[row, ENERGY], table[row, LEVEL] = 1.0, 0.0, level
+    for channel in range(len(model.residual)):
+        projection = project(model.residual[channel], 0j, shape, span, model.wave)[0]
+        amplitude, own_gain = best_amplitude(projection, power[0].real, square[0])
+        table[row, ENERGY] += subtract(model.residual[channel], amplitude, span, model.wave)
+        table[row, SHARES + 2 * channel], table[row, SHARES + 2 * channel + 1] = (
+            amplitude.real,
+            amplitude.imag,
+        )
+        gain += own_gain
+    normalise(table, row)
+    return gain
+
+
+@inner
 def take_best(
     model: Model,
     search: Search,
@@ -111,14 +134,7 @@ def take_best(
             break
         least, table[best, GAIN] = max(least, share * gain), 0.0
         chirp = read(table, best)
-        span = evaluate(chirp, LONG_REACH, limits.samples, model.wave)
-        power, square = self_moments(chirp, limits.samples, span, model.wave)
-        projection = project(model.residual, 0.0, chirp, span, model.wave)[0]
-        amplitude, gain = best_amplitude(projection, power[0].real, square[0])
-        model.chirps[count, ENERGY] = subtract(model.residual, amplitude, span, model.wave)
-        model.chirps[count, LEVEL] = level
-        write(model.chirps, count, scaled(chirp, amplitude))
-        count, left = count + 1, left - gain
+        count, left = count + 1, left - _take(model, count, chirp, level, limits)
         for row in range(found):
             if table[row, GAIN] > least:
                 shared = overlap(chirp, read(table, row))

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from chirpflow.kernels.compiled import inlined, inner
-from chirpflow.kernels.refined.chirp import Chirp, Limits, Step, active_bounds, folded, moved, scaled
-from chirpflow.kernels.refined.wave import Moments, evaluate, project, self_moments
+from chirpflow.kernels.refined.chirp import Chirp, Limits, Step, active_bounds, folded, moved
+from chirpflow.kernels.refined.wave import NO_MOMENTS, Moments, evaluate, project, self_moments
 
 REACH = 3.2  # durations: enough to compare starts, as 6e-6 of a chirp's energy lies beyond
 # Near zero frequency the sine part of a chirp vanishes, and its amplitude would have no bound.
@@ -114,40 +114,50 @@ def minus_gradient(sums: Moments, scale: float) -> Step:
 
 
 @inlined
-def _combine(a: complex, x: Moments, b: complex, y: Moments) -> Moments:
+def combine(a: float, x: Moments, b: complex, y: Moments) -> Moments:
+    """a x + b y."""
     return (
-        a * x[0] + b * y[0],
-        a * x[1] + b * y[1],
-        a * x[2] + b * y[2],
-        a * x[3] + b * y[3],
-        a * x[4] + b * y[4],
+        _plus(a, x[0], b * y[0]),
+        _plus(a, x[1], b * y[1]),
+        _plus(a, x[2], b * y[2]),
+        _plus(a, x[3], b * y[3]),
+        _plus(a, x[4], b * y[4]),
     )
+
+
+@inlined
+def _plus(a: float, x: complex, y: complex) -> complex:
+    return complex(a * x.real + y.real, a * x.imag + y.imag)
 
 
 @inner
 def adjust(
-    signal: np.ndarray, start: Chirp, limits: Limits, tolerance: float, wave: np.ndarray, matrix: np.ndarray
+    signals: np.ndarray, start: Chirp, limits: Limits, tolerance: float, wave: np.ndarray, matrix: np.ndarray
 ) -> tuple[Chirp, float]:
-    """The chirp near `start` that takes the most energy from the signal, and that energy.
+    """The shape near `start` that takes the most energy from all the channels, and that energy.
 
     In noise the residual is as large as the chirp and Gauss-Newton crawls, so this is the full Hessian.
     """
     best = trial = start
-    gain, amplitude, damping = 0.0, 0j, FIRST_DAMPING
-    power = bend = (0j, 0j, 0j, 0j, 0j)
+    gain, damping = 0.0, FIRST_DAMPING
+    power = bend = NO_MOMENTS
     gradient = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for iteration in range(MOST_STEPS + 1):
         span = evaluate(trial, REACH, limits.samples, wave)
-        sums = project(signal, 0.0, trial, span, wave)
-        trial_power, square = self_moments(trial, limits.samples, span, wave)
-        a, trial_gain = best_amplitude(sums[0], trial_power[0].real, square[0])
+        trial_power, square = self_moments(trial, limits, span, wave)
+        trial_gain, size, squared, pull = 0.0, 0.0, 0j, NO_MOMENTS
+        for channel in range(len(signals)):
+            sums = project(signals[channel], 0j, trial, span, wave)
+            a, own_gain = best_amplitude(sums[0], trial_power[0].real, square[0])
+            trial_gain, size = trial_gain + own_gain, size + a.real * a.real + a.imag * a.imag
+            squared, pull = squared + a * a, combine(1.0, pull, a, sums)
         if trial_gain > gain:
-            best, gain, amplitude, power = trial, trial_gain, a, trial_power
+            best, gain, power = trial, trial_gain, trial_power
             # All in units of |a|^2 / 2, in which the sums of |w|^2 are the normal matrix as they stand.
-            unit = 1 / (a.real * a.real + a.imag * a.imag)
-            beside = _combine(2 * unit * a, sums, -1 + 0j, power)
-            gradient = minus_gradient(_combine(1 + 0j, beside, -unit * a * a, square), 1.0)
-            bend = _combine(-1 + 0j, beside, 2 * unit * a * a, square)
+            unit = 1 / size
+            beside = combine(2 * unit, pull, -1 + 0j, power)
+            gradient = minus_gradient(combine(1.0, beside, -unit * squared, square), 1.0)
+            bend = combine(-1.0, beside, 2 * unit * squared, square)
             damping = max(damping * 0.4, LEAST_DAMPING) if iteration else damping
         else:
             damping = 4 * damping + 0.3
@@ -162,4 +172,4 @@ def adjust(
         if not tolerance * power[0].real < predicted < power[0].real:
             break
         trial, _ = moved(best, step, limits)
-    return folded(scaled(best, amplitude)), gain
+    return folded(best, limits.parts), gain

@@ -1,7 +1,8 @@
 """A chirp's samples, and the sums over them that the optimisers need.
 
 `evaluate` writes the complex chirp w of unit amplitude into a buffer, and the other functions read it from
-there. Signals have WIDTH zeros after their end.
+there. A signal is (part, sample): one row, or the real and the imaginary one, with WIDTH zeros after its end.
+A real signal holds Re(a w), and a complex one a w.
 """
 
 import cmath
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chirpflow.kernels.compiled import inlined, inner
-from chirpflow.kernels.refined.chirp import Chirp, clip, wrapped
+from chirpflow.kernels.refined.chirp import Chirp, Limits, clip, wrapped
 from chirpflow.kernels.refined.lanes import (
     WIDTH,
     Lanes,
@@ -36,6 +37,7 @@ EXACT_REACH = 7.5  # durations: the envelope is below 1e-12 beyond
 EXACT_RUN = 128  # as RUN, in samples, for float64
 
 Moments = tuple[complex, complex, complex, complex, complex]
+NO_MOMENTS = (0j, 0j, 0j, 0j, 0j)
 
 
 class Span(NamedTuple):
@@ -140,49 +142,60 @@ def _totals(re: Lanes, im: Lanes) -> Moments:
 
 
 @inlined
-def project(signal: np.ndarray, own: float, chirp: Chirp, span: Span, wave: np.ndarray) -> Moments:
-    """The sums of (signal + own Re w) w v^m for m = 0 to 4. Those that the caller leaves cost nothing."""
+def project(signal: np.ndarray, own: complex, chirp: Chirp, span: Span, wave: np.ndarray) -> Moments:
+    """The sums of conj(signal + own w) w v^m for m = 0 to 4. Those that the caller leaves cost nothing."""
     v, stride = _position(chirp, span)
     sums_re = sums_im = _zeros()
     for block in range(span.blocks):
         re, im = load_pair(wave, block)
-        x = load(signal, span.start + WIDTH * block) + own * re
-        sums_re, sums_im = _accumulate(sums_re, x * re, v), _accumulate(sums_im, x * im, v)
+        index = span.start + WIDTH * block
+        x = load(signal, index) + own.real * re - own.imag * im
+        term_re, term_im = x * re, x * im
+        if len(signal) == 2:
+            y = load(signal, index + signal.shape[1]) + own.real * im + own.imag * re
+            term_re, term_im = term_re + y * im, term_im - y * re
+        sums_re, sums_im = _accumulate(sums_re, term_re, v), _accumulate(sums_im, term_im, v)
         v += stride
     return _totals(sums_re, sums_im)
 
 
 @inner
-def self_moments(chirp: Chirp, samples: int, span: Span, wave: np.ndarray) -> tuple[Moments, Moments]:
-    """The sums of |w|^2 v^m and of w^2 v^m, which make up the normal matrix."""
+def self_moments(chirp: Chirp, limits: Limits, span: Span, wave: np.ndarray) -> tuple[Moments, Moments]:
+    """The sums of |w|^2 v^m and of w^2 v^m, which make up the normal matrix.
+
+    The two parts of a complex signal double the first, and cancel in the second.
+    """
     duration, skew = chirp.duration, chirp.rate * chirp.duration * chirp.duration
     to_mirror = 0.5 * wrapped(2 * chirp.omega) * duration  # distance from zero frequency or Nyquist
-    if (
-        to_mirror * to_mirror > 10 * (1 + skew * skew)
-        and 3 * duration < chirp.time < samples - 1 - 3 * duration
-    ):
-        size = complex(math.sqrt(math.pi) * duration)  # Gaussian integrals
-        return (size, 0j, 0.5 * size, 0j, 0.75 * size), (0j, 0j, 0j, 0j, 0j)
+    apart = to_mirror * to_mirror > 10 * (1 + skew * skew) if limits.parts == 1 else duration > 1.2
+    if apart and 3 * duration < chirp.time < limits.samples - 1 - 3 * duration:
+        size = complex(limits.parts * math.sqrt(math.pi) * duration)  # Gaussian integrals
+        return (size, 0j, 0.5 * size, 0j, 0.75 * size), NO_MOMENTS
     v, stride = _position(chirp, span)
     power = square_re = square_im = _zeros()
     for block in range(span.blocks):
         re, im = load_pair(wave, block)
-        power = _accumulate(power, re * re + im * im, v)
-        square_re = _accumulate(square_re, re * re - im * im, v)
-        square_im = _accumulate(square_im, (re + re) * im, v)
+        power = _accumulate(power, limits.parts * (re * re + im * im), v)
+        if limits.parts == 1:
+            square_re = _accumulate(square_re, re * re - im * im, v)
+            square_im = _accumulate(square_im, (re + re) * im, v)
         v += stride
     return _totals(power, _zeros()), _totals(square_re, square_im)
 
 
 @inlined
 def subtract(signal: np.ndarray, amplitude: complex, span: Span, wave: np.ndarray) -> float:
-    """Take Re(amplitude w) from the signal, and return the energy of what was taken."""
+    """Take `amplitude` times w from the signal, and return the energy of what was taken."""
     taken = filled(0.0)
     for block in range(span.blocks):
         re, im = load_pair(wave, block)
         value, index = amplitude.real * re - amplitude.imag * im, span.start + WIDTH * block
         store(signal, index, load(signal, index) - value)
         taken += value * value
+        if len(signal) == 2:
+            value, index = amplitude.real * im + amplitude.imag * re, index + signal.shape[1]
+            store(signal, index, load(signal, index) - value)
+            taken += value * value
     return total(taken)
 
 
@@ -201,7 +214,7 @@ def dot(a: np.ndarray, b: np.ndarray, length: int) -> float:
 @inner
 def subtract_exactly(signal: np.ndarray, chirp: Chirp) -> None:
     """Take the chirp from a float64 signal, to about 1e-12 of its amplitude."""
-    start, stop = _extent(chirp, EXACT_REACH, len(signal))
+    start, stop = _extent(chirp, EXACT_REACH, signal.shape[1])
     slope = complex(0.0, chirp.omega)
     curve = complex(-0.5 / (chirp.duration * chirp.duration), 0.5 * chirp.rate)
     bend = cmath.exp(2 * curve)
@@ -210,6 +223,8 @@ def subtract_exactly(signal: np.ndarray, chirp: Chirp) -> None:
         value = chirp.amplitude * cmath.exp(complex(0.0, chirp.phase) + u * (slope + u * curve))
         ratio = cmath.exp(slope + (2 * u + 1) * curve)
         for index in range(first, min(first + EXACT_RUN, stop)):
-            signal[index] -= value.real
+            signal[0, index] -= value.real
+            if len(signal) == 2:
+                signal[1, index] -= value.imag
             value *= ratio
             ratio *= bend

@@ -11,6 +11,7 @@ from chirpflow.kernels.refined.lanes import WIDTH, aligned
 from tests.kernels.refined.truth import complex_chirp, stored_waves
 
 SAMPLES = 3001
+LIMITS = Limits(SAMPLES, -np.inf, np.inf, 300.0 * SAMPLES)
 CHIRPS = {
     "inside": Chirp(1.0, 0.4, 1500.3, 40.0, 1.1, 0.003),
     "brief": Chirp(1.0, -2.0, 700.6, 0.8, 2.0, -0.5),
@@ -26,8 +27,8 @@ CHIRPS = {
 @numba.njit
 def sums(signal, chirp, buffer):
     span = wave.evaluate(chirp, 5.0, SAMPLES, buffer)
-    power, square = wave.self_moments(chirp, SAMPLES, span, buffer)
-    return span, wave.project(signal, 0.0, chirp, span, buffer), power, square
+    power, square = wave.self_moments(chirp, LIMITS, span, buffer)
+    return span, wave.project(signal[None], 0j, chirp, span, buffer), power, square
 
 
 @pytest.mark.parametrize("chirp", CHIRPS.values(), ids=CHIRPS)
@@ -54,7 +55,7 @@ def test_the_recurrence_and_its_sums_agree_with_numpy(chirp):
 @pytest.mark.parametrize("chirp", CHIRPS.values(), ids=CHIRPS)
 def test_the_float64_chirp_and_the_stored_parameters_are_the_same_wave(chirp):
     expected, signal = complex_chirp(chirp, SAMPLES).real, np.zeros(SAMPLES)
-    wave.subtract_exactly(signal, chirp)
+    wave.subtract_exactly(signal[None], chirp)
     np.testing.assert_allclose(-signal, expected, atol=1e-10)
     np.testing.assert_allclose(
         stored_waves(np.array(to_paper(chirp, -3.0)), SAMPLES), -3 * expected, atol=1e-10
@@ -64,15 +65,15 @@ def test_the_float64_chirp_and_the_stored_parameters_are_the_same_wave(chirp):
 @pytest.mark.parametrize("omega", [-0.4, 3.5, 7.0, -4.0])
 def test_folding_a_frequency_into_the_band_keeps_the_samples(omega):
     chirp = Chirp(1.0, 0.7, 50.3, 9.0, omega, 0.02)
-    assert 0 <= folded(chirp).omega <= np.pi
+    assert 0 <= folded(chirp, 1).omega <= np.pi
     np.testing.assert_allclose(
-        complex_chirp(folded(chirp), 100).real, complex_chirp(chirp, 100).real, atol=1e-12
+        complex_chirp(folded(chirp, 1), 100).real, complex_chirp(chirp, 100).real, atol=1e-12
     )
 
 
 def test_a_step_multiplies_the_chirp_by_the_exponential_of_its_polynomial():
     chirp, step = CHIRPS["inside"], (0.02, 0.5, 0.1, -0.3, -0.2, 0.15)
-    after, share = moved(chirp, step, Limits(SAMPLES, -np.inf, np.inf, 300.0 * SAMPLES))
+    after, share = moved(chirp, step, LIMITS)
     v = np.clip((np.arange(SAMPLES) - chirp.time) / chirp.duration, -20, 20)
     factor = np.exp(np.polynomial.polynomial.polyval(v, np.array(step).view(complex)))
     assert share == 1

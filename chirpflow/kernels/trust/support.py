@@ -1,0 +1,61 @@
+"""Whether chirps come back when their trace is fitted again with a little more noise."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import fft, special
+
+from chirpflow.kernels.paper.waveform import sum_of
+from chirpflow.kernels.refined.goal import noise_threshold
+from chirpflow.kernels.result import ALPHA
+from chirpflow.kernels.trust.noise import Noise
+from chirpflow.kernels.trust.shapes import Shapes
+
+ADDED = 0.5  # of the residual's size
+# A refit counts for nothing up to the first correlation, and in full from the second. To count it in part
+# tells as much from six refits as a plain yes or no does from ten.
+LOST, BACK = 0.83, 0.93
+_AT_ONCE = 2**22  # samples of single chirps
+
+Refit = Callable[[np.ndarray], np.ndarray]  # from (channel, sample) to (channel, chirp, 6)
+
+
+def recurrence(
+    traces: np.ndarray, chirps: np.ndarray, residual: np.ndarray, noise: Noise, refit: Refit, refits: int
+) -> np.ndarray:
+    """For each of `chirps`, (channel, chirp, 6), the share of the refits that find it again."""
+    iq, samples = np.iscomplexobj(traces), traces.shape[1]
+    forward, back = (fft.fft, fft.ifft) if iq else (fft.rfft, fft.irfft)
+    # With random signs in its spectrum the residual keeps its colour, and its level in time is put back.
+    spectrum, random = forward(residual / np.maximum(noise.level, 1e-100)), np.random.RandomState(0)
+    shapes, found = Shapes.of(chirps, samples, iq, False), np.zeros(chirps.shape[1])
+    for _ in range(refits):
+        again = refit(
+            traces + ADDED * noise.level * back(spectrum * random.choice([-1, 1], spectrum.shape), samples)
+        )
+        if (again := again[:, ~np.isnan(again[0, :, ALPHA])]).size:
+            others = Shapes.of(again, samples, iq, False)
+            for own in np.array_split(
+                np.arange(len(shapes)), min(len(shapes), traces.size * len(shapes) // _AT_ONCE + 1)
+            ):
+                nearest = shapes.take(own).overlaps(others).argmax(axis=1)
+                one, other = (_unit_waves(each, samples, iq) for each in (chirps[:, own], again[:, nearest]))
+                found[own] += np.clip(((one * other).sum(axis=1) - LOST) / (BACK - LOST), 0, 1)
+    return found / refits
+
+
+def _unit_waves(chirps: np.ndarray, samples: int, iq: bool) -> np.ndarray:
+    """(chirp, all the channels' samples)."""
+    waves = (
+        sum_of(chirps.swapaxes(0, 1).reshape(-1, 1, 6), samples, iq).view(float).reshape(chirps.shape[1], -1)
+    )
+    return np.asarray(waves / np.sqrt((waves**2).sum(axis=1, keepdims=True) + 1e-300))
+
+
+def above_noise(strength: np.ndarray, numbers: int) -> np.ndarray:
+    """The chance that each chirp would again stand out from the best that noise alone offers.
+
+    Refits cannot tell that: they keep this recording's own noise, and with it any chirp that is made of it.
+    """
+    threshold = noise_threshold(0.01, numbers, "thorough", len(strength))
+    return np.asarray(special.ndtr(np.sqrt(strength.sum(axis=0)) - np.sqrt(threshold)))
