@@ -78,6 +78,16 @@ def test_a_truncated_file_is_refused_by_name(tmp_path, kind):
             open_source(path, **options)
 
 
+@pytest.mark.parametrize("kind", ["DZT", "DT1", "RD3", "ImpulseRadar", "raw", "WAV", "SAC"])
+def test_a_truncated_file_in_a_folder_gives_what_is_sound(tmp_path, kind):
+    options, expected = write(kind, path := tmp_path / "cut.dat")
+    path.write_bytes(path.read_bytes()[:-3])
+    ds = open_signals(tmp_path, **options)
+    is_stream = kind in ("raw", "WAV", "SAC")
+    np.testing.assert_array_equal(rows(ds.signal), expected[:, :-1] if is_stream else expected[:-1])
+    assert "cut.dat: truncated" in ds.input_notes
+
+
 @pytest.mark.parametrize("suffix", ["sgy", "mseed", "sac", "DZT", "DT1", "rd3", "h5", "npy", "wav", "csv"])
 @pytest.mark.parametrize(
     "content",

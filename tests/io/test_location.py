@@ -57,7 +57,7 @@ def test_dot_dot_after_a_link_goes_where_the_system_takes_it(tmp_path):
         ("none.sgy", r"none\.sgy: no such file"),
         ("*.segy", r"\*\.segy: no file matches"),
         ("*.sgy", r"empty\.sgy: the file is empty"),
-        ("junk.dat", r"junk\.dat: .*none of the formats .*zarr, netCDF, .*SEG-Y"),
+        ("junk.dat", r"junk\.dat: .*none of the formats .*zarr, .*netCDF, .*SEG-Y"),
         ([], "empty"),
         ("empty.sgy", r"empty\.sgy: the file is empty"),
         ("text.sgy", r"text\.sgy: .*text with no table of numbers"),

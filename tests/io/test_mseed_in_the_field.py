@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from pymseed import MS3Record
 
 from chirpflow import InputError, open_signals
 from chirpflow.io.opening import open_source
@@ -132,6 +133,18 @@ def test_a_file_is_known_by_its_second_record_if_the_first_is_garbled(records, o
     np.testing.assert_array_equal(
         on_one_axis(opened([DAMAGE["garbled"](b""), *parts[1:]])), without(parts, 0)
     )
+
+
+@pytest.mark.parametrize(("name", "station"), [("FDSN:XX_LONGNAME__H_H_Z", "LONGNAME"), ("urn:a:7",) * 2])
+def test_version_3_has_any_identifier_and_loses_a_record_that_fails_its_checksum(opened, name, station):
+    record = MS3Record()
+    record.sourceid, record.samprate, record.starttime = name, 1 / INTERVAL, START.item()
+    record.formatversion, record.reclen, record.encoding = 3, 512, 3
+    first, *others = record.generate(X.astype("i4"), "i")
+    ds = opened([*others[::-1], first[:-4] + bytes(4)])
+    np.testing.assert_array_equal(ds.signal, [X[int.from_bytes(first[24:28], "little") :]])
+    assert ds.station.item() == station
+    assert "Invalid CRC" in ds.input_notes
 
 
 def test_codes_that_are_not_ascii_lose_only_those_bytes(records, opened):

@@ -10,6 +10,7 @@ import warnings
 import h5py
 import numpy as np
 import pytest
+import xarray as xr
 
 from chirpflow import InputError, open_signals
 from chirpflow.io.opening import open_source
@@ -90,14 +91,25 @@ def test_a_cut_recording_gives_its_first_samples(tmp_path, kind):
     assert "a: truncated" in ds.input_notes
 
 
-def test_win_is_not_taken_for_text_and_loses_only_the_second_that_is_cut(tmp_path):
+@pytest.mark.parametrize("kind", ["AH", "SH_ASC"])
+def test_a_trace_that_obspy_drops_in_silence_is_told(tmp_path, kind):
+    path = by_obspy(tmp_path / "a", kind, trace(X), trace(X, "HHE"))
+    path.write_bytes(path.read_bytes()[:-100])
+    ds = open_signals(tmp_path)
+    np.testing.assert_array_equal(ds.signal, [X])
+    assert "a: truncated" in ds.input_notes
+
+
+@pytest.mark.parametrize("lost", [3, 24])
+def test_win_is_not_taken_for_text_and_loses_only_the_second_that_is_cut(tmp_path, lost):
     def second(n):  # a channel of 10 samples: the first, and differences of one byte
         return struct.pack(">I6BHHi9b", 27, 0x21, 3, 4, 5, 6, n, 0xA100, 0x100A, 10 * n, *[1] * 9)
 
-    (tmp_path / "a").write_bytes(b"".join(map(second, range(4)))[:-3])
+    (tmp_path / "a").write_bytes(b"".join(map(second, range(4)))[:-lost])
     ds = open_signals(tmp_path)
     np.testing.assert_array_equal(ds.signal, [range(30)])
     assert (ds.time[0], interval(ds)) == (np.datetime64("2021-03-04T05:06"), pytest.approx(0.1))
+    assert "a: truncated" in ds.input_notes
 
 
 def test_pairs_that_start_later_than_their_header_says_keep_their_own_times(tmp_path):
@@ -146,6 +158,20 @@ def test_plain_hdf5_from_a_fibre_has_its_times_and_distances(tmp_path, clock):
     ds = open_signals(tmp_path / "a")
     np.testing.assert_array_equal(ds.signal, CHIRPS)
     assert (ds.distance.values.tolist(), interval(ds)) == ([5, 7, 9], pytest.approx(INTERVAL))
+
+
+@pytest.mark.parametrize("form", ["time: indices values", "values: method", "values: unknown"])
+def test_times_that_are_stored_as_tie_points_are_interpolated_or_told(tmp_path, form):
+    method = {"interpolation_name": "linear", "tie_point_mapping": "time: indices points"}
+    times = START + np.array([0, 400, 2396], "m8[ms]")
+    ties = {"indices": ("points", [0, 100, 599]), "values": ("points", times), "method": ((), 0, method)}
+    xr.Dataset({"x": ("time", X, {"coordinate_interpolation": form}), **ties}).to_netcdf(tmp_path / "a")
+    ds = open_signals(tmp_path / "a")
+    np.testing.assert_array_equal(ds.signal, X)
+    if "unknown" in form:
+        assert "`sample_interval`" in ds.input_notes
+    else:
+        np.testing.assert_array_equal(ds.time, START + np.arange(600) * np.timedelta64(4, "ms"))
 
 
 @pytest.mark.parametrize("packing", [gzip, bz2, lzma], ids=lambda module: module.__name__)

@@ -57,6 +57,14 @@ def test_ibm_floats_stay_ibm_floats_even_if_they_are_not_normalised(tmp_path, op
     assert "not normalised" in notes(ds)
 
 
+def test_ibm_floats_under_ieees_code_are_told(tmp_path, opened):
+    segyio.tools.from_array(str(path := tmp_path / "line"), NOISE.copy(), format=1)
+    data = path.read_bytes()
+    assert "those of IBM floats" in notes(opened(data[:3225] + b"\5" + data[3226:]))
+    for values in (NOISE, 1500 + 20 * NOISE, np.sign(NOISE) * (1.5 + NOISE / 50), np.rint(900 * NOISE)):
+        assert not notes(opened(segy(values)))
+
+
 @pytest.mark.parametrize(
     ("text", "word"),
     [
@@ -127,6 +135,24 @@ def test_each_trace_may_count_its_own_extra_headers(opened):
         return segy(SAMPLES[n : n + 1], binary=binary, extra=extra, header=lambda _: own)
 
     np.testing.assert_array_equal(opened(one(0, 2) + one(1, 1)[3600:] + one(2, 2)[3600:]).signal, SAMPLES[:3])
+
+
+@pytest.mark.parametrize("order", "><")
+def test_the_first_extra_header_overrides_what_it_states(opened, order):
+    def header(n):
+        usual = {(21, "i"): 5, (71, "h"): -10, (73, "i"): 70, (117, "H"): 333, (181, "i"): 30}
+        extended = {(265, "q"): 2**40 + n, (385, "d"): 1000 / 3, (401, "d"): 1.125 * n}
+        return usual | extended | {(473, "8s"): b"SEG00001"}
+
+    binary = {(3217, "H"): 333, (3501, "B"): 2, (3507, "I"): 1}
+    ds = opened(data := segy(SAMPLES[:2], order=order, binary=binary, extra=1, header=header))
+    assert [ds[name].values.tolist() for name in ("cdp", "cdp_x", "source_x")] == [
+        [2**40, 2**40 + 1],
+        [3, 1.125],
+        [7, 7],
+    ]
+    assert ds.time[3] == pytest.approx(0.001)
+    assert opened(data, header_bytes={"cdp": 181}).cdp[0] == 30
 
 
 @pytest.mark.parametrize("lost", [1, 79, 81, 250, 319])

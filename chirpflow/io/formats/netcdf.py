@@ -20,6 +20,7 @@ from chirpflow.core.lazy import Key, lazy_variable
 from chirpflow.io.contents import Contents, Request
 from chirpflow.io.encoding import stored_dtype
 from chirpflow.io.formats.hdf5 import is_hdf5, opened
+from chirpflow.io.formats.tiepoints import interpolated
 from chirpflow.io.labelled import Array, arrays, root_attributes
 from chirpflow.io.location import Location
 from chirpflow.io.pairs import part_names
@@ -78,7 +79,8 @@ def read_netcdf(location: Location, request: Request) -> Contents:
         }
         attrs = {name: group.getncattr(name) for group in groups for name in group.ncattrs()}
         elsewhere = [path for group in root.groups.values() for path in _paths(group)]
-        return Contents(variables, attrs, elsewhere, groups[-1].path[1:])
+        contents = Contents(variables, attrs, elsewhere, groups[-1].path[1:])
+    return interpolated(contents)
 
 
 def complex_type(dtype: np.dtype) -> np.dtype:

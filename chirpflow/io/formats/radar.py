@@ -59,7 +59,7 @@ def read_dzt(location: Location, request: Request) -> Contents:
     if samples <= _HOUSEKEEPING or start < _DZT_HEADER_BYTES * channels:
         raise location.error(f"damaged: its DZT header lists {channels} channels of {samples} samples.")
     notes = ["Samples 0 and 1 of each trace hold a counter and a mark, and are set to 0."]
-    rows = _rows_of(location, start, channels * samples * first["bits"] // 8, None, notes)
+    rows, faults = _rows_of(location, start, channels * samples * first["bits"] // 8, None, notes)
     headers = [unpack(head[i * _DZT_HEADER_BYTES :], _DZT_FIELDS, "<") for i in range(channels)]
     ranges = [_as_typed(each["range"] or first["range"]) for each in headers]  # a later one may be blank
     if not request.sample_interval and not all(1e-3 < value < 1e12 for value in ranges):
@@ -70,9 +70,9 @@ def read_dzt(location: Location, request: Request) -> Contents:
 
     scans = _Scans(rows, headers, list(range(channels)))
     if len(set(intervals)) == 1:
-        return replace(scans.contents(intervals[0]), notes=notes)
+        return replace(scans.contents(intervals[0]), notes=notes, faults=faults)
     parts = [replace(scans, wanted=[i]).contents(intervals[i]) for i in range(channels)]
-    return Contents({}, notes=notes, parts=parts)
+    return Contents({}, notes=notes, faults=faults, parts=parts)
 
 
 def _as_typed(value: float) -> float:
@@ -140,7 +140,7 @@ def read_dt1(location: Location, request: Request) -> Contents:
     if width not in _DT1_TYPES:  # older instruments leave it out
         width = 4 if location.info()["size"] == (listed or 0) * (_DT1_HEADER_BYTES + 4 * samples) else 2
     notes: list[str] = []
-    rows = _rows_of(location, 0, _DT1_HEADER_BYTES + int(width) * samples, listed, notes)
+    rows, faults = _rows_of(location, 0, _DT1_HEADER_BYTES + int(width) * samples, listed, notes)
     read = partial(_dt1_samples, rows, stated, _DT1_TYPES[int(width)])
     read(np.unique([min(1, rows.count - 1), rows.count - 1]), 0, 1)
 
@@ -148,7 +148,7 @@ def read_dt1(location: Location, request: Request) -> Contents:
     scale, sizes = _METRES.get(unit.lower()), {"trace": rows.count}
     attrs = {**_POSITION, "units": "m" if scale else unit}
     labels = {"position": lazy_label(partial(_dt1_positions, rows, scale or 1), sizes, "f8", attrs)}
-    return header.contents(sampled(read, {**sizes, "time": samples}, "f4", interval, labels), notes)
+    return header.contents(sampled(read, {**sizes, "time": samples}, "f4", interval, labels), notes, faults)
 
 
 def _dt1_samples(
@@ -203,7 +203,7 @@ def _bare_profile(location: Location, request: Request, header: "_Sidecar", widt
     samples, listed = int(header.positive("SAMPLES", whole=True)), header.number("LAST TRACE")
     interval = request.sample_interval or 1e-6 / header.positive("FREQUENCY", "Set `sample_interval`.")
     notes: list[str] = []
-    rows = _rows_of(location, 0, samples * width, listed, notes)
+    rows, faults = _rows_of(location, 0, samples * width, listed, notes)
     window, spanned = header.number("TIMEWINDOW"), samples * interval * 1e9
     if window and not request.sample_interval and not math.isclose(window, spanned, rel_tol=0.02):
         notes.append(
@@ -216,26 +216,30 @@ def _bare_profile(location: Location, request: Request, header: "_Sidecar", widt
     ):
         labels["position"] = _even_positions(header.number("START POSITION") or 0.0, step, rows.count)
     read, sizes = partial(_rd3_samples, rows, f"<i{width}"), {"trace": rows.count, "time": samples}
-    return header.contents(sampled(read, sizes, f"f{2 * width}", interval, labels), notes)
+    return header.contents(sampled(read, sizes, f"f{2 * width}", interval, labels), notes, faults)
 
 
 def _rd3_samples(traces: Rows, kind: str, numbers: np.ndarray, start: int, stop: int) -> np.ndarray:
     return traces.read(numbers, lambda rows, _: rows.view(kind)[:, start:stop])
 
 
-def _rows_of(location: Location, start: int, size: int, listed: float | None, notes: list[str]) -> Rows:
-    """The traces of a file. `listed` is how many its header says there are."""
+def _rows_of(
+    location: Location, start: int, size: int, listed: float | None, notes: list[str]
+) -> tuple[Rows, list[str]]:
+    """The whole traces of a file, and any fault. `listed` is how many its header says there are."""
     count, over = divmod(location.info()["size"] - start, size)
-    if count < 1 or over:
-        raise location.error(
-            f"truncated, or its header is wrong: a trace takes {size:,} bytes, and after {max(count, 0):,} "
-            f"of them there are {over if count >= 0 else 0:,}."
-        )
-    if listed and listed > count:
-        raise location.error(f"truncated: its header lists {listed:,.0f} traces, and it holds {count:,}.")
+    sizes = (
+        f"truncated, or its header is wrong: a trace takes {size:,} bytes, and after {max(count, 0):,} "
+        f"of them there are {over if count >= 0 else 0:,}."
+    )
+    if count < 1 or (over and listed and listed <= count):
+        raise location.error(sizes)
     if listed and listed < count:
         notes.append(f"Its header lists {listed:,.0f} traces, and it holds {count:,}. All are read.")
-    return Rows(location, start, size, count)
+    faults = [sizes] if over else []
+    if listed and listed > count:
+        faults = [f"truncated: its header lists {listed:,.0f} traces, and it holds {count:,}."]
+    return Rows(location, start, size, count), faults
 
 
 def _even_positions(start: float, step: float, count: int) -> xr.Variable:
@@ -289,5 +293,6 @@ class _Sidecar:
             raise self.location.error(f"{key} should be a positive number, and is {found}. {remedy}".strip())
         return value
 
-    def contents(self, variables: dict[str, xr.Variable], notes: list[str]) -> Contents:
-        return Contents(variables, {"radar_header": self.text}, notes=notes, sidecars=[self.location.path])
+    def contents(self, variables: dict[str, xr.Variable], notes: list[str], faults: list[str]) -> Contents:
+        attrs = {"radar_header": self.text}
+        return Contents(variables, attrs, notes=notes, faults=faults, sidecars=[self.location.path])

@@ -89,13 +89,16 @@ class SampleType:
         return sampled(partial(self.read, frames), sizes, self.dtype, interval, labels, start)
 
 
-def whole_frames(location: Location, length: int, size: int) -> int:
-    """How many frames of `size` bytes make up `length` bytes."""
-    if length <= 0 or length % size:
-        raise location.error(
-            f"truncated, or its sample type is wrong: it has {max(length, 0):,} bytes of samples, and "
-            f"they come {size:,} bytes at a time."
-        )
+def whole_frames(location: Location, length: int, size: int, faults: list[str]) -> int:
+    """How many whole frames of `size` bytes there are in `length` bytes."""
+    fault = (
+        f"truncated, or its sample type is wrong: it has {max(length, 0):,} bytes of samples, and "
+        f"they come {size:,} bytes at a time."
+    )
+    if length < size:
+        raise location.error(fault)
+    if length % size:
+        faults.append(fault)
     return length // size
 
 
@@ -109,5 +112,7 @@ def read_raw(location: Location, request: Request) -> Contents:
     kind = SampleType.of(request.sample_type)
     if not request.sample_interval:
         raise location.error("a raw file states no rate. Set `sample_interval`, in seconds.")
-    frames = Frames.of(location, kind.size, [(0, whole_frames(location, location.info()["size"], kind.size))])
-    return Contents(kind.variables(frames, request.sample_interval, {}))
+    faults: list[str] = []
+    count = whole_frames(location, location.info()["size"], kind.size, faults)
+    frames = Frames.of(location, kind.size, [(0, count)])
+    return Contents(kind.variables(frames, request.sample_interval, {}), faults=faults)

@@ -94,7 +94,8 @@ def read_sigmf(location: Location, request: Request) -> Contents:
         parts = _recording(data, 0, data.info()["size"], meta, {}, request, notes)
         files = [described.path, data.path]
     whole = parts[0] if len(parts) == 1 else Contents({}, parts=parts)
-    return replace(whole, notes=notes, sidecars=files)
+    faults = dict.fromkeys(fault for part in parts for fault in part.faults)
+    return replace(whole, notes=notes, faults=list(faults), sidecars=files)
 
 
 def _archived(location: Location, request: Request, notes: list[str]) -> Iterator[Contents]:
@@ -141,7 +142,7 @@ def _recording(
     if not interval:
         notes.append("It states no `core:sample_rate`, so time counts samples. Set `sample_interval`.")
     length -= _number(data, fields, "trailing_bytes", 0)
-    stretches = _stretches(data, meta, place, length, size, interval or 1.0, notes)
+    stretches, faults = _stretches(data, meta, place, length, size, interval or 1.0, notes)
     if len(stretches) > 1:
         notes.append(f"Its captures make {len(stretches):,} traces, as it was retuned or has gaps.")
     attrs = {
@@ -160,7 +161,7 @@ def _recording(
             own["capture_time"] = xr.Variable((), stretch.date, {"long_name": "date of the first sample"})
         variables = kind.variables(Frames.of(data, size, stretch.runs), interval or 1.0, own, stretch.start)
         variables["time"].attrs["units"] = "s" if interval else "sample"
-        parts.append(Contents(variables, attrs))
+        parts.append(Contents(variables, attrs, faults=faults))
     return parts
 
 
@@ -172,7 +173,8 @@ def _stretches(
     size: int,
     interval: float,
     notes: list[str],
-) -> list[_Stretch]:
+) -> tuple[list[_Stretch], list[str]]:
+    """The stretches, and any fault."""
     captures = list(meta.get("captures") or [{}])
     firsts = [_number(data, capture, "sample_start", 0) for capture in captures]
     # In a recording that was split over files, some writers count from the first file and some from this.
@@ -181,7 +183,8 @@ def _stretches(
     if added := firsts[0] > 0:  # the samples before the first capture have no metadata
         captures, firsts = [{}, *captures], [0, *firsts]
     headers = [_number(data, capture, "header_bytes", 0) for capture in captures]
-    total = whole_frames(data, length - sum(headers), size)
+    faults: list[str] = []
+    total = whole_frames(data, length - sum(headers), size, faults)
     if firsts != sorted(firsts):
         raise data.error("damaged: its captures are not in the order of their `core:sample_start`.")
     if firsts[-1] > total:
@@ -209,7 +212,7 @@ def _stretches(
             stretches.append(_Stretch(number - added, frequency, date, start))
         stretches[-1].runs.append((place, stop - first))
         place, elapsed = place + (stop - first) * size, start + (stop - first) * interval
-    return stretches
+    return stretches, faults
 
 
 def _date(capture: dict[str, Any], notes: list[str]) -> tuple[Any, float]:

@@ -1,6 +1,5 @@
 """The other waveform formats that ObsPy knows. It reads a file whole, so only the last few are kept."""
 
-import glob
 import re
 import struct
 import threading
@@ -8,7 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from importlib.metadata import distribution
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -39,6 +38,7 @@ _MARKS = (
 _MARKED = re.compile(b"|".join(b"(?:%s)" % mark for mark in _MARKS))
 _TESTED_BYTES = 2**24  # of a file that must be copied for ObsPy to test it
 _PACKETED, _PACKET_BYTES = ("GCF", "REFTEK130"), 1024
+_SHORTEST_RECORD = 128  # bytes, in miniSEED
 _FOLDER_AND_FILE = slice(148, 246)  # in a line of a CSS table
 _IDLE_WARNINGS = re.compile("Many companies|'DELAY' field")  # of every SEG-2 file, and of what is done here
 
@@ -73,11 +73,10 @@ def read_as(kind: str, location: Location, request: Request) -> Contents:
     is_scaled = any(trace.stats.calib != 1 for trace in traces)
     is_named = len({(trace.id, trace.stats.starttime.ns) for trace in traces}) == len(traces)
     blocks, notes = [], list(warned)
-    faults = [f"truncated: it ends within a block of {kind}."] * is_cut
+    faults = [f"truncated: it ends within a block or a trace of {kind}."] * is_cut
     for number, trace in enumerate(traces):
         stats, samples = trace.stats, len(trace.data)
-        listed = round(stats.knet.duration * stats.sampling_rate) if kind == "KNET" else stats.npts
-        if samples < listed:
+        if samples < (listed := _listed(stats)):
             faults.append(f"truncated: trace {number} has {samples:,} of its {listed:,} samples.")
             samples -= 1  # in text, the last may have lost digits
         if trace.data.dtype.kind not in "iuf" or samples < 1 or not stats.delta > 0:
@@ -106,13 +105,18 @@ def _kind(location: Location) -> str | None:
 
 def _tested(path: str) -> str | None:
     with using_obspy() as obspy:
-        own = distribution("obspy").entry_points  # and no other package's, which might unpickle
         for kind in obspy.core.util.base.ENTRY_POINTS["waveform"]:
-            for test in () if kind in _NEVER else own.select(group=f"obspy.plugin.waveform.{kind}"):
-                with suppress(Exception), warnings.catch_warnings(action="ignore"):
-                    if test.name == "isFormat" and test.load()(path):
-                        return str(kind)
+            with suppress(Exception), warnings.catch_warnings(action="ignore"):
+                if kind not in _NEVER and _plugin(kind, "isFormat")(path):
+                    return str(kind)
     return None
+
+
+@cache
+def _plugin(kind: str, name: str) -> Any:
+    """A function of ObsPy's own, and of no other package, which might unpickle."""
+    (entry,) = distribution("obspy").entry_points.select(group=f"obspy.plugin.waveform.{kind}", name=name)
+    return entry.load()
 
 
 @contextmanager
@@ -130,9 +134,9 @@ def _whole_blocks(data: bytes, kind: str) -> bytes:
     """A field recorder's file without the block in which it was cut, which ObsPy would refuse or misread."""
     if kind == "WIN":
         end = 0
-        while 0 < (length := int.from_bytes(data[end : end + 4])) <= len(data) - end:
+        while 4 < (length := int.from_bytes(data[end : end + 4])) <= len(data) - end:
             end += length
-        return data[:end] if any(data[end:]) else data
+        return data[:end] if any(data[end:]) or len(data) - end < 4 else data  # zeros may pad it
     if kind == "SEG2":
         order = "<" if data[0] == 0x55 else ">"
         places = struct.unpack_from(f"{order}{struct.unpack_from(order + 'H', data, 6)[0]}I", data, 32)
@@ -159,18 +163,40 @@ def _loaded(file: _File) -> tuple[list[Any], list[str], bool]:
     with (
         location.failing_as(f"ObsPy cannot read it as {file.kind}; it may be damaged or truncated"),
         _on_disk(location, None if location.is_plain and not is_cut else whole) as path,
-        using_obspy() as obspy,
+        using_obspy(),
         warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught,
     ):
-        traces = list(obspy.read(glob.escape(path), file.kind, check_compression=False))
-    if file.kind == "AH":  # ObsPy drops a cut trace in silence
-        is_cut = not any(
-            data.endswith(t.data[-1:].astype(k).tobytes()) for t in traces[-1:] for k in (">f4", ">f8")
-        )
+        traces = list(_plugin(file.kind, "readFormat")(path))
+    is_cut = is_cut or _is_cut(file.kind, data, traces)
     said = dict.fromkeys(" ".join(str(each.message).split()) for each in caught)
     for text in filter(lambda text: "integrity" in text, said):  # Steim's check
         raise location.error(f"damaged: {text}")
     return traces, [f"ObsPy warns: {text}" for text in said if not _IDLE_WARNINGS.search(text)], is_cut
+
+
+def _is_cut(kind: str, data: bytes, traces: list[Any]) -> bool:
+    """Whether the file ends within a trace or a record that ObsPy has dropped in silence."""
+    match kind:
+        case "AH":
+            lasts = (trace.data[-1:].astype(dtype) for trace in traces[-1:] for dtype in (">f4", ">f8"))
+            return not any(data.endswith(last.tobytes()) for last in lasts)
+        case "SH_ASC":  # a blank line ends each trace
+            return not re.search(rb"\n\s*\n\s*\Z", data[-100:])
+        case "MSEED":
+            return len(data) % _SHORTEST_RECORD > 0
+        case "DMX":  # each structure has a tag with its length and that of its data
+            end = 0
+            while end + 12 <= len(data):
+                end += 12 + sum(struct.unpack_from("<II", data, end + 4))
+            return end != len(data)
+    return False
+
+
+def _listed(stats: Any) -> int:
+    """How many samples the header says that the trace has."""
+    if "knet" in stats:
+        return round(float(stats.knet.duration * stats.sampling_rate))
+    return int(stats.y.tag_series_info.num_samples if "y" in stats else stats.npts)
 
 
 def _samples(file: _File, number: int, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
@@ -190,5 +216,6 @@ def _sidecars(location: Location, kind: str) -> list[str]:
     path = Path(location.path)
     if kind in ("CSS", "NNSA_KB_CORE"):
         lines = path.read_text(errors="replace").splitlines()
-        return sorted({str(path.parent.joinpath(*line[_FOLDER_AND_FILE].split())) for line in lines})
+        named = {str(path.parent.joinpath(*line[_FOLDER_AND_FILE].split())) for line in lines}
+        return sorted(name if Path(name).exists() else f"{name}.gz" for name in named)  # as ObsPy finds them
     return [str(path.with_suffix(".QBN"))] * (kind == "Q")

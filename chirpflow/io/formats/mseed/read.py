@@ -30,6 +30,7 @@ _RUN_BYTES = 2**16  # neighbouring records are indexed, and decoded, this much a
 _SINGLE_PRECISION = (1, 4, 32)  # the encodings whose samples a float32 holds
 _FLOATS = (4, 5, 12, 13, 14)  # integer encodings may alternate within a segment, but not these
 _GAP_MARK = -(2**31)  # what ObsPy and Earthworm leave in a gap that was merged over
+_FDSN = re.compile("FDSN:[^_]*(_[^_]*){5}")
 _ON_TIME = 0.05  # of a sample: how far a record may start from its place in a piece
 _MOST_TOLD = 3  # of a file's damaged records
 
@@ -73,8 +74,9 @@ def read_mseed(location: Location, request: Request) -> Contents:
 def _stream(head: bytes, record: MS3Record) -> tuple[Codes, float]:
     """A record's codes, and its rate in Hz."""
     rate = record.samprate
-    if record.formatversion == 3:
-        return Codes(*sourceid2nslc(record.sourceid)), rate
+    if record.formatversion == 3:  # whose identifier may be any URI
+        name = record.sourceid
+        return Codes(*sourceid2nslc(name)) if _FDSN.fullmatch(name) else Codes("", name, "", ""), rate
     # A source identifier garbles a code that is short, or has a space or an underscore.
     text = re.sub(rb"[^ -~]", b" ", head[8:20]).decode()
     codes = Codes(*(code.strip() for code in (text[10:], text[:5], text[5:7], text[7:10])))

@@ -20,6 +20,7 @@ _SAMPLING = re.compile(
     r"(?P<unit>(PICO|NANO|MILLI)[ -]?SEC\w*|[PNM]S(EC)?(?![=:] *\d))\b"  # NS=500 is a number of samples
 )
 _UNITS = {"P": ("picoseconds", 1e-12), "N": ("nanoseconds", 1e-9), "M": ("milliseconds", 1e-3)}
+_ENOUGH_WORDS = 300  # (15/16)^300 is 4e-9
 _OTHER_UNIT = 200  # a smaller ratio between two intervals is put down to resampling
 
 
@@ -81,3 +82,14 @@ def about_ibm_floats(words: np.ndarray) -> tuple[bool, list[str]]:
         "Its samples are read as IBM floats, as its header says, but many are not normalised. "
         "If they are IEEE floats, set the format in bytes 3225-3226 to 5."
     ]
+
+
+def about_ieee_floats(words: np.ndarray) -> Iterator[str]:
+    """A note, if samples that are labelled as IEEE floats are all normalised IBM floats."""
+    words = np.unique(words[words & 0x7FFFFFFF != 0])
+    is_varied = words.size >= _ENOUGH_WORDS and np.unique((words >> 24) & 0x7F).size > 2
+    if is_varied and (words & 0xF00000).all() and np.unique((words >> 20) & 0xF).size == 15:
+        yield (
+            "Its samples are read as IEEE floats, as its header says, but their bits are those of IBM "
+            "floats. If that is what they are, set the format in bytes 3225-3226 to 1."
+        )

@@ -79,11 +79,16 @@ _TRACE_FIELDS = {
 }
 # Those of revision 2's first extra trace header.
 EXTENSION_FIELDS = {
+    # These replace the coordinates of their names unless they are 0, and take no scalar.
+    **{"field_record": (17, "i8"), "cdp": (25, "i8"), "offset": (129, "f8")},
+    **{"source_x": (97, "f8"), "source_y": (105, "f8"), "receiver_x": (113, "f8"), "receiver_y": (121, "f8")},
+    **{"cdp_x": (161, "f8"), "cdp_y": (169, "f8")},
     "samples": (137, "u4"),
     "interval": (145, "f8"),
     "headers": (157, "u2"),
     "name": (233, "S8"),
 }
+OVERRIDING = "extended_"  # before such a name, where both headers' fields are in one table
 EXTENSION_NAMES = tuple("SEG00001".encode(code) for code in CODES)
 # Where the standard has a field of two bytes. Past 180 revision 0 was free, and its users wrote four.
 _SHORT_FIELDS = frozenset((*range(29, 37, 2), 69, 71, *range(89, 181, 2)))
@@ -103,6 +108,15 @@ def trace_fields(moved: Mapping[str, int]) -> Fields:
     """The fields of a trace header, with the coordinates that the user moved."""
     return _TRACE_FIELDS | {
         name: (int(byte), "i2" if byte in _SHORT_FIELDS else "i4") for name, byte in moved.items()
+    }
+
+
+def overriding_fields(moved: Mapping[str, int]) -> Fields:
+    """The coordinates in the first extra header, counted from the trace's start, but for those moved."""
+    return {
+        OVERRIDING + name: (TRACE_HEADER_BYTES + byte, kind)
+        for name, (byte, kind) in EXTENSION_FIELDS.items()
+        if name in COORDINATES and name not in moved
     }
 
 

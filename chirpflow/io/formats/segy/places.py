@@ -115,6 +115,14 @@ def marks(location: Location, place: int, order: str) -> Any:
     return struct.unpack(order + "HH", location.read(place + _MARKS, 4).ljust(4, b"\0"))
 
 
+def extension(location: Location, structure: Structure) -> Any:
+    """The fields of the first trace's first extra header, if that is the standard's."""
+    data = location.read(structure.start + TRACE_HEADER_BYTES, TRACE_HEADER_BYTES)
+    if structure.header_bytes == TRACE_HEADER_BYTES or not data.endswith(EXTENSION_NAMES):
+        return None
+    return headers_of(np.frombuffer(data, np.uint8)[None], structure.order, EXTENSION_FIELDS)[0]
+
+
 def walk(location: Location, claim: Structure) -> Structure | None:
     """Go from each trace header to the next by its own count, for as long as they make sense."""
     steps, place, data, begin = array("q"), claim.start, b"", claim.start

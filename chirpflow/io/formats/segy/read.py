@@ -19,8 +19,16 @@ from chirpflow.errors import InputError
 from chirpflow.io.contents import Contents, Request, sampled
 from chirpflow.io.formats.binary import Fields
 from chirpflow.io.formats.segy import doubts, fields
-from chirpflow.io.formats.segy.fields import CODES, COORDINATES, LINE, POSITIONS, TEXT_BYTES, FileHeader
-from chirpflow.io.formats.segy.places import Structure, Varied, marks
+from chirpflow.io.formats.segy.fields import (
+    CODES,
+    COORDINATES,
+    LINE,
+    OVERRIDING,
+    POSITIONS,
+    TEXT_BYTES,
+    FileHeader,
+)
+from chirpflow.io.formats.segy.places import Structure, Varied, extension, marks
 from chirpflow.io.formats.segy.structure import find_interval, find_structure, has_time_scalars, lines_up
 from chirpflow.io.location import Location
 
@@ -65,9 +73,14 @@ def read_traces(
     is_scaled = head.has_format and has_time_scalars(location, head, structure)
     notes: list[str] = []
     if structure.code == fields.IBM_FLOAT:
-        is_ieee, notes = doubts.about_ibm_floats(_some_words(location, structure))
+        is_ieee, notes = doubts.about_ibm_floats(_some_words(location, structure, structure.first))
         structure = replace(structure, code=fields.IEEE_FLOAT) if is_ieee else structure
-    traces = _Traces(location, structure, fields.trace_fields(moved), is_scaled, count, expected)
+    elif structure.code == fields.IEEE_FLOAT and head.has_format:
+        notes += doubts.about_ieee_floats(_some_words(location, structure, structure.first[:1]))
+    table = fields.trace_fields(moved)
+    if extension(location, structure) is not None:
+        table = {**table, **fields.overriding_fields(moved)}
+    traces = _Traces(location, structure, table, is_scaled, count, expected)
     # What is wrong with the first traces is told now, and not in the middle of a run.
     first = next(traces.headers(structure.first))
     text = _text(bytes(head.data[:TEXT_BYTES]))
@@ -104,9 +117,8 @@ def _labels(
     for name in names:
         units = position if name in POSITIONS else length if name == "offset" else None
         attrs = {"long_name": COORDINATES[name][1]} | ({"units": units} if units else {})
-        labels[name] = lazy_label(
-            partial(traces.label, name), sizes, "f8" if name in POSITIONS else "i4", attrs
-        )
+        _, dtype = traces.table.get(OVERRIDING + name, (0, "f8" if name in POSITIONS else "i4"))
+        labels[name] = lazy_label(partial(traces.label, name), sizes, dtype, attrs)
     origin = {"long_name": "time of the trace's first sample", "units": "s"}
     labels["time_origin"] = lazy_label(traces.origins, sizes, "f8", origin)
     if not np.isnat(fields.dates(first["date"])).all():
@@ -127,9 +139,9 @@ def _timing(structure: Any, interval: float, expected: int) -> dict[str, xr.Vari
     }
 
 
-def _some_words(location: Location, structure: Structure) -> np.ndarray:
-    """The samples of the first traces, and of some from all over the file, since the first are often dead."""
-    numbers = np.union1d(structure.first, np.linspace(0, structure.traces - 1, _PROBED_TRACES, dtype=int))
+def _some_words(location: Location, structure: Structure, first: np.ndarray) -> np.ndarray:
+    """The samples of the `first` traces, and of some from all over the file, as those are often dead."""
+    numbers = np.union1d(first, np.linspace(0, structure.traces - 1, _PROBED_TRACES, dtype=int))
     stored = structure.rows(location).read(numbers, lambda rows, _: rows[:, structure.header_bytes :])
     return stored.view(f"{structure.order}u4").ravel()
 
@@ -177,10 +189,12 @@ class _Traces:
         return values
 
     def label(self, name: str, numbers: np.ndarray) -> np.ndarray:
-        parts = [
-            fields.scaled(each[name], each["position_scalar"]) if name in POSITIONS else each[name].copy()
-            for each in self.headers(numbers)
-        ]
+        parts = []
+        for each in self.headers(numbers):
+            values = fields.scaled(each[name], each["position_scalar"]) if name in POSITIONS else each[name]
+            if OVERRIDING + name in self.table:
+                values = np.where(each[OVERRIDING + name] != 0, each[OVERRIDING + name], values)
+            parts.append(values)
         return np.concatenate(parts)
 
     def origins(self, numbers: np.ndarray) -> np.ndarray:
@@ -228,10 +242,11 @@ class _Traces:
 
 @lru_cache(maxsize=8)
 def _cached_headers(traces: _Traces, numbers: bytes) -> np.ndarray:
-    packed = np.dtype([(name, traces.table[name][1]) for name in _CACHED_FIELDS])
+    names = [name for name in traces.table if name.removeprefix(OVERRIDING) in _CACHED_FIELDS]
+    packed = np.dtype([(name, traces.table[name][1]) for name in names])
     return traces.structure.rows(traces.location).read(
         np.frombuffer(numbers, np.int64),
-        lambda *block: traces.checked_headers(*block)[_CACHED_FIELDS].astype(packed),
+        lambda *block: traces.checked_headers(*block)[names].astype(packed),
     )
 
 

@@ -17,7 +17,7 @@ from chirpflow.io.formats.segy.fields import (
     TRACE_HEADER_BYTES,
     FileHeader,
 )
-from chirpflow.io.formats.segy.places import Structure, Varied, marks, walk
+from chirpflow.io.formats.segy.places import Structure, Varied, extension, marks, walk
 from chirpflow.io.location import Location
 
 _MOST_TEXT_HEADERS = 1000  # searched for the end of a variable number of them
@@ -78,6 +78,8 @@ def lines_up(location: Location, structure: Structure, *, blank: bool = False) -
 def find_interval(location: Location, head: FileHeader, structure: Structure) -> float:
     """The sample interval in microseconds."""
     binary, exact = head["interval"], head["exact_interval"]
+    if (own := extension(location, structure)) is not None and 1e-9 < own["interval"] < 1e12:
+        return float(own["interval"])
     if head.revision == 2:
         # It is there for what 16 bits cannot hold. Anything else in its place is junk.
         # Radar files round it to picoseconds in the short field.
