@@ -27,7 +27,7 @@ _STEP_FLAGS = {
     ),
 }
 _INPUT_FLAGS: tuple[str, ...] = ("variable", "dim", "sample_interval", "start", "end", "samples")
-_INPUT_FLAGS += ("iq", "sample_type", "carrier_frequency")
+_INPUT_FLAGS += ("iq", "sample_type", "carrier_frequency", "join", "strict")
 # The key of a workflow that each of the other flags of `fit`, `events` and `ingest` sets.
 _KEYS = {
     "detrend": "detrend.degree",
@@ -100,6 +100,7 @@ def plan_of_flags(flags: Mapping[str, Any], steps: list[str]) -> Iterator[tuple[
         for flag, key in given.items():
             message = message.replace(f"--set {key}:", f"{_spelt(flag)}:")
         message = message.replace("the input's `dim", "`dim").replace("`iq: true`", "`iq`")
+        message = message.replace("`strict: false`", "--no-strict")
         message = _INPUT_KEY.sub(lambda key: f"{_spelt(key[1])} {key[2] or ''}".strip(), message)
         if _is_other(output["path"], (".zarr", ".nc")):
             message += "\nThe last argument is the result to make: a .zarr store, or for a fit a .nc file."

@@ -61,6 +61,11 @@ Select = Annotated[
         help="Only these traces: cdp=101, cdp=101,105 or cdp=101..200. May be repeated.",
     ),
 ]
+Join = Annotated[bool | None, Option("--join", help="Make one record of a channel's consecutive files.")]
+Strict = Annotated[
+    bool | None,
+    Option("--strict/--no-strict", help="Stop at a bad file. By default, only at one that is named alone."),
+]
 Iq = Annotated[bool | None, Option("--iq", help="The two channels or columns are I and Q.")]
 SampleType = Annotated[str | None, Option(metavar="TYPE", help="Of a raw file, such as cu8 or ci16_le.")]
 Carrier = Annotated[str | None, Option(metavar="HZ", help="The frequency that the receiver was tuned to.")]
@@ -131,6 +136,8 @@ def fit(
     end: End = None,
     samples: Samples = None,
     select: Select = None,
+    join: Join = None,
+    strict: Strict = None,
     iq: Iq = None,
     sample_type: SampleType = None,
     carrier_frequency: Carrier = None,
@@ -190,6 +197,8 @@ def events(
     end: End = None,
     samples: Samples = None,
     select: Select = None,
+    join: Join = None,
+    strict: Strict = None,
     iq: Iq = None,
     sample_type: SampleType = None,
     carrier_frequency: Carrier = None,
@@ -252,6 +261,8 @@ def ingest(
     end: End = None,
     samples: Samples = None,
     select: Select = None,
+    join: Join = None,
+    strict: Strict = None,
     iq: Iq = None,
     sample_type: SampleType = None,
     carrier_frequency: Carrier = None,

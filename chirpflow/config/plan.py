@@ -146,7 +146,10 @@ def _input(document: Document, steps: Sequence[StepCall]) -> InputSection:
                 section = section.model_copy(update={key: named})
     if section.path is None:
         for key, value in section:
-            if key != "example" and value not in (None, STANDARD_NAMES.get(key)):
+            if key != "example" and value not in (
+                InputSection.model_fields[key].default,
+                STANDARD_NAMES.get(key),
+            ):
                 raise document.error(("input", key), "goes with `path`, not with `example`.")
         return section
 

@@ -104,6 +104,10 @@ class InputSection(_PathSection):
         default=None,
         description="Only the traces with these labels: a value, a list, or a range as 101..200.",
     )
+    join: bool = Field(default=False, description="Make one record of a channel's consecutive files.")
+    strict: bool | None = Field(
+        default=None, description="Whether a bad file is an error. By default, only one that is named alone."
+    )
     header_bytes: Annotated[dict[str, int] | None, AfterValidator(_header_bytes)] = Field(
         default=None,
         description="For SEG-Y, the first byte of each coordinate that is not in its usual place.",

@@ -19,6 +19,7 @@ from chirpflow.engine.job import Job
 from chirpflow.engine.source import Source
 from chirpflow.errors import InputError, RunError
 from chirpflow.io.encoding import checksum
+from chirpflow.io.faults import MOST_SHOWN, describe_faults
 from chirpflow.io.location import absolute, local_path
 from chirpflow.messages import counted, ranges
 from chirpflow.progress import meter
@@ -73,7 +74,7 @@ def _status(output: Output) -> dict[str, Any]:
     result = output.open()
     layout = result.manifest.layout
     with output.failing_as("cannot be read"):
-        done, finished = result.done(), result.summary()
+        done, finished, faults = result.done(), result.summary(), result.faults()
     return {
         "path": output.name,
         "complete": finished is not None,
@@ -85,11 +86,19 @@ def _status(output: Output) -> dict[str, Any]:
         "fitted_with": "event" if "n_events" in result.manifest.parts else "chirp",
         "traces_done": sum(layout.count(index) for index in done),
         "created": result.manifest.created,
-        "summary": finished and finished.model_dump(),
+        "summary": finished and finished.model_dump(exclude={"faults"}),
+        "faults": faults,
     }
 
 
 def _describe_status(found: dict[str, Any]) -> str:
+    if not (faults := found.get("faults")):
+        return _describe_progress(found)
+    more = "\n--json lists them all." * (len(faults) > MOST_SHOWN)
+    return f"{_describe_progress(found)}\n{describe_faults(faults)}{more}"
+
+
+def _describe_progress(found: dict[str, Any]) -> str:
     if found["complete"]:
         figures = summary.describe(Summary(**found["summary"]), found["unit"], found["fitted_with"])
         return f"{found['path']} is complete.\n{figures}"

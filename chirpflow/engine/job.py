@@ -20,6 +20,8 @@ from chirpflow.engine.spool import Spool
 from chirpflow.engine.trial import made_up_trace
 from chirpflow.errors import ChirpflowError, InputError, RunError
 from chirpflow.io.encoding import add_checksums, encode
+from chirpflow.io.faults import Faults
+from chirpflow.io.salvage import watching
 from chirpflow.store.manifest import Manifest
 from chirpflow.store.output import Output
 from chirpflow.store.template import Template
@@ -51,6 +53,7 @@ class Job:
         self._source = source
         self._opened: tuple[Source, Output, Store] | None = None
         self._limited: set[int] = set()
+        self._told: set[str] = set()  # the bad files that some receipt names
         self._token = uuid.uuid4().hex
         self._lock = threading.Lock()
 
@@ -81,13 +84,15 @@ class Job:
     def _do(self, index: int, source: Source, output: Output, store: Store) -> None:
         regions = self.manifest.pieces(index)
         spool = Spool() if len(regions) > 1 else None
-        pieces = []
+        pieces, faults = [], Faults()
         for number, region in enumerate(regions):
             with output.writing():
                 if store.receipt(index):  # by another run
                     return
                 piece = spool and store.saved_piece(index, number)
-            signals, held, checksums = source.read_for(region)
+            with watching() as met:
+                signals, held, checksums = source.read_for(region)
+            faults |= met
             if not piece or piece.input != checksums:
                 start = time.thread_time()
                 piece = Piece(
@@ -105,8 +110,11 @@ class Job:
             add_checksums(each.input for each in pieces),
             sum(each.seconds for each in pieces),
         )
+        if source.surveyed:  # its conditioned samples may have been kept from another read
+            faults |= {name: fault for name, fault in source.faults_met.items() if name not in self._told}
         with output.writing():
-            store.write(index, arrays, checksums, self.stamp, seconds)
+            store.write(index, arrays, checksums, self.stamp, seconds, faults)
+        self._told.update(faults)
 
     def compute(self, source: Source, signals: xr.Dataset, held: Region, region: Region) -> dict[str, Any]:
         """A region's share of each variable, as it is stored. `signals` are the input's region `held`."""

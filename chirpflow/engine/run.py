@@ -24,6 +24,7 @@ from chirpflow.engine.clusters import check_installed
 from chirpflow.engine.source import Source, open_input
 from chirpflow.engine.stages import Run, Task
 from chirpflow.errors import InputError, RunError
+from chirpflow.io.faults import describe_faults
 from chirpflow.io.formats.netcdf import complex_type
 from chirpflow.messages import counted, redact
 from chirpflow.progress import reporting
@@ -32,6 +33,8 @@ from chirpflow.store.output import Result
 from chirpflow.store.summary import describe
 
 log = logging.getLogger(__name__)
+
+_FAULTS_SHOWN = 5  # in the closing lines; `status` has more
 
 
 def run(
@@ -150,11 +153,12 @@ def ingest(plan: Plan, opened: xr.Dataset | None = None, *, overwrite: bool = Fa
 
 
 def _closing(plan: Plan, runs: list[Run], summaries: list[Summary]) -> str:
+    faults = f"{describe_faults(summaries[0].faults, _FAULTS_SHOWN)}\n" if summaries[0].faults else ""
     if plan.sweep:
-        return sweep.write_table(plan, [each.swept for each in runs], summaries)
+        return faults + sweep.write_table(plan, [each.swept for each in runs], summaries)
     unit = Layout.cut(runs[0].source.sizes, 1).unit
     noun = "event" if any(step.name == "events" for step in plan.steps) else "chirp"
-    return f"{describe(summaries[0], unit, noun)}\nResult: {runs[0].output.name}"
+    return f"{describe(summaries[0], unit, noun)}\n{faults}Result: {runs[0].output.name}"
 
 
 def _open(finished: Run) -> xr.Dataset:

@@ -22,6 +22,7 @@ from chirpflow.engine.chain import Chain, leading_steps
 from chirpflow.engine.spool import WideChunks
 from chirpflow.errors import InputError
 from chirpflow.io.encoding import add_checksums, add_digests, digest, encoded, plain
+from chirpflow.io.faults import merged_faults
 from chirpflow.io.location import local_path
 
 # A coordinate with more values is read a partition at a time, since each of a SEG-Y file's is a pass over the
@@ -59,6 +60,8 @@ class Source:
         self.stamp = self.stamp_now()
         for name in opened.coords.keys() - set(self._unloaded):
             opened.variables[name].load()
+        # Damage in those labels, or where files overlap, is met before any partition is read.
+        self._faults = merged_faults(self.encoding.get("faults", {}), self.faults_met)
         with self.naming():
             self.applied, self.along_time = leading_steps(plan, opened)
             self.dataset = dataset = self._derive()
@@ -230,6 +233,16 @@ class Source:
     def recordings(self) -> list[str]:
         """The path or URL of each file and store that is read."""
         return list(self.encoding.get("files", [self.name])) if self.plan.input.path else []
+
+    @property
+    def faults(self) -> dict[str, str]:
+        """The bad files that opening found."""
+        return self._faults
+
+    @property
+    def faults_met(self) -> dict[str, str]:
+        """The damage that this process has met so far, in reading samples and labels."""
+        return dict(self.encoding.get("faults_met", {}))
 
     def stamp_now(self) -> str | None:
         """A checksum of the names, sizes and times of those files."""

@@ -10,7 +10,7 @@ from typing import Any
 
 from chirpflow.config.yamlfile import dump_yaml
 from chirpflow.core.layout import Layout, spread
-from chirpflow.engine.changes import changed_input, describe_input, differences
+from chirpflow.engine.changes import changed_files, changed_input, describe_input, differences
 from chirpflow.engine.job import Job, batch_size
 from chirpflow.engine.partitions import choose_partitions
 from chirpflow.engine.source import Source
@@ -18,6 +18,7 @@ from chirpflow.engine.trial import make_template
 from chirpflow.engine.workers import run_tasks
 from chirpflow.errors import InputError, RunError, WorkflowError
 from chirpflow.io.encoding import digest, encoded
+from chirpflow.io.faults import fault_attributes
 from chirpflow.io.formats.netcdf import NETCDF_NAME
 from chirpflow.io.formats.zarr import ZARR_NAME
 from chirpflow.messages import counted, now, ranges, redact
@@ -82,7 +83,8 @@ class Run:
             found = self.output.find(self.kind)
             self.output.check_replaceable(found, self.kind, in_place=self.in_place, overwrite=overwrite)
             if found and not overwrite:
-                self._refuse_changes(*differences(found.manifest, self.source))
+                changes = differences(found.manifest, self.source)
+                self._refuse_changes(*changes, *(changed_files(found, self.source) if changes else ()))
             elif self.in_place:
                 self.output.check_room(self.template, self.source.sizes, self._dim_names)
             return found
@@ -119,6 +121,8 @@ class Run:
             with suppress(SupersededError):  # the next write will meet it too
                 mine = found.done() & set(_share(found.manifest.layout, task)) if task else found.done()
                 self._refuse_changes(changed_input(found, self.source, self.source.stamp, mine, sample=True))
+                if isinstance(found, Store) and not found.summary():
+                    found.note_input_faults(self.source.faults)
         return found
 
     def work(self, result: Result, task: Task | None = None, only: Sequence[int] = ()) -> None:
@@ -199,7 +203,7 @@ class Run:
             self._drop_damaged(store, ["fit_snr"] if locked and not self.output.netcdf else None)
             self._refuse_gaps(store)
             summary = summarize(store)
-            attributes = fingerprint(store.manifest, summary)
+            attributes = fingerprint(store.manifest, summary) | self._fault_attributes(store, summary)
             if self.output.netcdf:
                 self.look()
                 publish(store, summary, attributes, self.output.netcdf)
@@ -207,6 +211,16 @@ class Run:
             else:
                 store.finish(summary, attributes)
             return summary
+
+    def _fault_attributes(self, store: Store, summary: Summary) -> dict[str, str]:
+        """The input's own, and the damage that was met since it was opened. Mended files drop out."""
+        had = store.attributes()
+        if self.in_place or not (summary.faults or "input_faults" in had):
+            return {}
+        known = self.source.encoding.get("faults", {})
+        met = {name: fault for name, fault in summary.faults.items() if fault != known.get(name)}
+        emptied = {name: "" for name in ("input_faults", "input_notes") if name in had}
+        return emptied | fault_attributes(self.source.opened.attrs, met)
 
     def _drop_damaged(self, store: Store, only: list[str] | None) -> None:
         """Have damaged partitions done again. What was written when the store was made cannot be."""

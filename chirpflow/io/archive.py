@@ -123,7 +123,6 @@ def cut(
     whole: Location, blocks: Sequence[Block], span: Span, done: Container[str], notes: list[str]
 ) -> list[Block]:
     """The part of each block that lies in the span. Those of the paths in `done` are cut already."""
-    _check_clocks(blocks)
     span.check_unit(blocks[0].location, blocks[0].unit)
     kept = []
     for block in blocks:
@@ -157,16 +156,9 @@ def _among(read: Callable[..., np.ndarray], kept: np.ndarray, rows: np.ndarray, 
     return read(kept[rows], *span)
 
 
-def join(blocks: Sequence[Block], names: dict[str, str], notes: list[str]) -> xr.Dataset:
+def stacked(blocks: Sequence[Block], names: dict[str, str], notes: list[str]) -> xr.Dataset:
     """The archive. `names` gives each path's label in the coordinate `file`."""
-    _check_clocks(blocks)
     first, longest = blocks[0], max(block.samples for block in blocks)
-    for block in blocks:
-        if (block.dtype.kind == "c") != (first.dtype.kind == "c"):
-            own, other = ("complex", "real") if block.dtype.kind == "c" else ("real", "complex")
-            raise block.location.error(
-                f"its samples are {own}, and those of {first.location} are {other}. Read them separately."
-            )
     edges = np.cumsum([0, *(block.traces for block in blocks)])
     dtype, traces = np.result_type(*{block.dtype for block in blocks}), {"trace": int(edges[-1])}
 
@@ -204,16 +196,29 @@ def join(blocks: Sequence[Block], names: dict[str, str], notes: list[str]) -> xr
     return xr.Dataset({"signal": signal}, xr.Coordinates({**coords, "time": time}, indexes={}))
 
 
-def _check_clocks(blocks: Sequence[Block]) -> None:
-    def clock(block: Block) -> str:
-        if isinstance(block.start, np.datetime64):
-            return "has dates"
-        return "counts seconds, with no date" if block.unit == "s" else f"has an axis in {block.unit!r}"
+def _clock(block: Block) -> str:
+    if isinstance(block.start, np.datetime64):
+        return "has dates"
+    return "counts seconds, with no date" if block.unit == "s" else f"has an axis in {block.unit!r}"
 
+
+def kind_of(block: Block) -> str:
+    """What all blocks of an archive must agree on, in words."""
+    times = "dates" if isinstance(block.start, np.datetime64) else f"times in {block.unit!r} with no date"
+    return f"{'complex' if block.dtype.kind == 'c' else 'real'} samples and {times}"
+
+
+def check_alike(blocks: Sequence[Block]) -> None:
+    """Refuse blocks that cannot be in one archive."""
     for block in blocks:
-        if clock(block) != clock(blocks[0]):
+        if (block.dtype.kind == "c") != (blocks[0].dtype.kind == "c"):
+            own, other = ("complex", "real") if block.dtype.kind == "c" else ("real", "complex")
             raise block.location.error(
-                f"it {clock(block)}, and {blocks[0].location} {clock(blocks[0])}, so their times cannot "
+                f"its samples are {own}, and those of {blocks[0].location} are {other}. Read them separately."
+            )
+        if _clock(block) != _clock(blocks[0]):
+            raise block.location.error(
+                f"it {_clock(block)}, and {blocks[0].location} {_clock(blocks[0])}, so their times cannot "
                 "be stored together. Read them separately."
             )
 

@@ -52,7 +52,7 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool | np.timedelta64) and math.isfinite(value)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Block:
     """Traces of one file that share an even axis: the unit of an archive."""
 
@@ -67,7 +67,7 @@ class Block:
     unit: str = "s"
     delays: Callable[[np.ndarray], np.ndarray] | None = None  # of these traces' own starts behind `start`
 
-    def time_of(self, sample: int) -> Any:
+    def time_of(self, sample: float) -> Any:
         if isinstance(self.start, np.datetime64):
             return self.start + np.timedelta64(round(sample * self.interval * 1e9), "ns")
         return self.start + sample * self.interval

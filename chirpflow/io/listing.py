@@ -2,13 +2,16 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Container, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import takewhile
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from chirpflow.errors import InputError
 from chirpflow.io.contents import INGESTED, LEDGER
+from chirpflow.io.faults import cause_of, is_files_own
 from chirpflow.io.formats.netcdf import is_result
 from chirpflow.io.formats.sigmf import META, data_of
 from chirpflow.io.formats.zarr import is_zarr
@@ -30,8 +33,14 @@ class Listing:
 
     recordings: list[Location]
     skipped: dict[str, str]
+    named: frozenset[str]  # the paths that were given, and not found in a folder or by a pattern
+    unlisted: dict[str, str]  # the cause, for each of the `recordings` that could not even be looked into
 
-    @property
+    def keeping(self, paths: Container[str]) -> "Listing":
+        """Only the recordings with these paths, as they are printed."""
+        return replace(self, recordings=[each for each in self.recordings if str(each) in paths])
+
+    @cached_property
     def root(self) -> Location:
         """The only recording, or the deepest folder that holds them all."""
         paths = [redact(location.path).split("/") for location in self.recordings]
@@ -39,7 +48,7 @@ class Listing:
         common = "/".join(parts[0] for parts in alike) or "/"
         return self.recordings[0] if len(paths) == 1 else Location(common)
 
-    @property
+    @cached_property
     def names(self) -> dict[str, str]:
         """Each recording's path from the folder that holds them all, which can then be moved."""
         if len(self.recordings) == 1:
@@ -56,9 +65,10 @@ def list_recordings(
     named = given_paths(source)
     ours = tuple(f"{_real(absolute(path)).rstrip('/')}/" for path in exclude)
     found: dict[str, str] = {}
+    unlisted: dict[str, str] = {}
     for pattern in named:
         for path in matches(Location(pattern, options)):
-            found.update(_walk(Location(path, options), path == pattern, ours, frozenset()))
+            found.update(_walk(Location(path, options), path == pattern, ours, frozenset(), unlisted))
     stems = {_stem(path) for path in found if _suffix(path) not in _COMPANIONS}
     for path in found:
         if _suffix(path) in _COMPANIONS and _stem(path) in stems:
@@ -79,24 +89,29 @@ def list_recordings(
         raise Location(named[0], options).error(f"it holds no recording{but}.")
     # Results come and go as runs are made, and must not change what a run records of its input.
     told = {path: reason for path, reason in skipped.items() if reason != _RESULT}
-    return Listing([Location(path, options) for path in found if path not in skipped], told)
+    return Listing(
+        [Location(path, options) for path in found if path not in skipped], told, frozenset(named), unlisted
+    )
 
 
 def _walk(
-    location: Location, is_named: bool, ours: tuple[str, ...], above: frozenset[str]
+    location: Location, is_named: bool, ours: tuple[str, ...], above: frozenset[str], unlisted: dict[str, str]
 ) -> Iterator[tuple[str, str]]:
     """Each file or store, with the reason to skip it, if any. What the user named is never skipped."""
-    with location.failing_as("cannot be opened"):
-        real = _real(location.path)
-        if not is_named and f"{real}/".startswith(ours):
-            yield location.path, _RESULT
-        elif not is_named and (reason := _reason_to_skip(location)):
-            yield location.path, reason
-        elif is_zarr(location, b"") or not location.is_folder():
-            yield location.path, ""
-        elif real not in above:
-            for path in location.children():
-                yield from _walk(Location(path, location.storage_options), False, ours, above | {real})
+    real, children = _real(location.path), None
+    try:
+        with location.failing_as("cannot be opened"):
+            reason = "" if is_named else _RESULT if f"{real}/".startswith(ours) else _reason_to_skip(location)
+            if not reason and location.is_folder() and not is_zarr(location, b""):
+                children = [] if real in above else location.children()
+    except InputError as error:
+        if is_named or not is_files_own(error, location):
+            raise
+        reason, unlisted[location.path] = "", cause_of(error, location)
+    if children is None:
+        yield location.path, reason
+    for path in children or ():
+        yield from _walk(Location(path, location.storage_options), False, ours, above | {real}, unlisted)
 
 
 def _reason_to_skip(location: Location) -> str:

@@ -15,7 +15,7 @@ _MOST_OPEN = 16  # traces that a piece is held against, so that a stuck clock co
 
 
 def merged(pieces: Iterable[Block]) -> list[Block]:
-    """The traces of these dated pieces, by time. Only samples that overlap are read.
+    """The traces of these pieces, by time. Only samples that overlap are read.
 
     A piece goes on a trace if it begins where that ends, or if it repeats the samples up to there.
     Otherwise it begins a trace of its own, so a gap stays a gap and no sample is lost.
@@ -29,7 +29,8 @@ def merged(pieces: Iterable[Block]) -> list[Block]:
 
 
 def _seconds(later: Block, earlier: Block) -> float:
-    return float((later.start - earlier.start) / np.timedelta64(1, "s"))
+    apart = later.start - earlier.start
+    return float(apart / np.timedelta64(1, "s") if isinstance(apart, np.timedelta64) else apart)
 
 
 class _Chain:
@@ -70,7 +71,8 @@ class _Chain:
 
     def _repeats(self, piece: Block, at: int, count: int) -> bool:
         rows = np.arange(piece.traces)
-        spans = ((low, min(low + PIECE, count)) for low in range(0, count, PIECE))
+        step = max(PIECE // piece.traces, 1)
+        spans = ((low, min(low + step, count)) for low in range(0, count, step))
         return all(
             np.array_equal(self.read(rows, at + low, at + high), piece.read(rows, low, high), equal_nan=True)
             for low, high in spans

@@ -88,7 +88,7 @@ def stated_carrier(
                 notes.append(f"`{name}` is taken as the carrier, in Hz: {value.values.flat[0]:.12g}.")
     if CARRIER in found:
         return found[CARRIER]
-    first, *others = list(found.values()) or [None]
+    first, others = next(iter(found.values()), None), list(found.values())[1:]
     if first is None and (unread := [name for name in named if is_carrier(str(name))]):
         notes.append(f"`{unread[0]}` is not one frequency for each trace. Set `{CARRIER}` if there is one.")
     if first is not None and not all(first.broadcast_equals(other) for other in others):

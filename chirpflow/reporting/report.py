@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 import chirpflow
 from chirpflow.core.lineage import conditioning_of
 from chirpflow.errors import InputError
+from chirpflow.io.faults import condensed
 from chirpflow.kernels.result import Status
 from chirpflow.messages import SIGNATURE, counted, duration, redact, text_of
 from chirpflow.plotting import canvas, excerpt
@@ -51,10 +52,13 @@ _MEANINGS_ACROSS = _MEANINGS | {
     Status.DID_NOT_CONVERGE: "The events are kept, and its SNR says how good they are.",
 }
 _QUANTILES = {"5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95}
-_ELSEWHERE = re.compile(r"input_notes|chirpflow_(?!history$).*")  # attributes that are not listed as such
+_ELSEWHERE = re.compile(
+    r"input_notes|input_faults|chirpflow_(?!history$).*"
+)  # attributes that are not listed as such
 # To see that labels single a trace out they are all read, which is done for dims up to this size.
 _CHECKED_LABELS = 2**22
 _LONGEST_LABEL = 300
+_MOST_FAULTS = 100
 # In characters. A SEG-Y text header, with 3,200 and its line ends, is shown whole.
 _LONGEST_TEXT = 4000
 _LONGEST_VALUE = 40_000
@@ -99,6 +103,7 @@ def report(
                 census=census,
                 waiting=int(waiting),
                 input=_input(fitted),
+                **_faults(fitted),
                 snr=_snr(census),
                 snr_charts=charts.snr_charts(fitted, census),
                 sampled=chirps[f"{fitted.noun}_time"].size,
@@ -165,6 +170,19 @@ def _input(fitted: Fitted) -> dict[str, Any]:
         "conditioning": json.dumps(steps) if steps else None,
     }
     return {name: value for name, value in described.items() if value is not None}
+
+
+def _faults(fitted: Fitted) -> dict[str, Any]:
+    """The bad files, and the other notes. Only the ledger has those that an unfinished run has met."""
+    ledger, attrs = fitted.provenance.ledger, fitted.ds.attrs
+    faults, stored = ledger.faults() if ledger else {}, text_of(attrs.get("input_faults", "")).splitlines()
+    notes = text_of(attrs.get("input_notes", "")).splitlines()
+    return {
+        "faults": condensed(faults.items(), _MOST_FAULTS)
+        or condensed((("", line) for line in stored), _MOST_FAULTS),
+        "bad_files": len(faults),
+        "notes": "\n".join(line for line in notes if line not in stored),
+    }
 
 
 def plot_command(fitted: Fitted, row: int, picture: str) -> str | None:

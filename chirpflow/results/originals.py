@@ -39,7 +39,7 @@ class InputTraces:
         if not given.path or self._source.encoding["source_dims"] != {"trace": "trace", "time": "time"}:
             raise OriginalsError(f"the traces that were fitted are not those of {self._source.name}.")
         self.retimed = bool(given.sample_interval)
-        listing = list_recordings(given.path, given.storage_options)
+        listing = list_recordings(given.path, given.storage_options).keeping(set(self._source.recordings))
         self._files = dict(zip(listing.names.values(), listing.recordings, strict=True))
         self._format, self._known = format, set[str]()
         if len(self._files) == 1:

@@ -85,6 +85,7 @@ class Receipt(_Stored):
     chirps: int
     seconds: float
     lengths: list[int] = []  # of the traces of a ragged part
+    faults: dict[str, str] = {}  # the damage that reading its samples met, by file
 
 
 class Summary(_Stored):
@@ -96,6 +97,7 @@ class Summary(_Stored):
     statuses: dict[str, int]
     cpu_seconds: float
     fingerprint: str
+    faults: dict[str, str] = {}  # for each bad file, the cause and what became of it
 
 
 @cache

@@ -48,6 +48,9 @@ class Published:
     def summary(self) -> Summary | None:
         return self._summary
 
+    def faults(self) -> dict[str, str]:
+        return self._summary.faults
+
     def read(self, name: str, index: Any = ...) -> np.ndarray:
         with open_netcdf(self.path) as root:
             return np.asarray(as_complex(root[name][index or ...]))

@@ -9,6 +9,7 @@ import numpy as np
 
 from chirpflow.core.layout import select
 from chirpflow.io.encoding import add_digests, digest, with_conventions
+from chirpflow.io.faults import merged_faults
 from chirpflow.kernels.result import Status
 from chirpflow.messages import counted
 from chirpflow.store.manifest import FORMAT, Manifest, Summary
@@ -25,12 +26,14 @@ def summarize(store: Store) -> Summary:
     statuses: Counter[int] = Counter()
     snrs: Counter[int] = Counter()
     chirps, seconds, samples = 0, 0.0, "0"
+    met: dict[str, str] = {}
     for index, region in enumerate(layout):
         receipt = store.receipt(index)
         assert receipt
         statuses.update(receipt.statuses)
         chirps += receipt.chirps
         seconds += receipt.seconds
+        met |= receipt.faults
         samples = add_digests([samples, receipt.input["signal"]])
         if "fit_snr" in receipt.output:
             snr = store.read("fit_snr", select(region, store.manifest.parts["fit_snr"].dims))
@@ -44,6 +47,7 @@ def summarize(store: Store) -> Summary:
         statuses={Status(code).name.lower(): statuses[code] for code in sorted(statuses)},
         cpu_seconds=round(seconds, 3),
         fingerprint=digest(described, samples),
+        faults=merged_faults(store.input_faults(), met),
     )
 
 

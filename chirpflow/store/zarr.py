@@ -20,6 +20,7 @@ from chirpflow.core.layout import select
 from chirpflow.core.ragged import trace_places
 from chirpflow.errors import InputError, RunError
 from chirpflow.io.encoding import checksum, encoded
+from chirpflow.io.faults import merged_faults
 from chirpflow.messages import redact
 from chirpflow.store import metadata
 from chirpflow.store.folder import Folder, retried
@@ -110,6 +111,33 @@ class Store:
             return Summary.model_validate_json(self.folder.read(f"{self._run}/summary.json") or b"")
         return None
 
+    def faults(self) -> dict[str, str]:
+        """The bad files so far: those that opening the input found, and those that partitions met."""
+        return (
+            finished.faults
+            if (finished := self.summary())
+            else merged_faults(self.input_faults(), self.met())
+        )
+
+    def input_faults(self) -> dict[str, str]:
+        with suppress(ValueError):
+            return dict(self.folder.read_json(f"{self._run}/faults/input.json") or {})
+        return {}
+
+    def note_input_faults(self, faults: Mapping[str, str]) -> None:
+        """Stray files come and go without changing a run, so each start says which there are."""
+        if faults != self.input_faults():
+            with self.writing():
+                self.folder.write_json(f"{self._run}/faults/input.json", dict(faults))
+
+    def faulty(self) -> list[int]:
+        """The partitions whose receipts may have faults, without reading all the others."""
+        return sorted(int(name) for name in self.folder.names(f"{self._run}/faults") if name.isdecimal())
+
+    def met(self) -> dict[str, str]:
+        receipts = filter(None, map(self.receipt, self.faulty()))
+        return {name: fault for receipt in receipts for name, fault in receipt.faults.items()}
+
     def read(self, name: str, index: Any = ...) -> np.ndarray:
         """Values as they are stored."""
         return np.asarray(self.array(name)[index])
@@ -176,13 +204,16 @@ class Store:
         input: dict[str, str],
         stamp: str | None,
         seconds: float,
+        faults: dict[str, str],
     ) -> None:
         """Write a partition's chunks, a variable at a time, and only then its receipt."""
         # Two machines may differ in their last bits, so only one writes a partition.
         lock = f"{self._run}/{index}.lock"
         with self.writing(), self.folder.lock(lock) as locked:
             if not self.receipt(index):
-                found: dict[str, Any] = {"output": {}, "statuses": {}, "chirps": 0}
+                found: dict[str, Any] = {"output": {}, "statuses": {}, "chirps": 0, "faults": faults}
+                if faults:
+                    self.folder.write(f"{self._run}/faults/{index}", b"")
                 for name, values in arrays:
                     retried(self._write_variable, index, name, values)
                     found["output"][name] = checksum(values)

@@ -12,7 +12,7 @@ import chirpflow
 from chirpflow.io.examples import open_example
 from tests.benchmarks import accuracy, growth, noise, runs
 
-PARTS = ("accuracy", "growth", "noise", "runs", "scale", "views", "events")
+PARTS = ("accuracy", "growth", "noise", "runs", "scale", "views", "events", "archives")
 TRACES = 16  # taken from a recording, evenly spaced
 
 
@@ -77,7 +77,7 @@ def main():
     if "runs" in given.only:
         runs.report(cases)
     # Each in a new process, since a child's peak memory starts from its parent's.
-    for part in ("scale", "views", "events"):
+    for part in ("scale", "views", "events", "archives"):
         if part in given.only:
             subprocess.run([sys.executable, "-m", f"tests.benchmarks.{part}"], check=True)
 

@@ -34,7 +34,7 @@ def test_a_folder_goes_by_name_and_a_list_in_its_own_order(folder):
     assert open_signals([folder / "deep", folder / "b.ms"]).file.values.tolist() == names[::-1]
 
 
-def test_what_is_no_recording_is_skipped_aloud_and_what_is_unreadable_is_refused(folder):
+def test_what_is_no_recording_is_skipped_aloud(folder):
     (folder / ".DS_Store").write_bytes(b"\0\1")
     (folder / "run.yaml").write_text("steps: [fit]")
     (folder / "link").symlink_to(folder / "b.ms")
@@ -42,9 +42,7 @@ def test_what_is_no_recording_is_skipped_aloud_and_what_is_unreadable_is_refused
     ds = open_signals(folder)
     assert ds.sizes["trace"] == 3
     assert all(f"{name} is skipped" in ds.input_notes for name in (".DS_Store", "run.yaml", "link"))
-    (folder / "notes.txt").write_text("Bring boots.")
-    with pytest.raises(InputError, match=r"notes\.txt: .*pattern"):
-        open_signals(folder)
+    assert "input_faults" not in ds.attrs
 
 
 def test_earlier_results_are_no_recordings(folder):
@@ -157,7 +155,7 @@ def test_mixed_formats_join_if_their_clocks_do(tmp_path):
     np.testing.assert_allclose(ds.sample_interval[-1], 0.003)
     write("SAC", tmp_path / "z.sac")
     with pytest.raises(InputError, match=r"z\.sac: it has dates, and .*DT1\.dat counts seconds"):
-        open_source(tmp_path)
+        open_source(tmp_path, strict=True)
 
 
 def test_an_uneven_file_is_refused_by_name_and_tables_join_by_their_rows(tmp_path):
