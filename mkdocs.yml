@@ -30,6 +30,10 @@ nav:
       - docs/running.md
       - docs/clusters.md
   - Reference:
+      - docs/reference/commands.md
+      - docs/reference/keys.md
+      - docs/reference/python.md
+      - docs/reference/variables.md
       - docs/format.md
       - workflows/index.md
       - configs/index.md
@@ -55,3 +59,15 @@ markdown_extensions:
 
 plugins:
   - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            force_inspection: true # for the values of the defaults
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            separate_signature: true
+            show_source: false

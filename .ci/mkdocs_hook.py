@@ -5,6 +5,7 @@ from pathlib import Path
 
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
 
 ROOT = Path(__file__).parents[1]
 # A browser would download these files, so each folder becomes a page that shows them.
@@ -30,6 +31,13 @@ def on_page_markdown(markdown: str, **_: object) -> str:
     return _SHOWN_LINK.sub(
         lambda to: f"]({to[1]}/index.md{f'#{to[2]}{to[3][1:]}' if to[2] else ''})", markdown
     )
+
+
+def on_page_content(html: str, page: Page, **_: object) -> str:
+    """A docstring names a page by its path, which becomes a link."""
+    if page.file.src_uri != "docs/reference/python.md":
+        return html
+    return re.sub(r"docs/(\w+)\.md", lambda to: f'<a href="../{to[1]}.html">{to[1].capitalize()}</a>', html)
 
 
 def _page_of(folder: str) -> str:

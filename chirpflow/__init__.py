@@ -1,5 +1,6 @@
 """Turn recorded signals into a short list of Gaussian chirps."""
 
+import inspect
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -68,7 +69,13 @@ __all__ = list(_PUBLIC)
 def __getattr__(name: str) -> Any:
     if name not in _PUBLIC:
         raise AttributeError(f"module 'chirpflow' has no attribute {name!r}")
-    return getattr(import_module(f"chirpflow.{_PUBLIC[name]}"), name)
+    found = getattr(import_module(f"chirpflow.{_PUBLIC[name]}"), name)
+    if inspect.isfunction(found):
+        # `help` would spell out every annotation in full. The docstring has the types in a few words.
+        given = inspect.signature(found).parameters.values()
+        bare = inspect.Signature([each.replace(annotation=each.empty) for each in given])
+        found.__signature__ = bare  # type: ignore[attr-defined]
+    return found
 
 
 def __dir__() -> list[str]:

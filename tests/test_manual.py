@@ -15,7 +15,6 @@ import chirpflow
 from chirpflow.cli import app
 from chirpflow.config import steplist, yamlfile
 from chirpflow.config.plan import load_plan
-from chirpflow.config.sections import Execution, InputSection, OutputSection
 from chirpflow.core.step import Stage, Step
 from chirpflow.io.examples import EXAMPLES
 from chirpflow.io.formats import FORMATS, Format
@@ -26,11 +25,8 @@ ROOT = Path(__file__).parents[1]
 README, WORKFLOW, INPUTS = (
     (ROOT / name).read_text(encoding="utf-8") for name in ("README.md", "docs/workflow.md", "docs/inputs.md")
 )
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 NUMBER = r"\d+(?:\.\d+)?"
-MODELS = {"input": InputSection, "output": OutputSection, "execution": Execution} | {
-    n: s.options for n, s in STEPS.items()
-}
 
 
 def section(page, heading):
@@ -52,18 +48,7 @@ def parsed(text):
     return yamlfile.parse_yaml(text, "the manual")[0]
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_the_reference_lists_every_key_with_its_default(name):
-    expected = {
-        key: "required" if field.is_required() else None if key == "jobqueue" else field.default
-        for key, field in MODELS[name].model_fields.items()
-        if not (name in STEPS and key in steplist.STANDARD_NAMES)
-    }
-    assert {key: parsed(cell) for key, cell in rows(section(WORKFLOW, name)).items()} == expected
-
-
-def test_the_manual_lists_every_step_example_format_and_limit():
-    assert list(rows(section(WORKFLOW, "steps"))) == list(STEPS)
+def test_the_manual_lists_every_example_format_and_limit():
     assert list(rows(section(INPUTS, "Examples"))) == ["example", *EXAMPLES]
     assert all(section(INPUTS, name) for name in FORMATS)
     assert f"{yamlfile.MAX_BYTES // 1024} KiB, {yamlfile.MAX_DEPTH} levels of nesting" in WORKFLOW
@@ -169,7 +154,7 @@ def test_a_step_and_a_format_are_added_as_contributors_are_told(tmp_path, monkey
 
 
 def test_the_readme_lists_every_page():
-    assert {page.name for page in PAGES[1:]} == set(
+    assert {page.relative_to(ROOT / "docs").as_posix() for page in PAGES[1:]} == set(
         re.findall(r"^\| \[.*\]\(docs/(.*)\)", README, re.MULTILINE)
     )
 

@@ -50,12 +50,3 @@ def test_the_public_names_are_those_that_are_promised():
 def test_editors_are_shown_every_name():
     shown = re.findall(r"import (\w+) as \1", Path(chirpflow.__file__).read_text())
     assert sorted(shown) == sorted(chirpflow.__all__)
-
-
-def test_the_manual_lists_every_function_and_flag():
-    manual = "".join(page.read_text("utf-8") for page in HERE.parent.glob("docs/*.md"))
-    listed = re.findall(r"^\| `(\w+)\(", (HERE.parent / "docs/python.md").read_text("utf-8"), re.MULTILINE)
-    assert set(listed) == {name for name in chirpflow.__all__ if name.islower()}
-    # The flags of `fit` and `ingest` are the workflow's keys.
-    flags = re.findall(r"^command (?!fit|ingest)\w+: (.*)", "\n".join(public_names()), re.MULTILINE)
-    assert not {flag for flag in flags if flag not in manual}

@@ -38,7 +38,7 @@ Result = Annotated[
     str, Argument(metavar="STORE", help="A result, a sweep's folder, or the workflow that makes it.")
 ]
 Config = Annotated[
-    str | None, Option(metavar="FILE", help="Execution settings, laid over the workflow's own.")
+    str | None, Option(metavar="FILE", help="A file of execution keys, which replace the workflow's own.")
 ]
 Overrides = Annotated[
     list[str] | None,
@@ -49,11 +49,15 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Start afresh, in place o
 Variable = Annotated[
     str | None, Option(metavar="NAME", help="The array of samples, if several could be meant.")
 ]
-Dim = Annotated[str | None, Option(metavar="NAME", help="The dimension along which it is sampled.")]
-Interval = Annotated[str | None, Option(metavar="TIME", help="Replaces the input's own sample interval.")]
+Dim = Annotated[str | None, Option(metavar="NAME", help="The dim along which the signal is sampled.")]
+Interval = Annotated[
+    str | None, Option(metavar="TIME", help="The time between samples, in place of what the file says.")
+]
 Start = Annotated[str | None, Option(metavar="TIME", help="The first time to read: 1.5, 40ms or a date.")]
 End = Annotated[str | None, Option(metavar="TIME", help="The last time to read.")]
-Samples = Annotated[int | None, Option(metavar="N", help="How many to read, from --start or up to --end.")]
+Samples = Annotated[
+    int | None, Option(metavar="N", help="How many samples to read, from --start or up to --end.")
+]
 Select = Annotated[
     list[str] | None,
     Option(
@@ -71,12 +75,14 @@ SampleType = Annotated[str | None, Option(metavar="TYPE", help="Of a raw file, s
 Carrier = Annotated[str | None, Option(metavar="HZ", help="The frequency that the receiver was tuned to.")]
 Workers = Annotated[int | None, Option(metavar="N", help="Cores to use. By default, all.")]
 Made = Annotated[str, Argument(metavar="OUTPUT", help="A .zarr store or a .nc file.")]
-Detrend = Annotated[int | None, Option(metavar="DEGREE", help="First remove a polynomial trend.")]
+Detrend = Annotated[
+    int | None, Option(metavar="DEGREE", help="First remove a polynomial: 0 for the mean, 1 for a line.")
+]
 Window = Annotated[
     str | None, Option(metavar="TIME", help="Cut a long record into windows this long: 60 or 2min.")
 ]
-Overlap = Annotated[str | None, Option(metavar="TIME", help="How much of it they share.")]
-Keep = Annotated[list[str] | None, Option(metavar="NAME", help="A large variable to store: signal.")]
+Overlap = Annotated[str | None, Option(metavar="TIME", help="How much of a window the next one shares.")]
+Keep = Annotated[list[str] | None, Option(metavar="NAME", help="Store a large variable too, such as signal.")]
 
 
 @app.command()
@@ -86,7 +92,9 @@ def run(
     overrides: Overrides = None,
     dry_run: DryRun = False,
     overwrite: Overwrite = False,
-    task: Annotated[str | None, Option(metavar="I/N", help="Do share I of N of a job array, from 0.")] = None,
+    task: Annotated[
+        str | None, Option(metavar="I/N", help="In a job array of N tasks, do task I, from 0.")
+    ] = None,
 ) -> None:
     """Run a workflow, or resume it."""
     share = None
@@ -108,22 +116,35 @@ def fit(
     inputs: Inputs,
     output: Made,
     method: Annotated[
-        str | None, Option(metavar="M", help="refined (the default), pulses, pointwise or l2.")
+        str | None, Option(metavar="M", help="refined, pulses, pointwise or l2. By default refined.")
     ] = None,
-    max_chirps: Annotated[int | None, Option(metavar="N", help="Most chirps in a trace (32).")] = None,
+    max_chirps: Annotated[
+        int | None, Option(metavar="N", help="The most chirps in a trace. By default 32.")
+    ] = None,
     target_snr: Annotated[
-        str | None, Option(metavar="DB", help="Stop at this SNR (60); none for no target.")
+        str | None, Option(metavar="DB", help="Stop at this SNR, or none for no target. By default 60.")
     ] = None,
-    effort: Annotated[str | None, Option(metavar="E", help="thorough (the default), fast or deep.")] = None,
-    false_alarm: Annotated[float | None, Option(metavar="P", help="Stop at the noise.")] = None,
-    max_duration: Annotated[str | None, Option(metavar="SECONDS", help="The longest chirp_duration.")] = None,
+    effort: Annotated[
+        str | None, Option(metavar="E", help="thorough, fast, or deep for weak sweeps. By default thorough.")
+    ] = None,
+    false_alarm: Annotated[
+        float | None,
+        Option(
+            metavar="P", help="Stop at the noise. P is the chance that pure noise gets a chirp, such as 0.01."
+        ),
+    ] = None,
+    max_duration: Annotated[str | None, Option(metavar="TIME", help="The longest chirp_duration.")] = None,
     shared: Annotated[
-        str | None, Option(metavar="DIM", help="Its traces share their chirps; component for stations.")
+        str | None,
+        Option(metavar="DIM", help="Fit the traces along DIM with the same chirps. For stations: component."),
     ] = None,
-    uncertainty: Annotated[bool, Option("--uncertainty", help="Add standard errors and support.")] = False,
-    levels: Annotated[int | None, Option(metavar="N", help="Most levels, for pointwise and l2.")] = None,
+    uncertainty: Annotated[
+        bool, Option("--uncertainty", help="Add each chirp's standard errors and support.")
+    ] = False,
+    levels: Annotated[int | None, Option(metavar="N", help="For pointwise and l2: the most levels.")] = None,
     tolerance: Annotated[
-        float | None, Option(metavar="T", help="Ends the levels, for pointwise and l2.")
+        float | None,
+        Option(metavar="T", help="For pointwise and l2: stop at this relative residual. By default 1e-06."),
     ] = None,
     detrend: Detrend = None,
     window: Window = None,
@@ -149,7 +170,7 @@ def fit(
 ) -> None:
     """Fit recordings without a YAML file.
 
-    The steps are detrend and window if they are asked for, then fit and attributes, and uncertainty if it is.
+    It runs the steps fit and attributes. --detrend, --window and --uncertainty add those steps.
     """
     run_flags(context.params, "fit", "attributes", *["uncertainty"] * uncertainty)
 
@@ -164,27 +185,37 @@ def events(
         Option(metavar="DIMS", help="The dim along a line, or the two of a cube: inline,crossline."),
     ] = None,
     per_trace: Annotated[
-        float | None, Option(metavar="N", help="Most events for each trace, on average, in one repeat.")
+        float | None, Option(metavar="N", help="The most events for each trace, on average, in one repeat.")
     ] = None,
-    repeats: Annotated[int | None, Option(metavar="N", help="Fits to take the mean of.")] = None,
+    repeats: Annotated[
+        int | None, Option(metavar="N", help="The number of whole fits to take the mean of. By default 8.")
+    ] = None,
     target_snr: Annotated[
-        str | None, Option(metavar="DB", help="Stop at this SNR; none for no target.")
+        str | None, Option(metavar="DB", help="Stop at this SNR, or none for no target. By default 60.")
     ] = None,
-    false_alarm: Annotated[float | None, Option(metavar="P", help="Stop at the noise.")] = None,
+    false_alarm: Annotated[
+        float | None,
+        Option(
+            metavar="P",
+            help="Stop at the noise. P is the chance that pure noise gets an event, such as 0.01.",
+        ),
+    ] = None,
     max_duration: Annotated[str | None, Option(metavar="TIME", help="The longest event_duration.")] = None,
     gather: Annotated[
         str | None,
-        Option(metavar="LABELS", help="Those that change from one line or shot to the next, or none."),
+        Option(metavar="LABELS", help="The labels that change from one line or shot to the next, or none."),
     ] = None,
     spacing: Annotated[
         str | None,
         Option(
             metavar="METRES",
-            help="Between traces, as 25 or 25,12.5; or the labels of their positions; or none, for traces.",
+            help="The distance between traces, as 25 or for a cube 25,12.5. "
+            "Or the labels that hold their positions, or none to count in traces.",
         ),
     ] = None,
     azimuths: Annotated[
-        str | None, Option(metavar="DEG,DEG", help="In a cube, the direction of each dim, from north.")
+        str | None,
+        Option(metavar="DEG,DEG", help="In a cube, the direction of each dim, clockwise from north."),
     ] = None,
     detrend: Detrend = None,
     window: Window = None,
@@ -210,15 +241,19 @@ def events(
 ) -> None:
     """Follow chirps across the traces of a line or a cube, without a YAML file.
 
-    The steps are detrend and window if they are asked for, and then events.
+    It runs the step events. --detrend and --window add those steps before it.
     """
     lists = {name: as_list(context.params[name]) for name in ("along", "gather", "spacing", "azimuths")}
     run_flags(context.params | lists, "events")
 
 
 @app.command()
-def init(file: Annotated[Path, Argument(metavar="[FILE]")] = Path("workflow.yaml")) -> None:
-    """Write a first workflow, which runs as it is."""
+def init(
+    file: Annotated[
+        Path, Argument(metavar="[FILE]", help="The file to write. By default workflow.yaml.")
+    ] = Path("workflow.yaml"),
+) -> None:
+    """Write a first workflow, which runs as it is. It never replaces a file."""
     try:
         with file.open("x", encoding="utf-8") as opened:
             opened.write(STARTER)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Annotated, Any, Literal
 
 import xarray as xr
@@ -55,7 +56,7 @@ _Label = int | float | str
 _StorageOptions = Annotated[
     dict[str, Any] | None,
     AfterValidator(_keywords),
-    Field(description="Passed to fsspec for a URL. Never stored or shown."),
+    Field(description="Options that fsspec needs for a URL, such as keys. They are never stored or shown."),
 ]
 
 
@@ -78,7 +79,7 @@ class _PathSection(_Section):
 
 
 class InputSection(_PathSection):
-    """The recordings to read: a path or an example."""
+    """The recordings to read. Give `path` or `example`. The other keys go with `path`: see docs/inputs.md."""
 
     path: _Text | Annotated[list[_Text], Field(min_length=1)] | None = Field(
         default=None, description="A file, store, folder, URL or glob, or a list of them."
@@ -135,15 +136,20 @@ class InputSection(_PathSection):
 
 
 class OutputSection(_PathSection):
-    """Where the result goes."""
+    """Where the result goes. See docs/format.md for what it holds."""
 
-    path: _Text = Field(description="A .zarr store or URL, a .nc file, or the input store itself.")
-    keep: list[str] = Field(default=[], description="Large variables to store as well, such as signal.")
+    path: _Text = Field(
+        description="A .zarr store or URL, or a .nc file. If it is the input store, the variables are added."
+    )
+    keep: list[str] = Field(
+        default=[],
+        description="Large variables to store as well: `signal`, as it was fitted, and `spectrum`.",
+    )
     storage_options: _StorageOptions = None
 
 
 class Jobqueue(_Section):
-    """The batch jobs that dask-jobqueue submits. What is left out comes from dask's own configuration."""
+    """The batch jobs, under `execution`. What is left out, but for `cores`, comes from dask's settings."""
 
     cores: int = Field(default=1, ge=1, description="Cores that each job asks for. Each core is one worker.")
     memory: Annotated[str, Field(pattern=r"^\d+(\.\d+)? ?[KkMGT]i?B$")] | None = Field(
@@ -164,26 +170,27 @@ class Jobqueue(_Section):
 
 
 class Execution(_Section):
-    """Where and how a workflow runs. It never changes a result."""
+    """Where and how a workflow runs. It never changes a result. See docs/clusters.md."""
 
     scheduler: Annotated[str, AfterValidator(_scheduler)] = Field(
         default="threads",
-        description="threads, processes, slurm, pbs, or a running dask scheduler's address (tcp://host:8786).",
+        description="`threads`, `processes`, `slurm`, `pbs`, or the address of a running dask scheduler, "
+        "such as `tcp://host:8786`.",
         examples=[*_SCHEDULERS, "tcp://host:8786"],
     )
     workers: int | None = Field(
         default=None,
         ge=1,
-        description="Partitions fitted at once, a core each. By default, all that this process may use; "
-        "for slurm and pbs, one job's.",
+        description="How many partitions are fitted at once, each on one core. By default, as many as this "
+        "process has cores, or for `slurm` and `pbs` as many as one job has.",
     )
     partition_size: int | None = Field(
         default=None,
         ge=1,
-        description="Most traces in a partition; chosen from the data's size when left out. "
+        description="The most traces, or windows, in a partition. By default it follows the data's size. "
         "A run that is resumed keeps the partitions that it began with.",
     )
-    jobqueue: Jobqueue = Field(default=Jobqueue(), description="The batch jobs, for slurm and pbs.")
+    jobqueue: Jobqueue = Field(default=Jobqueue(), description="The batch jobs, for `slurm` and `pbs`.")
 
     @property
     def batch(self) -> bool:
@@ -195,9 +202,9 @@ def workflow_schema() -> dict[str, Any]:
     """The JSON Schema of a workflow. It cannot express the order of steps, which `load_plan` checks too."""
     calls = {name: (step.options | None, None) for name, step in STEPS.items()}
     step: Any = Literal[tuple(STEPS)] | _mapping("Step", calls, minProperties=1, maxProperties=1)
-    tried: Any = Field(default_factory=list, min_length=1, json_schema_extra={"uniqueItems": True})
+    tried: Any = partial(Field, default_factory=list, min_length=1, json_schema_extra={"uniqueItems": True})
     swept = {
-        f"{name}.{option}": (list[field.rebuild_annotation()], tried)  # type: ignore[misc]
+        f"{name}.{option}": (list[field.rebuild_annotation()], tried(description=field.description))  # type: ignore[misc]
         for name in STEPS
         for option, field in STEPS[name].options.model_fields.items()
         if option not in STANDARD_NAMES

@@ -1,6 +1,7 @@
-"""How a step is declared: its options by its signature, and what it touches by its footprint."""
+"""A step's declaration: its options in its signature and docstring, and what it touches in its footprint."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
@@ -16,11 +17,9 @@ from chirpflow.errors import WorkflowError
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-Variable = Annotated[str, Field(description="The variable that holds the signal.")]
-Dim = Annotated[str, Field(description="The dimension along which the signal is sampled.")]
-TargetSnr = Annotated[
-    Annotated[float, Field(gt=0)] | None, Field(description="Stop at this SNR, in dB. null for no target.")
-]
+Positive = Annotated[float, Field(gt=0)]
+Chance = Annotated[float, Field(gt=0, lt=1)]
+Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 
 
 class Stage(IntEnum):
@@ -96,11 +95,27 @@ class Step:
         return cast(Any, self.function).options
 
 
+def descriptions(function: Callable[..., Any]) -> dict[str, str]:
+    """What a numpydoc docstring says of each parameter, on one line and with YAML's `null` for `None`."""
+    listed = (inspect.getdoc(function) or "").partition("\nParameters\n----------\n")[2].partition("\n\n")[0]
+    return {
+        name: " ".join(text.split()).replace("`None`", "`null`")
+        for names, text in re.findall(r"^(\S.*?) : .*((?:\n .*)+)", listed, re.MULTILINE)
+        for name in names.split(", ")
+    }
+
+
 def checked(function: _Function) -> _Function:
-    """Check the keyword-only arguments of each call against their annotations."""
-    hints = get_type_hints(function, include_extras=True)
+    """Check the keyword-only arguments of each call against their annotations.
+
+    They become the model `options`, which has their descriptions from the docstring.
+    """
+    hints, said = get_type_hints(function, include_extras=True), descriptions(function)
     fields: dict[str, Any] = {
-        name: (hints[name], ... if parameter.default is parameter.empty else parameter.default)
+        name: (
+            Annotated[hints[name], Field(description=said.get(name))],
+            ... if parameter.default is parameter.empty else parameter.default,
+        )
         for name, parameter in inspect.signature(function).parameters.items()
         if parameter.kind is parameter.KEYWORD_ONLY
     }

@@ -178,6 +178,46 @@ VARIABLES |= {
     )
 }
 
+_RAGGED, _CUBE, _LINE = "Only for a ragged archive.", "Only in a cube.", "Only on a line."
+_KEPT, _SHARED = "Stored only if `keep` names it.", "Only for shared components: see docs/components.md."
+# What the reference adds to a variable's `meaning`. Unlike that, it is not stored, and may be reworded.
+REMARKS = {
+    "signal": f"These are the samples after conditioning. {_KEPT}",
+    "time_origin": "The formula's t counts from it. It is a scalar unless the traces have their own.",
+    "component": "Only after `shared: component` on an archive, where it is a dim of the traces.",
+    "window": "It is also a dim of the traces.",
+    "own_start": "It is -inf if the span is open, and NaN for a window with a gap.",
+    "own_stop": "The end is not part of the span. It is inf if the span is open.",
+    **dict.fromkeys(("record", "record_samples", "first_sample"), _RAGGED),
+    "record_time": "Stored only if start + i * step does not give it exactly, and up to 4,194,304 values.",
+    "record_trend": "It is the `trend` of a `detrend` before `window`.",
+    "omega": "Stored with `spectrum`.",
+    "spectrum": _KEPT,
+    "extrema_curvature": "That is the second derivative of the amplitude spectrum.",
+    "chirp_alpha": "It may be negative.",
+    "chirp_level": "Levels count from 1.",
+    "n_chirps": "They are in the first slots along `chirp`.",
+    "fit_snr": "It is measured on the waveform. `events` makes it too.",
+    "fit_status": "Its values are listed in docs/format.md. `events` makes it too.",
+    "chirp_bandwidth": "That is the chirp's own Gaussian in the spectrum.",
+    "chirp_inside": "If it is false, only a flank of the chirp was seen.",
+    "chirp_true_frequency": "Only with a `carrier_frequency`.",
+    "chirp_length": "Only for the method `pulses`.",
+    **dict.fromkeys(POLARISATION, _SHARED),
+    "chirp_owned": "Only after `window`.",
+    "event_energy": "Those are the live traces of its tile.",
+    "event_duration": "It is that of the envelope.",
+    **dict.fromkeys(("event_centre", "event_extent", "event_curvature", "event_drift"), _LINE),
+    "event_dip": "In a cube it is the size of the steepest slope.",
+    **{name: _CUBE for name, each in VARIABLES.items() if each.step == "events" and not each.always},
+    "n_events": "It counts all repeats. The events may be in any of the trace's slots.",
+    "frequency": "These are the `frequencies` that were asked for.",
+    "peak_frequency": "It is sought among all frequencies, and is NaN where no chirp reaches.",
+    "chirp_support": "It runs from 0 to 1: see docs/uncertainty.md.",
+    "chirp_time_error": "It is in the axis's own unit, or in seconds for dates.",
+    **{f"{name}_error": "Only where there is one." for name in ("chirp_length", *POLARISATION)},
+}
+
 
 def names_of(step: str) -> list[str]:
     """The variables that `step` adds for every input."""

@@ -11,7 +11,7 @@ from chirpflow.core.components import codes_of, letters_in
 from chirpflow.core.lineage import labelled, make_room
 from chirpflow.core.mapping import map_rows
 from chirpflow.core.origin import time_type
-from chirpflow.core.step import Dim, Variable, checked
+from chirpflow.core.step import checked
 from chirpflow.core.traces import Extent, is_windowed
 from chirpflow.core.variables import POLARISATION, forms_of, names_of
 from chirpflow.errors import InputError
@@ -19,25 +19,48 @@ from chirpflow.kernels.result import DELAY, PULSE_DURATIONS, parts_of
 
 
 @checked
-def attributes(ds: xr.Dataset, *, variable: Variable = "signal", dim: Dim = "time") -> xr.Dataset:
+def attributes(ds: xr.Dataset, *, variable: str = "signal", dim: str = "time") -> xr.Dataset:
     """Add the time, frequency, rate, duration, bandwidth, amplitude, phase and energy of each chirp.
 
-    Needs `fit`, but not the signal. `chirp_time` is on the input's own axis, in its unit or as dates. The
-    others are in seconds and Hz where that axis is one of time.
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A result of `fit`. It need not hold the signal.
+    variable, dim : str
+        The variable that holds the signal, and the dim along which it is sampled.
 
-    After `window`, `chirp_owned` marks the chirps that are centred in their window's own span. Among those,
-    an event that two windows have fitted is there once. `chirp_inside` is false for one that is centred
-    beyond an end of its trace, of which only a flank was seen.
-
-    Some fits have more. With a `carrier_frequency` there is `chirp_true_frequency`, and the method pulses
-    gives `chirp_length`. Chirps that a station's components share have `chirp_azimuth`, `chirp_incidence`
-    and `chirp_ellipticity`.
+    Returns
+    -------
+    xarray.Dataset
+        `ds` with `chirp_time`, `chirp_frequency` and so on along `chirp`. `chirp_time` is on the input's own
+        axis, in its unit or as dates. The others are in seconds and Hz if that axis is one of time.
+        `chirp_inside` is false for a chirp that is centred beyond an end of its trace, so that only its flank
+        was seen.
 
     Notes
     -----
     With u the time since `chirp_time`, a chirp is
 
         amplitude exp(-u^2 / (2 duration^2)) cos(phase + 2 pi frequency u + pi rate u^2)
+
+    After `window`, `chirp_owned` marks the chirps that are centred in their window's own span. Among those,
+    an arrival that two windows have fitted is there once.
+
+    With a `carrier_frequency` there is also `chirp_true_frequency`, and the method `pulses` gives
+    `chirp_length`. Chirps that a station's components share have `chirp_azimuth`, `chirp_incidence` and
+    `chirp_ellipticity`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> import chirpflow
+    >>> t = np.arange(256) / 100
+    >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
+    >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": t})
+    >>> first = chirpflow.attributes(chirpflow.fit(ds)).isel(chirp=0)
+    >>> print(f"{first.chirp_time:.2f} s, {first.chirp_frequency:.1f} Hz, {first.chirp_duration:.2f} s long")
+    1.00 s, 20.0 Hz, 0.10 s long
     """
     fitted = as_fitted(ds)
     chirps = read_chirps(fitted, "attributes", variable, dim)

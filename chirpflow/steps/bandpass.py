@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field, ValidationInfo
 from pydantic_core import PydanticCustomError
 
 from chirpflow.core.conditioning import condition
-from chirpflow.core.step import Dim, Variable, checked
+from chirpflow.core.step import checked
 from chirpflow.core.traces import read_signal
 
 
@@ -26,30 +26,45 @@ def _makes_a_band(high: float | None, info: ValidationInfo) -> float | None:
 def bandpass(
     ds: xr.Dataset,
     *,
-    low: Annotated[
-        float | None,
-        Field(description="Lower edge in Hz, or cycles per unit of the axis. null for a low-pass filter."),
-    ] = None,
-    high: Annotated[
-        float | None,
-        AfterValidator(_makes_a_band),
-        Field(validate_default=True, description="Upper edge, below Nyquist. null for a high-pass filter."),
-    ] = None,
-    variable: Variable = "signal",
-    dim: Dim = "time",
+    low: float | None = None,
+    high: Annotated[float | None, AfterValidator(_makes_a_band), Field(validate_default=True)] = None,
+    variable: str = "signal",
+    dim: str = "time",
 ) -> xr.Dataset:
     """Keep the frequencies between two edges, without shifting anything in time.
 
-    The response is that of a fourth-order Butterworth filter run forwards and backwards: no phase, half the
-    amplitude at each edge, and 48 dB less for each octave beyond. The signal is replaced, in float64.
+    The response is that of a fourth-order Butterworth filter run forwards and backwards. It halves the
+    amplitude at each edge, and falls by 48 dB an octave beyond. See docs/conditioning.md.
 
     On complex samples the two edges are signed: `low=-3, high=5` keeps -3 to 5 Hz. One edge alone acts on
     both sides of zero.
 
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        The traces, as `open_signals` gives them.
+    low : float, optional
+        The lower edge in Hz, or in cycles per unit of an axis that is not time. Leave it out, or give 0, for
+        a low-pass filter.
+    high : float, optional
+        The upper edge, in the same unit and below the Nyquist frequency. Leave it out for a high-pass filter.
+        At least one edge is needed.
+    variable, dim : str
+        The variable that holds the signal, and the dim along which it is sampled.
+
+    Returns
+    -------
+    xarray.Dataset
+        `ds` with the filtered signal, in float64.
+
+    Examples
+    --------
     >>> import numpy as np
+    >>> import xarray as xr
+    >>> import chirpflow
     >>> t = np.arange(1000) / 100
     >>> slow, fast = np.sin(2 * np.pi * t), np.sin(2 * np.pi * 20 * t)
-    >>> out = bandpass(xr.Dataset({"signal": ("time", slow + fast)}, {"time": t}), low=5)
+    >>> out = chirpflow.bandpass(xr.Dataset({"signal": ("time", slow + fast)}, {"time": t}), low=5)
     >>> bool(abs(out.signal - fast).max() < 0.01)
     True
     """

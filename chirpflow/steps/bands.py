@@ -18,20 +18,28 @@ from chirpflow.errors import InputError
 
 @checked
 def bands(
-    ds: xr.Dataset,
-    *,
-    frequencies: Annotated[
-        list[Annotated[float, Field(ge=0)]],
-        Field(
-            min_length=1, description="In Hz, or in cycles for each unit of an axis that is not one of time."
-        ),
-    ],
+    ds: xr.Dataset, *, frequencies: Annotated[list[Annotated[float, Field(ge=0)]], Field(min_length=1)]
 ) -> xr.Dataset:
     """Add the amplitude at some frequencies for each sample, and the frequency at which it is largest.
 
-    Needs `events` or `fit`, but not the signal. Adds `band_amplitude` along the traces, time and `frequency`.
-    `peak_frequency` and `peak_amplitude` are sought among all frequencies, and not only among those given.
-    A trace that was not fitted is NaN. After `window`, each window has its own.
+    Each variable that it makes is as large as the input, or larger. In a workflow after `events` it needs the
+    tiles around each partition, which may then be fitted several times. So for a large cube, store the events
+    and run `chirpflow bands` on that result. See docs/bands.md.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A result of `events` or `fit`. It need not hold the signal.
+    frequencies : list of float
+        The frequencies in Hz, or in cycles per unit of an axis that is not time. None may be above the
+        Nyquist frequency.
+
+    Returns
+    -------
+    xarray.Dataset
+        `ds` with `band_amplitude` along the traces, time and `frequency`, and with `peak_frequency` and
+        `peak_amplitude`. The peak is sought among all frequencies, and not only among those given. A trace
+        that was not fitted is NaN. After `window`, each window has its own values.
 
     Notes
     -----
@@ -40,10 +48,13 @@ def bands(
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import xarray as xr
     >>> import chirpflow
     >>> t = np.arange(256) / 100
     >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
-    >>> out = bands(chirpflow.fit(xr.Dataset({"signal": ("time", pulse)}, {"time": t})), frequencies=[10, 20])
+    >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": t})
+    >>> out = chirpflow.bands(chirpflow.fit(ds), frequencies=[10, 20])
     >>> print(f"{out.band_amplitude[100].values.round(2)} and a peak at {out.peak_frequency[100]:.1f} Hz")
     [0.   0.25] and a peak at 20.0 Hz
     """

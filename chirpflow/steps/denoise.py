@@ -6,7 +6,7 @@ import xarray as xr
 from pydantic import Field
 
 from chirpflow.core.conditioning import condition
-from chirpflow.core.step import Dim, Variable, checked
+from chirpflow.core.step import checked
 from chirpflow.core.traces import read_signal
 
 
@@ -14,16 +14,28 @@ from chirpflow.core.traces import read_signal
 def denoise(
     ds: xr.Dataset,
     *,
-    noise_level: Annotated[
-        Annotated[float, Field(ge=0)] | None,
-        Field(description="Standard deviation of the noise, in the signal's unit. null to estimate it."),
-    ] = None,
-    variable: Variable = "signal",
-    dim: Dim = "time",
+    noise_level: Annotated[float, Field(ge=0)] | None = None,
+    variable: str = "signal",
+    dim: str = "time",
 ) -> xr.Dataset:
     """Remove white noise from each trace by basis pursuit.
 
-    The signal is replaced, in float64. The two parts of complex samples are denoised separately.
+    It prepares a trace for the methods `pointwise` and `l2`. The default method does not need it. The two
+    parts of complex samples are denoised separately. See docs/conditioning.md.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        The traces, as `open_signals` gives them.
+    noise_level : float, optional
+        The standard deviation of the noise, in the signal's unit. By default it is estimated for each trace.
+    variable, dim : str
+        The variable that holds the signal, and the dim along which it is sampled.
+
+    Returns
+    -------
+    xarray.Dataset
+        `ds` with the denoised signal, in float64.
 
     Notes
     -----
@@ -35,10 +47,13 @@ def denoise(
     Examples
     --------
     >>> import numpy as np
+    >>> import xarray as xr
+    >>> import chirpflow
     >>> n = np.arange(-1024, 1024)
     >>> pulse = np.exp(-((n / 200) ** 2)) * np.cos(0.3 * n)
     >>> noisy = pulse + 0.2 * np.random.default_rng(0).standard_normal(n.size)
-    >>> bool((denoise(xr.Dataset({"signal": ("time", noisy)})).signal - pulse).std() < 0.1)
+    >>> out = chirpflow.denoise(xr.Dataset({"signal": ("time", noisy)}))
+    >>> bool((out.signal - pulse).std() < 0.1)
     True
     """
     from chirpflow.kernels.conditioning.denoise import Denoise

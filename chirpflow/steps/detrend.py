@@ -7,27 +7,39 @@ import xarray as xr
 from pydantic import Field
 
 from chirpflow.core.conditioning import condition
-from chirpflow.core.step import Dim, Variable, checked
+from chirpflow.core.step import checked
 from chirpflow.core.traces import is_ragged, require_dataset
 
 
 @checked
 def detrend(
-    ds: xr.Dataset,
-    *,
-    degree: Annotated[int, Field(ge=0, description="Degree of the polynomial: 0 removes the mean.")] = 1,
-    variable: Variable = "signal",
-    dim: Dim = "time",
+    ds: xr.Dataset, *, degree: Annotated[int, Field(ge=0)] = 1, variable: str = "signal", dim: str = "time"
 ) -> xr.Dataset:
     """Subtract the least-squares polynomial from each trace.
 
-    The signal is replaced, in float64. `trend` holds the Legendre coefficients of all that has been removed,
-    on an axis that runs from -1 at the earliest sample to 1 at the latest. Any spectrum, extrema and chirps
-    describe the old signal, and are left out of the result. Gaps stay NaN, and the samples around them are
-    fitted together.
+    Gaps stay NaN, and one polynomial is fitted across them. See docs/conditioning.md.
 
-    >>> ds = xr.Dataset({"signal": ("time", [1.0, 3.0, 5.0])})
-    >>> out = detrend(ds)
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        The traces, as `open_signals` gives them.
+    degree : int
+        The degree of the polynomial. 0 removes the mean, and 1 a straight line.
+    variable, dim : str
+        The variable that holds the signal, and the dim along which it is sampled.
+
+    Returns
+    -------
+    xarray.Dataset
+        `ds` with the detrended signal, in float64, and `trend`. That holds the Legendre coefficients of all
+        that has been removed, on an axis that runs from -1 at the earliest sample to 1 at the latest. Any
+        spectrum, extrema and chirps are left out, since they describe the old signal.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import chirpflow
+    >>> out = chirpflow.detrend(xr.Dataset({"signal": ("time", [1.0, 3.0, 5.0])}))
     >>> out.signal.values, out.trend.values.round(12)
     (array([0., 0., 0.]), array([3., 2.]))
     """

@@ -20,7 +20,7 @@ from chirpflow.core.lines import distance_unit, line_starts, steps_between, usua
 from chirpflow.core.neighbours import settle_neighbours
 from chirpflow.core.origin import time_type, with_origin
 from chirpflow.core.slots import PLACING_NAMES, SLOTS, TILE_NAMES, dip_and_azimuth, event_names, into_slots
-from chirpflow.core.step import Dim, Footprint, TargetSnr, Variable, checked
+from chirpflow.core.step import Chance, Footprint, Pair, Positive, checked
 from chirpflow.core.tiles import CUBE, LINE, Span, cut_lines, reaches
 from chirpflow.core.traces import read_signal
 from chirpflow.core.variables import VARIABLES
@@ -35,7 +35,6 @@ LONGEST = 2**16
 SHORTEST = 8
 
 Names = str | list[str]
-Metres = Annotated[float, Field(gt=0)]
 Tiles = dict[str, list[tuple[Span, float]]]  # along each dim, with the distance between their traces
 
 
@@ -43,51 +42,65 @@ Tiles = dict[str, list[tuple[Span, float]]]  # along each dim, with the distance
 def events(
     ds: xr.Dataset,
     *,
-    along: Annotated[
-        Names | None,
-        Field(description="The dim along a line, or the two dims or labels of a cube. null to find them."),
-    ] = None,
-    per_trace: Annotated[
-        Annotated[float, Field(gt=0, le=10**4)] | None,
-        Field(description="Most events for each trace, on average, in one repeat. null goes by its length."),
-    ] = None,
-    repeats: Annotated[int, Field(ge=1, le=64, description="Fits to take the mean of.")] = 8,
-    target_snr: TargetSnr = 60.0,
-    false_alarm: Annotated[
-        Annotated[float, Field(gt=0, lt=1)] | None,
-        Field(description="Stop at the noise: the chance that a tile of noise gets an event."),
-    ] = None,
-    max_duration: Annotated[
-        Annotated[float, Field(gt=0)] | None,
-        Field(description="The longest event_duration. null for about two thirds of its own period."),
-    ] = None,
-    gather: Annotated[
-        Names | None,
-        Field(description="Labels that change from one line or shot to the next. null finds them."),
-    ] = None,
-    spacing: Annotated[
-        Metres | list[Metres] | Names | None,
-        Field(
-            description="Metres between traces, or the labels that hold their positions. "
-            "null to find them, [] to count in traces."
-        ),
-    ] = None,
-    azimuths: Annotated[
-        Annotated[list[float], Field(min_length=2, max_length=2)] | None,
-        Field(description="In a cube, the direction of each dim, in degrees from north. null finds them."),
-    ] = None,
-    variable: Variable = "signal",
-    dim: Dim = "time",
+    along: Names | None = None,
+    per_trace: Annotated[float, Field(gt=0, le=10**4)] | None = None,
+    repeats: Annotated[int, Field(ge=1, le=64)] = 8,
+    target_snr: Positive | None = 60.0,
+    false_alarm: Chance | None = None,
+    max_duration: Positive | None = None,
+    gather: Names | None = None,
+    spacing: Positive | list[Positive] | Names | None = None,
+    azimuths: Pair | None = None,
+    variable: str = "signal",
+    dim: str = "time",
 ) -> xr.Dataset:
     """Approximate a line or a cube by events: chirps that follow a reflector from trace to trace.
 
-    Adds the `event_*` variables along `repeat` and `event`, and `n_events`, `fit_snr` and `fit_status` for
-    each trace. They replace an earlier fit. Each repeat is a whole fit, and `reconstruct` and `bands` take
-    their mean. Traces that are constant or have missing samples take no part. No event crosses to another
-    file or gather, or to a trace with another `time_origin`.
+    Use it in place of `fit` on a reflection line, a gather, a radar profile or a cube. Traces that are
+    constant or have missing samples take no part. No event crosses to another file or gather, or to a trace
+    with another `time_origin`. See docs/events.md.
 
-    With two names in `along` the traces are a cube. If those are labels, as in SEG-Y, the result lies on
-    their grid. Each event then has its numbers along both dims, and `event_dip` and `event_azimuth`.
+    By default `along`, `gather`, `spacing` and `azimuths` are found from the input. The workflow that a
+    result records has what was found, so take these four out before you use it on another survey.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        The traces, as `open_signals` gives them.
+    along : str or list of two str, optional
+        The dim along a line, or the two dims or labels of a cube, such as `[inline, crossline]`. If they are
+        labels, as in SEG-Y, the result lies on their grid.
+    per_trace : float, optional
+        The most events for each trace, on average, in one repeat. It may be a fraction. By default it is one
+        for every 128 samples, or for every 64 with `false_alarm`, and at least 3. A cube gets a quarter as
+        many.
+    repeats : int
+        The number of whole fits, up to 64. `reconstruct` and `bands` take their mean. Several make steadier
+        maps, and 1 gives the shortest list.
+    target_snr : float or None
+        Stop when a tile of traces has this much more energy than its residual, in dB. `None` sets no target.
+    false_alarm : float, optional
+        Stop at the noise. The value is the chance that a tile of pure noise gets an event, such as 0.01. By
+        default the noise is fitted too.
+    max_duration : float, optional
+        The longest `event_duration` in seconds, or in the unit of an axis that is not time. By default it is
+        about two thirds of the event's own period.
+    gather : str or list of str, optional
+        The label, or labels, that change from one line or shot to the next. `[]` names none.
+    spacing : float, str or list, optional
+        The metres between traces, or the labels that hold their positions. A cube takes one number or two.
+        `[]` counts distances in traces.
+    azimuths : list of two floats, optional
+        In a cube, the direction in which each dim of `along` runs, in degrees clockwise from north.
+    variable, dim : str
+        The variable that holds the signal, and the dim along which it is sampled.
+
+    Returns
+    -------
+    xarray.Dataset
+        `ds` with the `event_*` variables along `repeat` and `event`, and with `n_events`, `fit_snr` (in dB)
+        and `fit_status` for each trace. They replace an earlier fit. In a cube an event has its centre,
+        extent and dip along both dims, and `event_dip` and `event_azimuth` give its steepest dip.
 
     Notes
     -----
@@ -98,11 +111,14 @@ def events(
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> import chirpflow
     >>> x, t = np.arange(40)[:, None] * 25.0, np.arange(200) * 0.004
     >>> u = t - 0.3 - 2e-4 * (x - 500)
     >>> wave = np.exp(-(((x - 500) / 200) ** 2 + (u / 0.015) ** 2) / 2) * np.cos(2 * np.pi * 30 * u)
     >>> line = xr.Dataset({"signal": (("trace", "time"), wave)}, {"time": ("time", t, {"units": "s"})})
-    >>> out = events(line, spacing=25, repeats=1)
+    >>> out = chirpflow.events(line, spacing=25, repeats=1)
     >>> print(f"{out.n_events.sum():d} at {out.event_frequency.max():.1f} Hz, {out.event_dip.max():.5f} s/m")
     1 at 30.0 Hz, 0.00020 s/m
     """

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from chirpflow.core.lineage import Lineage, has_current, labelled, make_room
 from chirpflow.core.spectra import Spectra, read_spectra
-from chirpflow.core.step import Dim, Variable, checked
+from chirpflow.core.step import checked
 from chirpflow.core.traces import Extent, read_signal, require_dataset, sizes_without
 from chirpflow.core.variables import forms_of, names_of
 from chirpflow.errors import InputError
@@ -22,20 +22,42 @@ COUNT = 64
 def extrema(
     ds: xr.Dataset,
     *,
-    prominence: Annotated[
-        float,
-        Field(ge=0, le=1, description="How far a maximum must stand out, as a fraction of the highest."),
-    ] = PROMINENCE,
-    count: Annotated[
-        int, Field(ge=1, le=10**6, description="Keep at most this many, strongest first.")
-    ] = COUNT,
-    variable: Variable = "signal",
-    dim: Dim = "time",
+    prominence: Annotated[float, Field(ge=0, le=1)] = PROMINENCE,
+    count: Annotated[int, Field(ge=1, le=10**6)] = COUNT,
+    variable: str = "signal",
+    dim: str = "time",
 ) -> xr.Dataset:
-    """Add the maxima of each trace's amplitude spectrum, from which the fit starts.
+    """Add the maxima of each trace's amplitude spectrum, from which a later fit starts.
 
-    Needs `spectrum`. `extrema_omega`, `extrema_value` and `extrema_curvature` are the position, the amplitude
-    and its second derivative, located between the spectrum's samples. Unused slots are NaN.
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A result of `spectrum`, of real samples.
+    prominence : float
+        How far a maximum must stand out, as a fraction of the highest one.
+    count : int
+        The most maxima to keep for each trace, strongest first.
+    variable, dim : str
+        The variable that holds the signal, and the dim along which it is sampled.
+
+    Returns
+    -------
+    xarray.Dataset
+        `ds` with three variables along `extremum`: the position `extrema_omega`, in radians per unit of time,
+        the amplitude `extrema_value`, and its second derivative `extrema_curvature`. The maxima are located
+        between the spectrum's samples. Unused slots are NaN.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> import chirpflow
+    >>> t = np.arange(256) / 100
+    >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
+    >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": t})
+    >>> out = chirpflow.extrema(chirpflow.spectrum(ds))
+    >>> print(f"{out.extrema_omega[0] / (2 * np.pi):.1f} Hz")
+    20.0 Hz
     """
     require_dataset(ds)
     lineage = Lineage.recorded(ds, "spectrum")

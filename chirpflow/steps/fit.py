@@ -16,7 +16,7 @@ from chirpflow.core.mapping import Input
 from chirpflow.core.origin import with_origin
 from chirpflow.core.search import Search
 from chirpflow.core.spectra import Spectra, band_of, read_spectra
-from chirpflow.core.step import Dim, TargetSnr, Variable, checked
+from chirpflow.core.step import Chance, Positive, checked
 from chirpflow.core.traces import Extent, read_signal
 from chirpflow.core.variables import forms_of, names_of
 from chirpflow.errors import InputError
@@ -28,15 +28,7 @@ from chirpflow.steps.spectrum import PAD
 TOLERANCE = 1e-6
 _OF_THE_PAPER = ("pointwise", "l2")
 Levels = Annotated[int, Field(ge=1, le=1000)]
-Tolerance = Annotated[
-    float,
-    Field(
-        ge=0,
-        lt=1,
-        description="End the hierarchy when the amplitude's residual is this fraction of the amplitude: "
-        "by their peaks for pointwise, by their norms for l2.",
-    ),
-]
+Tolerance = Annotated[float, Field(ge=0, lt=1)]
 
 
 def _only_for(*methods: str, default: Any) -> AfterValidator:
@@ -56,55 +48,67 @@ def _only_for(*methods: str, default: Any) -> AfterValidator:
 def fit(
     ds: xr.Dataset,
     *,
-    method: Annotated[
-        Literal["refined", "pulses", "pointwise", "l2"],
-        Field(
-            description="refined fits the waveform, and pulses gives each flat pulse one chirp. "
-            "The paper's pointwise and l2 fit the spectrum."
-        ),
-    ] = "refined",
-    max_chirps: Annotated[int, Field(ge=1, le=10**6, description="Most chirps in a trace.")] = 32,
-    target_snr: TargetSnr = 60.0,
-    levels: Annotated[
-        Levels | None,
-        _only_for("pointwise", "l2", default=None),
-        Field(description="Most levels of the hierarchy. null for no limit. For pointwise and l2."),
-    ] = None,
+    method: Literal["refined", "pulses", "pointwise", "l2"] = "refined",
+    max_chirps: Annotated[int, Field(ge=1, le=10**6)] = 32,
+    target_snr: Positive | None = 60.0,
+    levels: Annotated[Levels | None, _only_for("pointwise", "l2", default=None)] = None,
     tolerance: Annotated[Tolerance, _only_for("pointwise", "l2", default=TOLERANCE)] = TOLERANCE,
     effort: Annotated[
-        Literal["thorough", "fast", "deep"],
-        _only_for("refined", "pulses", default="thorough"),
-        Field(description="fast gives up some accuracy for speed. deep also finds long, weak sweeps."),
+        Literal["thorough", "fast", "deep"], _only_for("refined", "pulses", default="thorough")
     ] = "thorough",
-    false_alarm: Annotated[
-        Annotated[float, Field(gt=0, lt=1)] | None,
-        _only_for("refined", "pulses", default=None),
-        Field(description="Stop at the noise: the chance that white noise gets a chirp."),
-    ] = None,
-    max_duration: Annotated[
-        Annotated[float, Field(gt=0)] | None,
-        _only_for("refined", "pulses", default=None),
-        Field(description="The longest chirp_duration: in seconds, or the unit of an axis that is not time."),
-    ] = None,
-    shared: Annotated[
-        str | None,
-        _only_for("refined", default=None),
-        Field(
-            description="The traces along this dim share each chirp's shape. "
-            "component groups an archive by station."
-        ),
-    ] = None,
-    variable: Variable = "signal",
-    dim: Dim = "time",
+    false_alarm: Annotated[Chance | None, _only_for("refined", "pulses", default=None)] = None,
+    max_duration: Annotated[Positive | None, _only_for("refined", "pulses", default=None)] = None,
+    shared: Annotated[str | None, _only_for("refined", default=None)] = None,
+    variable: str = "signal",
+    dim: str = "time",
 ) -> xr.Dataset:
     """Approximate each trace by a sum of Gaussian chirps.
 
-    Adds the six parameters and the level of each chirp along `chirp`, and `n_chirps`, `fit_snr` and
-    `fit_status` for each trace. They replace an earlier fit and its attributes. Every method starts from
-    `spectrum` and `extrema` where `ds` has them. A trace of more than 1,048,576 samples needs `window`.
+    Chirps are added until the fit has `max_chirps` of them or reaches `target_snr`. It starts from the
+    results of `spectrum` and `extrema` if there are any. A trace of more than 1,048,576 samples needs
+    `window` first. An option that the chosen method would ignore is refused, unless it has its default value.
+    See docs/method.md.
 
-    With `shared`, the traces along that dim have the same time, frequency, rate and duration for each chirp,
-    and each has its own amplitude and phase. `target_snr` and `false_alarm` then count for them together.
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        The traces, as `open_signals` gives them.
+    method : {"refined", "pulses", "pointwise", "l2"}
+        `refined` fits the waveform. `pulses` gives each flat pulse of a radar one chirp: see docs/radar.md.
+        `pointwise` and `l2` are the paper's methods, which fit the amplitude spectrum of real samples.
+    max_chirps : int
+        The most chirps in a trace. It is also the length of the dim `chirp`.
+    target_snr : float or None
+        Stop when the trace has this much more energy than the residual, in dB. `None` sets no target.
+    levels : int, optional
+        The most levels of the paper's hierarchy, each of which fits what the earlier ones left. By default
+        there is no limit. Only for `pointwise` and `l2`.
+    tolerance : float
+        Stop when the residual of the amplitude spectrum is this fraction of that spectrum. `pointwise`
+        compares their peaks, and `l2` their norms. Only for those two methods.
+    effort : {"thorough", "fast", "deep"}
+        How hard to search. `fast` gives up some accuracy for speed. `deep` also finds long sweeps that are
+        weaker than the noise. Only for `refined` and `pulses`.
+    false_alarm : float, optional
+        Stop when the next chirp could be noise. The value is the chance that a trace of white noise gets a
+        chirp, such as 0.01. By default the noise is fitted too. Only for `refined` and `pulses`.
+    max_duration : float, optional
+        The longest `chirp_duration` in seconds, or in the unit of an axis that is not time. Only for
+        `refined` and `pulses`.
+    shared : str, optional
+        A dim whose traces share their chirps, or `component` for the channels of each station in an archive.
+        A chirp then has the same time, frequency, rate and duration on all of them, and its own amplitude and
+        phase on each. `target_snr` and `false_alarm` count for them together. Only for `refined`. See
+        docs/components.md.
+    variable, dim : str
+        The variable that holds the signal, and the dim along which it is sampled.
+
+    Returns
+    -------
+    xarray.Dataset
+        `ds` with the six parameters of each chirp and `chirp_level` along `chirp`, and with `n_chirps`,
+        `fit_snr` (in dB) and `fit_status` for each trace. They replace an earlier fit and its attributes.
+        `attributes` turns the parameters into times and frequencies.
 
     Notes
     -----
@@ -117,9 +121,13 @@ def fit(
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> import chirpflow
     >>> t = np.arange(256) / 100
     >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
-    >>> out = fit(xr.Dataset({"signal": ("time", pulse)}, {"time": t}), method="pointwise")
+    >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": t})
+    >>> out = chirpflow.fit(ds, max_chirps=4)
     >>> print(f"{out.n_chirps:d} at {out.chirp_delay[0]:.3f} s, {out.chirp_omega[0] / (2 * np.pi):.3f} Hz")
     1 at 1.000 s, 20.000 Hz
     """

@@ -23,13 +23,42 @@ def fit_amplitude(
     levels: Levels = 1,
     tolerance: Tolerance = TOLERANCE,
 ) -> xr.Dataset:
-    """Approximate an even amplitude, sampled on a uniform grid from omega = 0, by a hierarchy of Gaussians.
+    """Approximate an amplitude spectrum by a hierarchy of Gaussians, as the paper does.
 
-    Returns `chirp_alpha`, `chirp_omega`, `chirp_sigma` and `chirp_level` along `chirp`, as many as it takes.
-    Each Gaussian is alpha (exp(-(w - omega)^2 / (2 sigma)) + exp(-(w + omega)^2 / (2 sigma))).
+    It needs no signal and no phase. The amplitude is taken to be even in omega. See docs/method.md.
 
+    Parameters
+    ----------
+    omega : array_like
+        Angular frequencies that rise evenly from 0.
+    amplitude : array_like
+        The amplitude at each of them.
+    method : {"pointwise", "l2"}
+        `pointwise` matches the height and the curvature of each maximum. `l2` is a fit by least squares.
+    levels : int
+        The most levels of the hierarchy, each of which fits what the earlier ones left.
+    tolerance : float
+        Stop when the residual is this fraction of the amplitude. `pointwise` compares their peaks, and `l2`
+        their norms.
+
+    Returns
+    -------
+    xarray.Dataset
+        `chirp_alpha`, `chirp_omega`, `chirp_sigma` and `chirp_level` along `chirp`, with a place for each
+        Gaussian.
+
+    Notes
+    -----
+    As a function of w, each Gaussian is
+
+        alpha (exp(-(w - omega)^2 / (2 sigma)) + exp(-(w + omega)^2 / (2 sigma)))
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import chirpflow
     >>> w = np.linspace(0, 2, 1001)
-    >>> out = fit_amplitude(w, (4 - w**2) ** 2 * (0.5 + w**2), method="pointwise")
+    >>> out = chirpflow.fit_amplitude(w, (4 - w**2) ** 2 * (0.5 + w**2), method="pointwise")
     >>> [round(out[name].item(), 4) for name in ("chirp_alpha", "chirp_omega", "chirp_sigma")]
     [13.4515, 1.0074, 0.3595]
     """

@@ -33,17 +33,45 @@ _CHUNK_WINDOWS = 2**10
 
 
 def reconstruct(ds: xr.Dataset, time: Any = None, *, trend: bool = False, fill: bool = False) -> xr.DataArray:
-    """The sum of each trace's chirps or events, at the signal's own samples or at `time`.
+    """Add up the chirps or events of each trace, which gives the fitted signal.
 
-    `time` is any list of times, even or not, of the same kind as `chirp_time`: dates for an axis of dates, or
-    numbers in the axis's unit. The signal is not needed, and the result is lazy if the chirps are. A chirp
-    with a NaN parameter is left out. A trace that was not fitted comes back as NaN.
+    A chirp with a NaN parameter is left out, so masking chirps filters the signal. Events are summed on each
+    trace, and the mean is taken over their repeats. Windows are joined into their record: each time is a
+    weighted mean over the fitted windows that hold it, and NaN if there is none.
 
-    Windows are joined into their record: each time is a weighted mean over the fitted windows that hold it,
-    and NaN if there is none. With `trend`, what `detrend` removed is added back.
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A result of `fit` or `events`. It need not hold the signal, so it may be a stored result.
+    time : array_like, optional
+        The times to give values at, evenly spaced or not. They are of the same kind as `chirp_time`: dates
+        for an axis of dates, or numbers in the axis's unit. By default they are the signal's own.
+    trend : bool
+        Add back what `detrend` removed. This is refused if no trend was removed from the fitted samples, or
+        if `whiten` has changed their scale since.
+    fill : bool
+        Give a trace that is constant or has missing samples the events of its neighbours. It stays NaN if
+        none reaches it. Only for a result of `events`.
 
-    Events are summed on each trace, and the mean is taken over their repeats. With `fill`, a trace that is
-    constant or has missing samples gets the events of its neighbours, and is NaN only if none reaches it.
+    Returns
+    -------
+    xarray.DataArray
+        The sum, in the signal's unit. It is lazy if the chirps are. A trace that has missing samples, or that
+        a run has not come to, is NaN. A constant trace is zeros after `fit`, and NaN after `events`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> import chirpflow
+    >>> t = np.arange(256) / 100
+    >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
+    >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": t})
+    >>> chirps = chirpflow.fit(ds)
+    >>> bool(abs(ds.signal - chirpflow.reconstruct(chirps)).max() < 0.001)
+    True
+    >>> chirpflow.reconstruct(chirps, time=[1.0, 1.025]).values.round(2)
+    array([ 1.  , -0.97])
     """
     if isinstance(ds, str | os.PathLike):
         raise InputError(

@@ -6,25 +6,42 @@ import xarray as xr
 from pydantic import Field
 
 from chirpflow.core.conditioning import condition
-from chirpflow.core.step import Dim, Variable, checked
+from chirpflow.core.step import checked
 
 
 @checked
 def taper(
     ds: xr.Dataset,
     *,
-    fraction: Annotated[
-        float, Field(gt=0, le=0.5, description="Share of the trace that is faded at each end.")
-    ] = 0.05,
-    variable: Variable = "signal",
-    dim: Dim = "time",
+    fraction: Annotated[float, Field(gt=0, le=0.5)] = 0.05,
+    variable: str = "signal",
+    dim: str = "time",
 ) -> xr.Dataset:
     """Fade each trace to zero at its ends and beside its gaps.
 
-    The ramps are half a cosine, which makes a Tukey window. The signal is replaced, in float64. An offset
-    is faded too, and so becomes a signal: `detrend` first.
+    The ramps are half a cosine, which makes a Tukey window. Use `detrend` first: an offset is faded too, and
+    then looks like a signal. See docs/conditioning.md.
 
-    >>> taper(xr.Dataset({"signal": ("time", [1, 2, 3, 4, 5])}), fraction=0.5).signal.values.round(12)
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        The traces, as `open_signals` gives them.
+    fraction : float
+        The share of the trace that is faded at each end, up to 0.5.
+    variable, dim : str
+        The variable that holds the signal, and the dim along which it is sampled.
+
+    Returns
+    -------
+    xarray.Dataset
+        `ds` with the tapered signal, in float64.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import chirpflow
+    >>> out = chirpflow.taper(xr.Dataset({"signal": ("time", [1, 2, 3, 4, 5])}), fraction=0.5)
+    >>> out.signal.values.round(12)
     array([0., 1., 3., 2., 0.])
     """
     from chirpflow.kernels.conditioning.filters import Taper

@@ -12,7 +12,7 @@ from chirpflow.core.clock import unit_name
 from chirpflow.core.components import codes_of, letters_in
 from chirpflow.core.lineage import Lineage, conditioning_of, labelled, make_room
 from chirpflow.core.search import Search
-from chirpflow.core.step import Dim, Variable, checked
+from chirpflow.core.step import checked
 from chirpflow.core.traces import Extent, Signal, read_signal
 from chirpflow.core.variables import POLARISATION, forms_of, names_of
 from chirpflow.errors import InputError
@@ -25,29 +25,42 @@ _SNR_APART = 0.1  # dB: any more, and these are not the samples that were fitted
 def uncertainty(
     ds: xr.Dataset,
     *,
-    refits: Annotated[
-        int, Field(ge=1, le=1000, description="Fits with added noise that `chirp_support` is judged from.")
-    ] = 6,
-    variable: Variable = "signal",
-    dim: Dim = "time",
+    refits: Annotated[int, Field(ge=1, le=1000)] = 6,
+    variable: str = "signal",
+    dim: str = "time",
 ) -> xr.Dataset:
-    """Add a standard error for each attribute of each chirp, and its support.
+    """Add a standard error for each attribute of each chirp, and how surely it would be found again.
 
-    Needs `fit` and the signal that was fitted. All that the chirps leave of it counts as noise.
+    All that the chirps leave of the signal counts as noise. The errors allow for chirps that overlap, and for
+    noise that is coloured or comes in bursts. See docs/uncertainty.md.
 
-    `chirp_time_error`, `chirp_frequency_error` and so on are in the unit of their attribute, or in seconds
-    for dates. They allow for overlapping chirps, and for noise that is coloured or comes in bursts.
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        A result of `fit` by the method `refined` or `pulses`, with the signal that was fitted.
+    refits : int
+        How many times each trace is fitted again with added noise, to judge `chirp_support`.
+    variable, dim : str
+        The variable that holds the signal, and the dim along which it is sampled.
 
-    `chirp_support`, from 0 to 1, says how surely another recording would have the same chirp. Where it is
-    low the trace can be cut into chirps in other ways, or the chirp is noise, and its errors mean little.
+    Returns
+    -------
+    xarray.Dataset
+        `ds` with `chirp_time_error`, `chirp_frequency_error` and so on, each in the unit of its attribute, or
+        in seconds for dates. `chirp_support`, from 0 to 1, says how surely another recording would have the
+        same chirp. Where it is low, the chirp is noise or the trace can be cut into chirps in other ways, and
+        the errors mean little.
 
     Examples
     --------
-    >>> from chirpflow import fit
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> import chirpflow
     >>> t = np.arange(400) / 100
     >>> pulse = np.exp(-((t - 2) ** 2) / 0.18) * np.cos(2 * np.pi * 20 * t)
     >>> noisy = pulse + 0.1 * np.random.RandomState(0).standard_normal(400)
-    >>> out = uncertainty(fit(xr.Dataset({"signal": ("time", noisy)}, {"time": t}), max_chirps=2))
+    >>> ds = xr.Dataset({"signal": ("time", noisy)}, {"time": t})
+    >>> out = chirpflow.uncertainty(chirpflow.fit(ds, max_chirps=2))
     >>> print(f"{out.chirp_frequency_error[0]:.2f} Hz", out.chirp_support.values > 0.9)
     0.01 Hz [ True False]
     """

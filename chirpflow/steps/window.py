@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, ValidationInfo
 from pydantic_core import PydanticCustomError
 
 from chirpflow.core.lineage import Lineage, has_current, labelled, without_fit, without_stale_trend
-from chirpflow.core.step import Dim, Variable, checked
+from chirpflow.core.step import Positive, checked
 from chirpflow.core.traces import is_windowed, read_signal
 from chirpflow.core.variables import VARIABLES
 from chirpflow.core.windows import in_windows
@@ -26,26 +26,42 @@ def _below_length(overlap: float, info: ValidationInfo) -> float:
 def window(
     ds: xr.Dataset,
     *,
-    length: Annotated[
-        float,
-        Field(gt=0, description="Length of a window: in seconds, or the unit of an axis that is not time."),
-    ],
-    overlap: Annotated[
-        float,
-        Field(ge=0, description="How much of it the next window shares, in the same unit."),
-        AfterValidator(_below_length),
-    ] = 0.0,
-    variable: Variable = "signal",
-    dim: Dim = "time",
+    length: Positive,
+    overlap: Annotated[float, Field(ge=0), AfterValidator(_below_length)] = 0.0,
+    variable: str = "signal",
+    dim: str = "time",
 ) -> xr.Dataset:
-    """Cut each trace into windows along a new dim `window`, which later steps treat as traces.
+    """Cut a long record into windows, which later steps treat as traces.
 
-    `dim` then counts from each window's first sample, whose own time is `time_origin`. The last window ends
-    at the last sample, and a trace shorter than `length` is one window. `own_start` and `own_stop` share the
-    record out among the windows that have no gap. In a ragged archive, `window` replaces the traces' dim, and
-    each window has the labels of its trace. Nothing is read until it is needed, but for the time axis.
+    The last window ends at the last sample, and a record shorter than `length` is one window. Only the time
+    axis is read at once. See docs/records.md.
 
-    >>> out = window(xr.Dataset({"signal": ("time", np.arange(9))}), length=4, overlap=1)
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        The records, as `open_signals` gives them.
+    length : float
+        The length of a window in seconds, or in the unit of an axis that is not time. It is rounded to whole
+        samples.
+    overlap : float
+        How much of a window the next one shares, in the same unit. It must be less than `length`. Make it
+        longer than an arrival or a pulse, so that some window holds each one whole.
+    variable, dim : str
+        The variable that holds the signal, and the dim along which it is sampled.
+
+    Returns
+    -------
+    xarray.Dataset
+        The signal along a new dim `window`. Its time counts from each window's first sample, whose place in
+        the record is `time_origin`. `own_start` and `own_stop` share the record out among the windows that
+        have no gap. In a ragged archive, `window` replaces the dim of the records, and each window has the
+        labels of its record.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import chirpflow
+    >>> out = chirpflow.window(xr.Dataset({"signal": ("time", range(9))}), length=4, overlap=1)
     >>> out.signal.values.tolist(), out.time_origin.values.tolist()
     ([[0, 1, 2, 3], [3, 4, 5, 6], [5, 6, 7, 8]], [0, 3, 5])
     """

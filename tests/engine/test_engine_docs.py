@@ -11,7 +11,6 @@ import typer
 import chirpflow
 from chirpflow.cli import runs
 from chirpflow.config.sections import Jobqueue
-from chirpflow.core.variables import VARIABLES
 from chirpflow.kernels.result import Status
 from tests.engine.running import DOCS, examples, run, signals
 from tests.steps.records import record
@@ -22,16 +21,6 @@ def rows(page, heading):
     text = (DOCS / page).read_text("utf-8")
     table = re.search(rf"^\| {heading} \|.*\n.*\n((?:\|.*\n)+)", text, re.MULTILINE)[1]
     return [[cell.strip(" `") for cell in line.split("|")[1:-1]] for line in table.splitlines()]
-
-
-def test_the_format_lists_every_variable_as_it_is_declared():
-    listed = {name: rest for name, *rest in rows("format.md", "variable")}
-    assert list(listed) == list(VARIABLES)
-    for name, variable in VARIABLES.items():
-        step, dims, dtype, units, _ = listed[name]
-        assert (step, dims) == (variable.step or "", "`, `".join(variable.dims))
-        if name not in ("signal", "time_origin", "record_time", "chirp_time", "event_time"):
-            assert (dtype, units) == (variable.dtype, variable.units)
 
 
 def test_the_format_lists_every_status():

@@ -12,7 +12,7 @@ import zarr
 import chirpflow
 from chirpflow.config.plan import load_plan
 from chirpflow.core.lineage import noted
-from chirpflow.core.step import Dim, Footprint, Stage, Step, Variable, checked
+from chirpflow.core.step import Footprint, Stage, Step, checked
 from chirpflow.engine import audit, job
 from chirpflow.engine.run import execute, runs_of
 from chirpflow.engine.source import Source
@@ -26,7 +26,7 @@ def _replaced(ds, values, step):
 
 
 @checked
-def mix(ds: xr.Dataset, *, reach: int = 2, variable: Variable = "signal", dim: Dim = "time"):
+def mix(ds: xr.Dataset, *, reach: int = 2, variable: str = "signal", dim: str = "time"):
     """The mean of each trace and those within `reach` of it."""
     near = [ds.signal.shift(trace=by) for by in range(-reach, reach + 1)]
     mean = sum(each.fillna(0) for each in near) / sum(each.notnull() for each in near)
@@ -34,7 +34,7 @@ def mix(ds: xr.Dataset, *, reach: int = 2, variable: Variable = "signal", dim: D
 
 
 @checked
-def level(ds: xr.Dataset, *, variable: Variable = "signal", dim: Dim = "time"):
+def level(ds: xr.Dataset, *, variable: str = "signal", dim: str = "time"):
     """From each block of five traces, take the mean of it and of the trace to either side."""
     blocks = []
     for start in range(0, ds.sizes["trace"], 5):
@@ -45,7 +45,7 @@ def level(ds: xr.Dataset, *, variable: Variable = "signal", dim: Dim = "time"):
 
 
 @checked
-def balance(ds: xr.Dataset, *, variable: Variable = "signal", dim: Dim = "time"):
+def balance(ds: xr.Dataset, *, variable: str = "signal", dim: str = "time"):
     """Divide by the largest sample of all traces."""
     return _replaced(ds, ds.signal / abs(ds.signal).max(["trace", "time"]), "balance")
 
