@@ -9,10 +9,11 @@ import xarray as xr
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, create_model, model_validator
 from pydantic.json_schema import GenerateJsonSchema
 
+from chirpflow.core.step import descriptions
 from chirpflow.io.examples import EXAMPLES, open_example
 from chirpflow.io.formats.raw import SampleType
 from chirpflow.io.formats.segy.read import check_header_bytes
-from chirpflow.io.opening import open_source
+from chirpflow.io.opening import open_signals, open_source
 from chirpflow.io.span import Span
 from chirpflow.messages import redact
 from chirpflow.steps import STEPS
@@ -53,11 +54,12 @@ def _scheduler(scheduler: str) -> str:
 
 _Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00\n]*$")]
 _Label = int | float | str
-_StorageOptions = Annotated[
-    dict[str, Any] | None,
-    AfterValidator(_keywords),
-    Field(description="Options that fsspec needs for a URL, such as keys. They are never stored or shown."),
-]
+_StorageOptions = Annotated[dict[str, Any] | None, AfterValidator(_keywords)]
+
+
+def _as_opened(parameter: str, default: Any = None, **rules: Any) -> Any:
+    """A key that the docstring of `open_signals` explains."""
+    return Field(default, description=descriptions(open_signals).get(parameter), **rules)
 
 
 class _Section(BaseModel):
@@ -81,46 +83,24 @@ class _PathSection(_Section):
 class InputSection(_PathSection):
     """The recordings to read. Give `path` or `example`. The other keys go with `path`: see docs/inputs.md."""
 
-    path: _Text | Annotated[list[_Text], Field(min_length=1)] | None = Field(
-        default=None, description="A file, store, folder, URL or glob, or a list of them."
-    )
+    path: _Text | Annotated[list[_Text], Field(min_length=1)] | None = _as_opened("source")
     example: Literal[tuple(EXAMPLES)] | None = Field(  # type: ignore[valid-type]
         default=None, description="A built-in signal, in place of a path."
     )
-    variable: _Text | None = Field(
-        default=None, description="The array of samples, if several could be meant."
-    )
-    dim: _Text | None = Field(default=None, description="The dimension along which it is sampled.")
-    sample_interval: float | None = Field(
-        default=None, gt=0, description="Seconds between samples, in place of what the file says."
-    )
-    start: float | str | None = Field(
-        default=None, description="The first time to read: 1.5, 40ms or a date."
-    )
-    end: float | str | None = Field(default=None, description="The last time to read.")
-    samples: int | None = Field(
-        default=None, gt=0, description="How many samples to read, from `start` or up to `end`."
-    )
-    select: dict[str, _Label | list[_Label]] | None = Field(
-        default=None,
-        description="Only the traces with these labels: a value, a list, or a range as 101..200.",
-    )
-    join: bool = Field(default=False, description="Make one record of a channel's consecutive files.")
-    strict: bool | None = Field(
-        default=None, description="Whether a bad file is an error. By default, only one that is named alone."
-    )
-    header_bytes: Annotated[dict[str, int] | None, AfterValidator(_header_bytes)] = Field(
-        default=None,
-        description="For SEG-Y, the first byte of each coordinate that is not in its usual place.",
-    )
-    iq: bool | None = Field(default=None, description="Whether the two channels or columns are I and Q.")
-    sample_type: Annotated[str | None, AfterValidator(_sample_type)] = Field(
-        default=None, description="For raw files, the type of a sample as SigMF spells it, such as ci16_le."
-    )
-    carrier_frequency: float | None = Field(
-        default=None, description="The frequency in Hz that was tuned to, in place of what the file says."
-    )
-    storage_options: _StorageOptions = None
+    variable: _Text | None = _as_opened("variable")
+    dim: _Text | None = _as_opened("dim")
+    sample_interval: float | None = _as_opened("sample_interval", gt=0)
+    start: float | str | None = _as_opened("start")
+    end: float | str | None = _as_opened("end")
+    samples: int | None = _as_opened("samples", gt=0)
+    select: dict[str, _Label | list[_Label]] | None = _as_opened("select")
+    join: bool = _as_opened("join", False)
+    strict: bool | None = _as_opened("strict")
+    header_bytes: Annotated[dict[str, int] | None, AfterValidator(_header_bytes)] = _as_opened("header_bytes")
+    iq: bool | None = _as_opened("iq")
+    sample_type: Annotated[str | None, AfterValidator(_sample_type)] = _as_opened("sample_type")
+    carrier_frequency: float | None = _as_opened("carrier_frequency")
+    storage_options: _StorageOptions = _as_opened("storage_options")
 
     @model_validator(mode="after")
     def _check_span(self) -> "InputSection":
@@ -145,7 +125,7 @@ class OutputSection(_PathSection):
         default=[],
         description="Large variables to store as well: `signal`, as it was fitted, and `spectrum`.",
     )
-    storage_options: _StorageOptions = None
+    storage_options: _StorageOptions = _as_opened("storage_options")
 
 
 class Jobqueue(_Section):

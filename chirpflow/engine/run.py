@@ -47,29 +47,46 @@ def run(
 ) -> Any:
     """Run a workflow, or resume it, and open its result.
 
+    It does what `chirpflow run` does. See docs/workflow.md for the workflow, and docs/running.md for the run.
+
     Parameters
     ----------
-    workflow
+    workflow : path or dict
         A YAML file, or a dict with the same keys. A dict's paths count from the working folder.
-    config
-        A file of `execution` keys, laid over the workflow's own.
-    overrides
-        Each `KEY=VALUE`, as the command line's `--set` takes it.
-    overwrite
+    config : path, optional
+        A file of `execution` keys, which replace the workflow's own.
+    overrides : list of str
+        Changes to the workflow as `--set` takes them, such as `["fit.max_chirps=10"]`.
+    overwrite : bool
         Start afresh, in place of a chirpflow result that is at the output. Nothing else is ever replaced.
-    progress
+    progress : bool
         Show progress and the summary on standard error. Otherwise they go to the `chirpflow` logger.
 
     Returns
     -------
-    The result as a lazy Dataset. For a sweep, a DataTree with one child for each combination.
+    xarray.Dataset or xarray.DataTree
+        The stored result, opened lazily. A sweep gives a DataTree with one child for each combination.
 
     Raises
     ------
-    WorkflowError, InputError
-        The workflow, its input or its output cannot be used.
+    WorkflowError
+        If the workflow or its output cannot be used.
+    InputError
+        If the input cannot be used.
     RunError
-        The run is incomplete. Finished partitions are kept, and running again does the rest.
+        If the run is incomplete. Finished partitions are kept, and running again does the rest.
+
+    Examples
+    --------
+    >>> import chirpflow
+    >>> workflow = {
+    ...     "input": {"example": "earthquake"},
+    ...     "steps": ["detrend", {"fit": {"max_chirps": 10}}, "attributes"],
+    ...     "output": {"path": "quake.zarr"},
+    ... }
+    >>> result = chirpflow.run(workflow, progress=False)
+    >>> result.channel.values.tolist(), result.chirp_frequency.shape
+    (['EHZ', 'EHN', 'EHE'], (3, 10))
     """
     plan = load_plan(workflow, config=config, overrides=overrides)
     with reporting(progress):

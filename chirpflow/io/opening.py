@@ -40,46 +40,64 @@ def open_signals(
     carrier_frequency: float | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """Open recordings lazily, as a dask-backed Dataset with `signal` along `time`.
+    """Open recordings as a Dataset with `signal` along `time`, without reading the samples yet.
+
+    The format is told from each file's content. See docs/inputs.md.
 
     Parameters
     ----------
-    source
-        A path, URL, glob or folder, or a list of them. Formats are told by content. Several files, or a
-        seismic file's segments, become one archive along `trace`.
-    variable
-        The array of samples, as `name` or `group/name`, or a column. Needed only if several could be meant.
-    dim
-        The dimension along which it is sampled. Needed only if its name does not show it.
-        For a table, the column of times, or `row` to take the rows as evenly spaced.
-    sample_interval
-        Replaces the file's own spacing. In seconds, unless the axis has a unit that is not time.
-    start, end
-        The first and last time to read: seconds on the file's own axis, text such as ``"40ms"``, or dates
-        if it has dates.
-    samples
+    source : path or list of paths
+        A file, store, folder, URL or glob, or a list of them. Several files, or a seismic file's segments,
+        become one archive along `trace`.
+    variable : str, optional
+        The array of samples, as `name` or `group/name`, or a table's column. It is needed only if several
+        could be meant.
+    dim : str, optional
+        The dim along which the signal is sampled, if its name does not show that. For a table it is the
+        column of times, or `row` to take the rows as evenly spaced.
+    sample_interval : float, optional
+        The time between samples, in place of what the file says. It is in seconds, unless the axis has a unit
+        that is not time.
+    start : float, str or date, optional
+        The first time to read: seconds on the file's own axis, text such as `40ms`, or a date if the axis has
+        dates.
+    end : float, str or date, optional
+        The last time to read, given as `start` is.
+    samples : int, optional
         How many samples to read, from `start` or up to `end`.
-    select
-        Only the traces with these labels, as the views take them: ``{"cdp": slice(101, 200)}``.
-    join
+    select : dict, optional
+        Read only the traces with these labels. Each label has a value, a list, or a range with both ends
+        included, as in `{"cdp": "101..200"}`. In Python a range may be a slice.
+    join : bool
         Make one record of a channel's consecutive files. A gap begins a new trace.
-    strict
+    strict : bool, optional
         Whether an empty, foreign, cut or corrupt file is an error. Otherwise it is skipped, or used as far as
-        it is sound, and named in the attribute `input_faults`. By default only a file that is named alone is.
-    header_bytes
-        For SEG-Y, the first byte of each coordinate that is not in its usual place: `{"inline": 9}`.
-    iq
+        it is sound, and named in the attribute `input_faults`. By default it is an error only for a file that
+        is named alone.
+    header_bytes : dict, optional
+        For SEG-Y, the first byte of each coordinate that is not in its usual place, as in `{"inline": 9}`.
+    iq : bool, optional
         Whether the two channels or columns are I and Q, which then make one complex trace.
-    sample_type
-        For raw files, the type of a sample as SigMF spells it, such as `ci16_le`. Needs `sample_interval`.
-    carrier_frequency
-        The frequency in Hz that the receiver was tuned to. Replaces the file's own.
-    storage_options
-        Passed to fsspec for a URL.
+    sample_type : str, optional
+        For raw files, the type of a sample as SigMF spells it, such as `ci16_le`. It needs `sample_interval`.
+    carrier_frequency : float, optional
+        The frequency in Hz that the receiver was tuned to, in place of what the file says.
+    storage_options : dict, optional
+        What fsspec needs for a URL, such as an endpoint or keys. It is never stored or shown.
 
     Returns
     -------
-    The samples as real or complex floats, with the file's coordinates and attributes.
+    xarray.Dataset
+        The samples as a dask array of real or complex floats, with the file's coordinates and attributes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import chirpflow
+    >>> np.save("line.npy", np.ones((5, 500)))
+    >>> ds = chirpflow.open_signals("line.npy", sample_interval=0.004, end="100ms")
+    >>> ds.signal.shape, ds.time.values[:3].tolist()
+    ((5, 26), [0.0, 0.004, 0.008])
     """
     signals = open_source(
         source,

@@ -129,6 +129,19 @@ def write_bands(
         If the output cannot be written, or is no picture and the run is unfinished.
     WorkflowError
         If the output may not be written, an option of pictures has none, or `rgb` has not three frequencies.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> import chirpflow
+    >>> t = np.arange(256) / 100
+    >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
+    >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": ("time", t, {"units": "s"})})
+    >>> chirpflow.write_bands(chirpflow.fit(ds), "maps.zarr", frequencies=[10, 20])
+    ['maps.zarr']
+    >>> print(f"{xr.open_zarr('maps.zarr').peak_frequency.sel(time=1).values:.1f} Hz")
+    20.0 Hz
     """
     suffix, mapped = suffix_of(output, (*STORES, *SEGY, *FORMATS)), on_workers(workers)
     drawn, peak = suffix in FORMATS, peak or suffix in STORES

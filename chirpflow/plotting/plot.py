@@ -82,11 +82,14 @@ def plot(
 
     Examples
     --------
-    >>> import chirpflow, xarray as xr
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> import chirpflow
     >>> t = np.arange(256) / 100
     >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
     >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": ("time", t, {"units": "s"})})
-    >>> [axes.get_label() for axes in plot(chirpflow.fit(ds)).axes]
+    >>> figure = chirpflow.plot(chirpflow.fit(ds), "pulse.png")
+    >>> [axes.get_label() for axes in figure.axes]
     ['signal', 'residual', 'error', 'chirps', 'amplitude', 'phase', 'phase error']
     """
     suffix = "" if picture is None else suffix_of(picture, FORMATS)

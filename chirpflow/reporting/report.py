@@ -86,6 +86,24 @@ def report(
         Where the recording is now, if it has moved.
     overwrite : bool
         Replace `page` even if it is no report.
+
+    Returns
+    -------
+    None
+        The page is only written.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> import chirpflow
+    >>> t = np.arange(256) / 100
+    >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
+    >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": ("time", t, {"units": "s"})})
+    >>> chirpflow.report(chirpflow.fit(ds), "pulse.html")
+    >>> "target_reached" in Path("pulse.html").read_text("utf-8")
+    True
     """
     suffix_of(page, (".html", ".htm"))
     with (

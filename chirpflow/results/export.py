@@ -71,6 +71,20 @@ def export(
     ------
     RunError
         If a trace that is asked for has not been fitted yet, or the store is damaged.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import xarray as xr
+    >>> import chirpflow
+    >>> t = np.arange(256) / 100
+    >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
+    >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": ("time", t, {"units": "s"})})
+    >>> chirpflow.export(chirpflow.fit(ds), "chirps.csv", min_frequency=10)
+    1
+    >>> pd.read_csv("chirps.csv").chirp_frequency.round(1).tolist()
+    [20.0]
     """
     for_csv = suffix_of(table, (".csv", ".parquet")) == ".csv"
     with open_fit(result) as whole:

@@ -75,6 +75,11 @@ def write_reconstruction(
     workers
         The cores to use. By default, all.
 
+    Returns
+    -------
+    None
+        The recording is only written.
+
     Raises
     ------
     InputError
@@ -83,6 +88,18 @@ def write_reconstruction(
         If the run is unfinished, or the output cannot be written.
     WorkflowError
         If the output may not be written, or `residual` is set with `trend` or `fill`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> import chirpflow
+    >>> t = np.arange(256) / 100
+    >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
+    >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": ("time", t, {"units": "s"})})
+    >>> chirpflow.write_reconstruction(chirpflow.fit(ds), "fit.zarr")
+    >>> bool(abs(chirpflow.open_signals("fit.zarr").signal - pulse).max() < 0.001)
+    True
     """
     write = WRITERS[suffix_of(output, WRITERS)]
     mapped = on_workers(workers)
