@@ -192,7 +192,7 @@ def _spans(
     if left_out:
         log.warning(
             "Left out: %s, in scraps that another component lacks or that one has twice.",
-            counted(left_out, "sample"),
+            counted(int(left_out), "sample"),
         )
     if worst > _IN_STEP:
         log.warning(

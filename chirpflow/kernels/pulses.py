@@ -87,7 +87,12 @@ def _measure(samples: np.ndarray, chirp: np.ndarray, longest: float) -> tuple[_P
         wave = np.exp(1j * u * (omega + rate * u / 2))
         steady = gain * samples * wave.conj()
         start, stop = _edges(steady, start, stop, PULSE_DURATIONS * longest)
-        height, middle = steady[start:stop].mean(), u[start:stop].mean()
+        height = steady[start:stop].mean()
+        if not iq:  # the mirror image ripples `steady`, and has drawn the edges to its crests
+            start, stop = _nearest_edges(
+                samples, (height * wave).real, start, stop, PULSE_DURATIONS * longest
+            )
+        middle = u[start:stop].mean()
         flat = height * wave[start:stop] if iq else (height * wave[start:stop]).real
         if number < _ROUNDS and stop - start > 3 and height:
             # One Gauss-Newton step, in polynomials that are orthogonal over the pulse.
@@ -118,6 +123,17 @@ def _edges(steady: np.ndarray, start: int, stop: int, longest: float) -> tuple[i
     while hole := _hole(steady[start:stop]):
         start, stop = max((start, start + hole[0]), (start + hole[1], stop), key=lambda span: taken(*span))
     return start, stop
+
+
+def _nearest_edges(
+    samples: np.ndarray, wave: np.ndarray, start: int, stop: int, longest: float
+) -> tuple[int, int]:
+    """The edges near these between which the wave, as it is, takes the most energy."""
+    taken = np.concatenate([[0], np.cumsum(wave * (2 * samples - wave))])
+    reach = min((stop - start - 1) // 2, _SHORTEST_HOLE)
+    first = max(start - reach, 0) + int(taken[max(start - reach, 0) : start + reach + 1].argmin())
+    end = stop - reach + int(taken[stop - reach : stop + reach + 1].argmax())
+    return (first, end) if end - first <= longest else (start, stop)
 
 
 def _hole(steady: np.ndarray) -> tuple[int, int] | None:

@@ -18,9 +18,8 @@ def test_the_steps_give_the_declared_variables_and_keep_the_inputs_labels():
     ds = survey(2).assign_coords(offset=("trace", [5, 6])).assign_attrs(title="line 7")
     ds.signal.attrs = {"units": "m/s", "station": "RJOB"}
     out = everything(ds)
-    declared = {
-        name: v for name, v in VARIABLES.items() if v.always and v.step not in ("window", "events", "bands")
-    }
+    others = ("window", "events", "bands", "uncertainty")
+    declared = {name: v for name, v in VARIABLES.items() if v.always and v.step not in others}
     assert set(out.variables) == {*declared, "time", "offset"}
     assert out.attrs == {"title": "line 7"}
     for name in set(out.data_vars) - {"signal"}:

@@ -9,7 +9,7 @@ from chirpflow.kernels.trust.shapes import Shapes
 
 # Independent numbers that a value of the spectrum, and of the level, is the mean of. With more, a standard
 # error is itself surer, but it follows the noise's colour and its bursts less closely.
-IN_SPECTRUM, IN_LEVEL = 40, 200
+IN_SPECTRUM, IN_LEVEL = 40, 100
 TAKEN = 6  # numbers that a chirp takes out of the noise around it
 LEAST_LEFT = 0.1  # share of the noise that is taken to be left, where chirps crowd
 TAPER = 0.05  # share of the trace at each end, so that strong low frequencies do not leak into weak ones

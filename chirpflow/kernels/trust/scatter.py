@@ -40,7 +40,7 @@ def scatter(shapes: Shapes, noise: Noise) -> Iterator[Scatter]:
         others = np.argsort(-nearness, kind="stable")[: TOGETHER - own.size]
         batch = shapes.take(np.concatenate([own, others[nearness[others] > 0]]))
         gram, noises = _sums(batch, noise)
-        heights, shared = _changes(batch.height, gram, noises)
+        heights, shared = _changes(batch, gram, noises)
         heights, shared, height = heights[..., : own.size], shared[:, : own.size], batch.height[:, : own.size]
         # Each chirp's sums with its own columns, as (channel, chirp, power), and the noise's in the same way.
         alone, noisy = (_with_itself(height, sums, len(batch)) for sums in (gram[None], noises))
@@ -74,9 +74,6 @@ def _sums(shapes: Shapes, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
             noises[channel] += _squared(spectra)
     ridge = RIDGE * np.diag(np.diag(gram) + RIDGE * max(gram.max(), 1))
     noises += ridge * (noise.power.mean(axis=1)[:, None, None] + 1e-200)
-    if shapes.flat:  # nothing tilts or bends a pulse's top
-        tops = np.arange(2 * len(shapes), size, 2)
-        gram[tops, tops] /= RIDGE
     return gram + ridge, noises
 
 
@@ -105,13 +102,13 @@ def _squared(rows: np.ndarray) -> np.ndarray:
     return np.asarray(real @ real.T)
 
 
-def _changes(height: np.ndarray, gram: np.ndarray, noises: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _changes(shapes: Shapes, gram: np.ndarray, noises: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Solve for the columns of a square root of the noise. The channels' own heights are eliminated first."""
-    (channels, count), size = height.shape, len(gram)
+    (channels, count), size = shapes.height.shape, len(gram)
     own, rest = slice(0, 2 * count), slice(2 * count, None)
     factor = linalg.cho_factor(gram[own, own])
     follows = linalg.cho_solve(factor, gram[own, rest])  # how the heights make up for a change of shape
-    reduced, twice = gram[rest, rest] - gram[rest, own] @ follows, np.tile(height, 2)
+    reduced, twice = gram[rest, rest] - gram[rest, own] @ follows, np.tile(shapes.height, 2)
 
     def times(values: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         return np.asarray((np.ascontiguousarray(values).view(complex) * numbers).view(np.float64))
@@ -125,6 +122,8 @@ def _changes(height: np.ndarray, gram: np.ndarray, noises: np.ndarray) -> tuple[
         pulls[channel % APART] += times(pushes[:, rest] - pushes[:, own] @ follows, back)
         heights[channel % APART, :, channel] = linalg.cho_solve(factor, pushes[:, own].T).T
     normal[np.diag_indices_from(normal)] += 1e-200  # for a chirp with no height
+    if shapes.flat:  # nothing tilts or bends a pulse's top
+        normal[np.diag_indices_from(normal)] *= np.tile([1 / RIDGE, 1], 2 * count)
     shared = linalg.cho_solve(linalg.cho_factor(normal), pulls.reshape(-1, 4 * count).T).T
     heights = heights.reshape(-1, channels, 2 * count)
     for channel in range(channels):
