@@ -28,16 +28,21 @@ class Search:
         names = [field.name for field in fields(cls) if field.name in attrs]
         return cls(**{name: np.asarray(attrs[name]).tolist() for name in names})
 
+    def radians(self, interval: float) -> tuple[float, float] | None:
+        """The band, in radians a sample."""
+        return (
+            tuple(np.clip(2 * np.pi * interval * np.array(self.band), -np.pi, np.pi)) if self.band else None
+        )
+
     def fit(self, traces: np.ndarray, interval: float, channels: int, **more: Any) -> Fit:
         """The fit of rows of which that many in turn share their chirps, in samples."""
         from chirpflow.kernels.pulses import fit_pulses
         from chirpflow.kernels.refined.fit import fit_refined
 
         options = asdict(self)
-        method, band, longest = (options.pop(name) for name in ("method", "band", "max_duration"))
+        method, _, longest = (options.pop(name) for name in ("method", "band", "max_duration"))
         options["longest"] = (longest or math.inf) / interval
         if method == "pulses":
             return fit_pulses(traces, **options)
-        if band:
-            options["band"] = tuple(np.clip(2 * np.pi * interval * np.array(band), -np.pi, np.pi))
+        options["band"] = self.radians(interval)
         return fit_refined(traces, groups=np.arange(len(traces)) // channels, **options | more)

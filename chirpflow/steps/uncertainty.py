@@ -134,6 +134,7 @@ class _Assessor:
                     chirps[rows[:, None], slots],
                     self.search.method == "pulses",
                     letters_in(given[6][rows]) if given[6:] else None,
+                    self.search.radians(dt),
                     lambda noisy: self.search.fit(noisy, dt, len(noisy)).parameters,
                     self.refits,
                 )

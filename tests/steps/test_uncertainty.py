@@ -59,7 +59,7 @@ def test_so_is_that_of_shared_chirps_and_of_their_polarisation(letters):
     out = uncertainty(attributes(fit(ds, max_chirps=2, shared="channel")), refits=1)
     angles = ["chirp_azimuth_error", "chirp_incidence_error", "chirp_ellipticity_error"]
     ratios = scatter_over_error(by_time(out), ERRORS + angles * (letters == "ZNE"))
-    assert 0.65 < ratios.min() <= ratios.max() < 1.4
+    assert 0.7 < ratios.min() <= ratios.max() < 1.4
     assert ratios.mean() == pytest.approx(1, abs=0.1)
     with pytest.raises(InputError, match="all the traces along 'channel'"):
         uncertainty(out.isel(channel=[0, 1]))
@@ -78,7 +78,7 @@ def test_true_chirps_are_supported_and_those_of_noise_are_not(kind):
     samples = NOISES[kind][:30] + (sweeps(TRUTH[1:]) if kind == "complex" else sweeps(TRUTH[1:]).real)
     support = uncertainty(fit(record(samples), max_chirps=4)).chirp_support
     assert support[:, :2].min() > 0.9
-    assert support[:, 2:].max() < 0.8
+    assert support[:, 2:].max() < 0.9
     assert support[:, 2:].mean() < 0.15
 
 

@@ -58,7 +58,7 @@ def fit_refined(
     result, (number, samples) = Fit.screened(traces, max_chirps), traces.shape
     whole, all_of_it = _in_parts(traces), (-math.pi if np.iscomplexobj(traces) else 0.0, math.pi)
     low, high = (edge if abs(edge) == math.pi else float(_rounded(edge)[0]) for edge in band or all_of_it)
-    in_band = whole if (band := (low, high)) == all_of_it else _in_parts(_in_band(traces, band))
+    in_band = whole if (band := (low, high)) == all_of_it else _in_parts(within(traces, band))
     guesses = np.zeros((number, 0, 6)) if starts is None else _rounded(starts)
     longest = float(_rounded(longest * (1 - 2**-19))[0])  # never upwards
 
@@ -84,7 +84,7 @@ def _rounded(values: np.ndarray | float) -> np.ndarray:
     return np.ascontiguousarray(np.ldexp(np.round(mantissa * 2**20), exponent - 20))
 
 
-def _in_band(traces: np.ndarray, band: tuple[float, float]) -> np.ndarray:
+def within(traces: np.ndarray, band: tuple[float, float]) -> np.ndarray:
     """Each trace with all outside the band removed; padded, so that its ends do not wrap."""
     samples = traces.shape[1]
     omega = 2 * math.pi * (np.fft.fftfreq if np.iscomplexobj(traces) else np.fft.rfftfreq)(2 * samples)

@@ -17,7 +17,7 @@ SAMPLES = (8, 32, 64, 128, 256, 512, 1024, 2048, 4096, 16384, 65536)
 ONE_PERCENT = {
     "thorough": (10.8, 24.5, 28.5, 31.7, 34.9, 37.9, 40.8, 43.5, 45.9, 49.8, 51.9),
     "fast": (10.4, 24.1, 28.0, 31.8, 34.6, 36.4, 38.7, 40.5, 41.8, 45.1, 48.1),
-    "deep": (10.8, 24.5, 28.5, 31.7, 34.9, 37.9, 41.8, 45.5, 48.9, 55.8, 58.9),
+    "deep": (10.8, 24.5, 28.6, 31.9, 35.2, 38.7, 42.1, 45.3, 48.2, 54.5, 58.0),
 }
 THRESHOLD_MARGIN = 0.3  # for lengths between those measured
 GUMBEL_SCALE = 2.5  # of that maximum's Gumbel law: the statistic rises by this much as its chance falls by e

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from chirpflow.kernels.refined.fit import within
 from chirpflow.kernels.result import ALPHA
 from chirpflow.kernels.trust.errors import errors
 from chirpflow.kernels.trust.noise import estimate
@@ -16,7 +17,13 @@ from chirpflow.kernels.trust.support import Refit, above_noise, recurrence
 
 
 def assess(
-    traces: np.ndarray, chirps: np.ndarray, flat: bool, letters: np.ndarray | None, refit: Refit, refits: int
+    traces: np.ndarray,
+    chirps: np.ndarray,
+    flat: bool,
+    letters: np.ndarray | None,
+    band: tuple[float, float] | None,
+    refit: Refit,
+    refits: int,
 ) -> np.ndarray:
     """(quantity, channel, chirp): the support, and then the `errors`, of chirps that are all in use."""
     peak, iq = np.abs(traces).max(), np.iscomplexobj(traces)
@@ -24,10 +31,13 @@ def assess(
     shapes = Shapes.of(chirps, traces.shape[1], iq, flat)
     noise = estimate(residual := traces - shapes.summed(), shapes)
     values = np.empty((9 if letters is None else 12, *chirps.shape[:2]))
-    values[0] = recurrence(traces, chirps, residual, noise, refit, refits)
+    # Random signs would spread what lies outside the fit's band into it.
+    values[0] = recurrence(traces, chirps, within(residual, band) if band else residual, refit, refits)
     with _BLAS.one_thread():
         for batch in scatter(shapes, noise):
-            values[0][:, batch.chirps] *= above_noise(batch.strength, traces.shape[1] * (1 + iq))
+            values[0][:, batch.chirps] *= above_noise(
+                batch.strength / noise.doubt[batch.chirps], traces.shape[1] * (1 + iq)
+            )
             for value, error in zip(
                 values[1:], errors(shapes.take(batch.chirps), batch, letters), strict=True
             ):

@@ -11,6 +11,7 @@ from chirpflow.kernels.trust.shapes import Shapes
 # error is itself surer, but it follows the noise's colour and its bursts less closely.
 IN_SPECTRUM, IN_LEVEL = 40, 100
 TAKEN = 6  # numbers that a chirp takes out of the noise around it
+PICKED = 15  # and those that it takes if it is itself noise, which the search picked for its size
 LEAST_LEFT = 0.1  # share of the noise that is taken to be left, where chirps crowd
 TAPER = 0.05  # share of the trace at each end, so that strong low frequencies do not leak into weak ones
 
@@ -19,6 +20,7 @@ class Noise(NamedTuple):
     level: np.ndarray  # (channel, sample): its size there, over its size in the whole trace
     power: np.ndarray  # (channel, frequency): its variance in a sample, if it were white at that strength
     frequency: np.ndarray  # cycles a sample, rising
+    doubt: np.ndarray  # (chirp,): how many times stronger it is under each, if the chirps around it are noise
 
 
 def estimate(residual: np.ndarray, shapes: Shapes) -> Noise:
@@ -33,13 +35,17 @@ def estimate(residual: np.ndarray, shapes: Shapes) -> Noise:
     centre = (shapes.omega / (2 * np.pi) - frequency[0]) * samples
     left = _left(frequency.size, centre, width, taken / 2)
     power = _smoothed(np.abs(spectrum) ** 2 / (taper**2).sum(), left, IN_SPECTRUM / 2)
+    least = _left(frequency.size, centre, width, (taken + PICKED - TAKEN) / 2)
+    around = np.clip(centre, 0, left.size - 1) + np.outer([-1, 1], width + IN_SPECTRUM / 4)
+    bands = [slice(*ends) for ends in np.maximum(around.T, 0).astype(int)]
+    doubt = np.array([left[band].sum() / least[band].sum() for band in bands])
     # Noise in a narrow band has fewer independent numbers than it has samples.
     with np.errstate(invalid="ignore", divide="ignore"):
         share = np.nan_to_num(power.mean(axis=1) ** 2 / (power**2).mean(axis=1), nan=1.0).mean()
         left = _left(samples, shapes.time, shapes.seen, taken / parts)
         level = _smoothed(np.abs(residual) ** 2, left, IN_LEVEL / parts / share)
         level = np.nan_to_num(level / level.mean(axis=1, keepdims=True), nan=1.0)
-    return Noise(np.sqrt(level), power, frequency)
+    return Noise(np.sqrt(level), power, frequency, doubt)
 
 
 def _left(size: int, centres: np.ndarray, widths: np.ndarray, taken: float) -> np.ndarray:

@@ -19,7 +19,9 @@ from chirpflow.kernels.trust.shapes import Shapes
 TOGETHER, OWN = 64, 24
 FRAME = 2**13  # samples: a longer span is summed over frames of this many, which overlap by half
 RIDGE = 1e-10  # a change that the samples do not show at all gets an error 1e5 times that of one that they do
-APART = 4  # channels that get changes of their own. More take turns with them, at random signs.
+# Channels that get changes of their own. All the others get two sets between them: one moves the shapes, and
+# one each channel's heights. In white noise those two are independent, so only its colour costs accuracy.
+APART = 3
 
 
 class Scatter(NamedTuple):
@@ -113,14 +115,18 @@ def _changes(shapes: Shapes, gram: np.ndarray, noises: np.ndarray) -> tuple[np.n
     def times(values: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         return np.asarray((np.ascontiguousarray(values).view(complex) * numbers).view(np.float64))
 
-    signs = np.random.RandomState(0).choice([-1.0, 1.0], (channels, size, 1))
-    normal, pulls = np.zeros_like(reduced), np.zeros((min(channels, APART), size, 4 * count))
-    heights = np.zeros((len(pulls), size, channels, 2 * count))
+    sets = channels if channels <= APART else APART + 2
+    normal, pulls = np.zeros_like(reduced), np.zeros((sets, size, 4 * count))
+    heights = np.zeros((sets, size, channels, 2 * count))
     for channel in range(channels):
-        pushes, back = linalg.cholesky(noises[channel]) * signs[channel], twice[channel].conj()
+        pushes, back = linalg.cholesky(noises[channel]), twice[channel].conj()
         normal += times(times(reduced, back).T, back)
-        pulls[channel % APART] += times(pushes[:, rest] - pushes[:, own] @ follows, back)
-        heights[channel % APART, :, channel] = linalg.cho_solve(factor, pushes[:, own].T).T
+        pull = times(pushes[:, rest] - pushes[:, own] @ follows, back)
+        if channel < APART:
+            pulls[channel] = pull
+        else:
+            pulls[-1, : 4 * count] = np.linalg.qr(np.concatenate([pulls[-1], pull]), mode="r")
+        heights[min(channel, APART), :, channel] = linalg.cho_solve(factor, pushes[:, own].T).T
     normal[np.diag_indices_from(normal)] += 1e-200  # for a chirp with no height
     if shapes.flat:  # nothing tilts or bends a pulse's top
         normal[np.diag_indices_from(normal)] *= np.tile([1 / RIDGE, 1], 2 * count)

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import fft, special
+from scipy import special
 
 from chirpflow.kernels.paper.waveform import sum_of
 from chirpflow.kernels.refined.goal import noise_threshold
 from chirpflow.kernels.result import ALPHA
-from chirpflow.kernels.trust.noise import Noise
 from chirpflow.kernels.trust.shapes import Shapes
 
 ADDED = 0.5  # of the residual's size
@@ -21,18 +20,13 @@ Refit = Callable[[np.ndarray], np.ndarray]  # from (channel, sample) to (channel
 
 
 def recurrence(
-    traces: np.ndarray, chirps: np.ndarray, residual: np.ndarray, noise: Noise, refit: Refit, refits: int
+    traces: np.ndarray, chirps: np.ndarray, residual: np.ndarray, refit: Refit, refits: int
 ) -> np.ndarray:
     """For each of `chirps`, (channel, chirp, 6), the share of the refits that find it again."""
-    iq, samples = np.iscomplexobj(traces), traces.shape[1]
-    forward, back = (fft.fft, fft.ifft) if iq else (fft.rfft, fft.irfft)
-    # With random signs in its spectrum the residual keeps its colour, and its level in time is put back.
-    spectrum, random = forward(residual / np.maximum(noise.level, 1e-100)), np.random.RandomState(0)
+    iq, samples, random = np.iscomplexobj(traces), traces.shape[1], np.random.RandomState(0)
     shapes, found = Shapes.of(chirps, samples, iq, False), np.zeros(chirps.shape[1])
     for _ in range(refits):
-        again = refit(
-            traces + ADDED * noise.level * back(spectrum * random.choice([-1, 1], spectrum.shape), samples)
-        )
+        again = refit(traces + ADDED * residual * random.choice([-1, 1], residual.shape))
         if (again := again[:, ~np.isnan(again[0, :, ALPHA])]).size:
             others = Shapes.of(again, samples, iq, False)
             for own in np.array_split(
