@@ -31,7 +31,7 @@ nav:
       - docs/clusters.md
   - Reference:
       - docs/reference/commands.md
-      - docs/reference/keys.md
+      - Workflow keys: docs/reference/keys.md
       - docs/reference/python.md
       - docs/reference/variables.md
       - docs/format.md
@@ -51,6 +51,7 @@ theme:
   name: material
   font: false # the reader's own, since the site fetches nothing from elsewhere
   features: [navigation.tabs, navigation.footer, content.code.copy, search.highlight]
+extra_css: [docs/site.css]
 
 markdown_extensions:
   - pymdownx.highlight

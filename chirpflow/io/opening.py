@@ -58,10 +58,10 @@ def open_signals(
     sample_interval : float, optional
         The time between samples, in place of what the file says. It is in seconds, unless the axis has a unit
         that is not time.
-    start : float, str or date, optional
+    start : float or str or date, optional
         The first time to read: seconds on the file's own axis, text such as `40ms`, or a date if the axis has
         dates.
-    end : float, str or date, optional
+    end : float or str or date, optional
         The last time to read, given as `start` is.
     samples : int, optional
         How many samples to read, from `start` or up to `end`.

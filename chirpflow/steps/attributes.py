@@ -59,8 +59,8 @@ def attributes(ds: xr.Dataset, *, variable: str = "signal", dim: str = "time") -
     >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
     >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": t})
     >>> first = chirpflow.attributes(chirpflow.fit(ds)).isel(chirp=0)
-    >>> print(f"{first.chirp_time:.2f} s, {first.chirp_frequency:.1f} Hz, {first.chirp_duration:.2f} s long")
-    1.00 s, 20.0 Hz, 0.10 s long
+    >>> print(f"{first.chirp_time:.2f} s, {first.chirp_frequency:.1f} Hz, height {first.chirp_amplitude:.2f}")
+    1.00 s, 20.0 Hz, height 1.00
     """
     fitted = as_fitted(ds)
     chirps = read_chirps(fitted, "attributes", variable, dim)

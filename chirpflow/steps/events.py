@@ -87,7 +87,7 @@ def events(
         about two thirds of the event's own period.
     gather : str or list of str, optional
         The label, or labels, that change from one line or shot to the next. `[]` names none.
-    spacing : float, str or list, optional
+    spacing : float or str or list, optional
         The metres between traces, or the labels that hold their positions. A cube takes one number or two.
         `[]` counts distances in traces.
     azimuths : list of two floats, optional
