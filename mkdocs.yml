@@ -71,4 +71,5 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             separate_signature: true
+            line_length: 90
             show_source: false

@@ -42,6 +42,16 @@ def test_a_function_explains_each_parameter_and_has_an_example(name):
     assert all((ROOT / page).exists() for page in re.findall(r"docs/\w+\.md", text))
 
 
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_the_site_can_tell_each_default(name):
+    """It takes the first of a set of choices, and for several names on one line the default of the first."""
+    function = getattr(chirpflow, name)
+    parameters = inspect.signature(function).parameters
+    for names, first in re.findall(r'^(\w[\w, ]*) : (?:\{"(\w+))?', inspect.getdoc(function), re.MULTILINE):
+        defaults = [parameters[each].default for each in names.split(", ")]
+        assert defaults == [first or defaults[0]] * len(defaults)
+
+
 def test_help_shows_a_signature_without_annotations():
     assert str(inspect.signature(chirpflow.taper)) == "(ds, *, fraction=0.05, variable='signal', dim='time')"
     assert not [name for name in FUNCTIONS if ":" in str(inspect.signature(getattr(chirpflow, name)))]

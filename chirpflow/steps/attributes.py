@@ -26,8 +26,10 @@ def attributes(ds: xr.Dataset, *, variable: str = "signal", dim: str = "time") -
     ----------
     ds : xarray.Dataset
         A result of `fit`. It need not hold the signal.
-    variable, dim : str
-        The variable that holds the signal, and the dim along which it is sampled.
+    variable : str
+        The variable that holds the signal.
+    dim : str
+        The dim along which the signal is sampled.
 
     Returns
     -------

@@ -49,8 +49,10 @@ def bandpass(
     high : float, optional
         The upper edge, in the same unit and below the Nyquist frequency. Leave it out for a high-pass filter.
         At least one edge is needed.
-    variable, dim : str
-        The variable that holds the signal, and the dim along which it is sampled.
+    variable : str
+        The variable that holds the signal.
+    dim : str
+        The dim along which the signal is sampled.
 
     Returns
     -------

@@ -29,8 +29,10 @@ def denoise(
         The traces, as `open_signals` gives them.
     noise_level : float, optional
         The standard deviation of the noise, in the signal's unit. By default it is estimated for each trace.
-    variable, dim : str
-        The variable that holds the signal, and the dim along which it is sampled.
+    variable : str
+        The variable that holds the signal.
+    dim : str
+        The dim along which the signal is sampled.
 
     Returns
     -------

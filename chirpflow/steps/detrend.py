@@ -25,8 +25,10 @@ def detrend(
         The traces, as `open_signals` gives them.
     degree : int
         The degree of the polynomial. 0 removes the mean, and 1 a straight line.
-    variable, dim : str
-        The variable that holds the signal, and the dim along which it is sampled.
+    variable : str
+        The variable that holds the signal.
+    dim : str
+        The dim along which the signal is sampled.
 
     Returns
     -------

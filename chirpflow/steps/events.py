@@ -92,8 +92,10 @@ def events(
         `[]` counts distances in traces.
     azimuths : list of two floats, optional
         In a cube, the direction in which each dim of `along` runs, in degrees clockwise from north.
-    variable, dim : str
-        The variable that holds the signal, and the dim along which it is sampled.
+    variable : str
+        The variable that holds the signal.
+    dim : str
+        The dim along which the signal is sampled.
 
     Returns
     -------

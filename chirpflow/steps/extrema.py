@@ -37,8 +37,10 @@ def extrema(
         How far a maximum must stand out, as a fraction of the highest one.
     count : int
         The most maxima to keep for each trace, strongest first.
-    variable, dim : str
-        The variable that holds the signal, and the dim along which it is sampled.
+    variable : str
+        The variable that holds the signal.
+    dim : str
+        The dim along which the signal is sampled.
 
     Returns
     -------

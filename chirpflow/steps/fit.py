@@ -100,8 +100,10 @@ def fit(
         A chirp then has the same time, frequency, rate and duration on all of them, and its own amplitude and
         phase on each. `target_snr` and `false_alarm` count for them together. Only for `refined`. See
         docs/components.md.
-    variable, dim : str
-        The variable that holds the signal, and the dim along which it is sampled.
+    variable : str
+        The variable that holds the signal.
+    dim : str
+        The dim along which the signal is sampled.
 
     Returns
     -------

@@ -33,8 +33,8 @@ def fit_amplitude(
         Angular frequencies that rise evenly from 0.
     amplitude : array_like
         The amplitude at each of them.
-    method : {"pointwise", "l2"}
-        `pointwise` matches the height and the curvature of each maximum. `l2` is a fit by least squares.
+    method : {"l2", "pointwise"}
+        `l2` is a fit by least squares. `pointwise` matches the height and the curvature of each maximum.
     levels : int
         The most levels of the hierarchy, each of which fits what the earlier ones left.
     tolerance : float

@@ -43,8 +43,10 @@ def spectrum(
     band : list of two floats, optional
         The lowest and highest frequency in Hz, or in cycles per unit of an axis that is not time. A later
         `fit` centres its chirps inside this band. By default it runs up to the Nyquist frequency.
-    variable, dim : str
-        The variable that holds the signal, and the dim along which it is sampled.
+    variable : str
+        The variable that holds the signal.
+    dim : str
+        The dim along which the signal is sampled.
 
     Returns
     -------

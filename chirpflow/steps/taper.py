@@ -28,8 +28,10 @@ def taper(
         The traces, as `open_signals` gives them.
     fraction : float
         The share of the trace that is faded at each end, up to 0.5.
-    variable, dim : str
-        The variable that holds the signal, and the dim along which it is sampled.
+    variable : str
+        The variable that holds the signal.
+    dim : str
+        The dim along which the signal is sampled.
 
     Returns
     -------

@@ -40,8 +40,10 @@ def uncertainty(
         A result of `fit` by the method `refined` or `pulses`, with the signal that was fitted.
     refits : int
         How many times each trace is fitted again with added noise, to judge `chirp_support`.
-    variable, dim : str
-        The variable that holds the signal, and the dim along which it is sampled.
+    variable : str
+        The variable that holds the signal.
+    dim : str
+        The dim along which the signal is sampled.
 
     Returns
     -------

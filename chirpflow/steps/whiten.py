@@ -22,8 +22,10 @@ def whiten(
     segment : float, optional
         The length of a segment in seconds, or in the unit of an axis that is not time. A longer one resolves
         narrower spectral lines. By default it is chosen from the trace's length.
-    variable, dim : str
-        The variable that holds the signal, and the dim along which it is sampled.
+    variable : str
+        The variable that holds the signal.
+    dim : str
+        The dim along which the signal is sampled.
 
     Returns
     -------

@@ -46,8 +46,10 @@ def window(
     overlap : float
         How much of a window the next one shares, in the same unit. It must be less than `length`. Make it
         longer than an arrival or a pulse, so that some window holds each one whole.
-    variable, dim : str
-        The variable that holds the signal, and the dim along which it is sampled.
+    variable : str
+        The variable that holds the signal.
+    dim : str
+        The dim along which the signal is sampled.
 
     Returns
     -------
