@@ -28,6 +28,11 @@ MinDip = Annotated[
     str | None, Option(metavar="DIP", help="Only events that dip this much, either way: 0.002 or 2ms/m.")
 ]
 MaxDip = Annotated[str | None, Option(metavar="DIP", help="Only events that dip no more than this.")]
+MinSupport = Annotated[
+    float | None,
+    Option(metavar="0..1", help="Only chirps from this support, such as 0.9. See `uncertainty`."),
+]
+MaxSupport = Annotated[float | None, Option(metavar="0..1", help="Only chirps up to this support.")]
 Frequencies = Annotated[
     str | None, Option(metavar="HZ,HZ", help="Such as 15,30,45 or 200MHz. By default, three that suit.")
 ]
@@ -52,6 +57,7 @@ def plot(
         str | None, Option(metavar="TIME", help="Draw from this time: 1.5, 40ms or a date.")
     ] = None,
     end: Annotated[str | None, Option(metavar="TIME", help="Draw up to this time.")] = None,
+    min_support: MinSupport = None,
     frequencies: Frequencies = None,
     rgb: Rgb = False,
     time: Time = None,
@@ -95,6 +101,8 @@ def export(
     max_energy: MaxEnergy = None,
     min_dip: MinDip = None,
     max_dip: MaxDip = None,
+    min_support: MinSupport = None,
+    max_support: MaxSupport = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write a table with a row for each chirp or event."""
@@ -109,7 +117,9 @@ def export(
 def reconstruct(
     context: Context,
     result: Result,
-    output: Annotated[str, Argument(metavar="OUTPUT", help="A .zarr, .nc, .mseed, .wav or .sgy to make.")],
+    output: Annotated[
+        str, Argument(metavar="OUTPUT", help="A .zarr, .nc, .csv, .sigmf, .wav, .mseed or .sgy to make.")
+    ],
     residual: Annotated[bool, Option("--residual", help="Write the signal less the fit.")] = False,
     trend: Annotated[bool, Option("--trend", help="Add back what detrend removed.")] = False,
     fill: Annotated[bool, Option("--fill", help="Give dead traces the events of their neighbours.")] = False,
@@ -122,6 +132,8 @@ def reconstruct(
     max_energy: MaxEnergy = None,
     min_dip: MinDip = None,
     max_dip: MaxDip = None,
+    min_support: MinSupport = None,
+    max_support: MaxSupport = None,
     input: Input = None,
     overwrite: Overwrite = False,
     workers: Workers = None,

@@ -1,7 +1,7 @@
 """Traces on a grid: a list of them laid out by two labels, and the grid's spacing and directions."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -92,6 +92,19 @@ def numbering_of(labels: Mapping[Any, xr.Variable]) -> str | None:
         return None
     name = "trace" if own.dims == ("trace_in_file",) else "trace_in_file"
     return name if name in labels and labels[name].ndim == 2 else None
+
+
+def holes_among(
+    labels: Mapping[Any, xr.Variable], read: Callable[[list[str]], Mapping[str, np.ndarray]], count: int
+) -> np.ndarray:
+    """Whether the input has no trace for each of `count` places, whose labels `read` gives by their names.
+
+    Such a place is a hole in a cube's grid, or a component that its station lacks.
+    """
+    if "channel" in labels and "component" in labels["channel"].dims:
+        return np.asarray(read(["channel"])["channel"] == "")
+    name = numbering_of(labels)
+    return read([name])[name] < 0 if name else np.zeros(count, bool)
 
 
 def _lines(name: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

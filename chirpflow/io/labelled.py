@@ -60,7 +60,7 @@ def arrays(recording: Recording, is_name: Callable[[str], object]) -> dict[str, 
 
     labels = " ".join(name for name, v in coordinates.items() if name not in (*sizes, *v.dims))
     labelled = {"coordinates": labels} if labels else {}
-    layers = recording.layers or {"signal": Layers(0, {}, "<f8", recording.signal_attrs)}
+    layers = recording.layers or {"signal": Layers(0, {}, records.dtype.str, recording.signal_attrs)}
     found = {
         name: Array(sizes | own, [*chunks, *own.values()], dtype, attrs | labelled, iter(()), records.ragged)
         for name, (_, own, dtype, attrs) in layers.items()

@@ -3,15 +3,18 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
+from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
 
 from chirpflow.core.clock import Clock, in_seconds
-from chirpflow.core.cubes import numbering_of
+from chirpflow.core.cubes import holes_among, numbering_of
 from chirpflow.core.layout import Layout
+from chirpflow.core.lazy import PIECE
 from chirpflow.core.records import Records
 from chirpflow.core.traces import Extent
 from chirpflow.errors import InputError
@@ -75,6 +78,19 @@ class Recording:
     layers: dict[str, Layers] = field(default_factory=dict)  # in place of `signal`, by name
     peak: float = 0.0  # of the samples that `blocks` has given
 
+    @property
+    def iq(self) -> bool:
+        """Whether the samples are complex."""
+        return self.records.dtype.kind == "c"
+
+    def require_real(self, format: str) -> None:
+        if self.iq:
+            raise self.refusal(format, "its samples are complex", "Write .sigmf, .wav, .csv,")
+
+    def holes(self, numbers: np.ndarray) -> np.ndarray:
+        """Whether each record is one that the input lacks."""
+        return holes_among(self.records.labels, partial(self.records.read_labels, numbers), numbers.size)
+
     def blocks(self, unfitted: str, *, listed: bool = False) -> Iterator[Block]:
         """Every sample. Those without a fit are NaN, and `unfitted` says what the writer makes of them.
 
@@ -86,13 +102,14 @@ class Recording:
         made = self.map(lambda at: Block(at[0], at[1], self.samples(*at)), self._cuts(listed))
         for _, block in zip(pace, made, strict=True):
             numbers, start, values = block
+            sizes = np.abs(values) if self.iq else values
             self.peak = max(
-                self.peak, *(abs(float(f.reduce(values, axis=None, initial=0))) for f in (np.fmin, np.fmax))
+                self.peak, *(abs(float(f.reduce(sizes, axis=None, initial=0))) for f in (np.fmin, np.fmax))
             )
             padding = np.maximum(start + values.shape[1] - np.maximum(records.lengths(numbers), start), 0)
             missing = np.isnan(np.atleast_3d(values)[..., 0]).sum(axis=1) - padding
-            if missing.any() and (numbering := numbering_of(records.labels)):
-                missing[records.read_labels(numbers, [numbering])[numbering] < 0] = 0
+            if missing.any():
+                missing[self.holes(numbers)] = 0
             if (touched := numbers[missing > 0]).size:
                 samples, traces = samples + int(missing.sum()), traces + int((touched != latest).sum())
                 latest = touched[-1]
@@ -113,6 +130,8 @@ class Recording:
     @cached_property
     def _order(self) -> np.ndarray | None:
         """If the input's traces were laid out on a grid, the record of each."""
+        if "component" in self.records.sizes and "channel" in self.records.labels:
+            return np.flatnonzero(~self.holes(np.arange(self.records.count)))
         if not (numbering := numbering_of(self.records.labels)):
             return None
         files: dict[str, int] = {}
@@ -135,13 +154,31 @@ class Recording:
         return self.records.count if self._order is None else self._order.size
 
     def singles(self, format: str, *, listed: bool = False) -> Iterator[Block]:
-        """`blocks` as 32-bit floats, with zeros where there is no fit."""
+        """`blocks` as 32-bit floats, or pairs of them, with zeros where there is no fit."""
+        kind = np.complex64 if self.iq else np.float32
         for block in self.blocks("zeros", listed=listed):
             if self.peak > float(_SINGLE.max):
                 raise self.refusal(format, f"its samples reach {self.peak:.3g}, beyond a 32-bit float")
-            yield block._replace(values=np.nan_to_num(block.values.astype(np.float32), copy=False))
+            yield block._replace(values=np.nan_to_num(block.values.astype(kind), copy=False))
         if 0 < self.peak < float(_SINGLE.tiny):
             raise self.refusal(format, f"its samples reach only {self.peak:.3g}, below a 32-bit float")
+
+    def frames(self, format: str, samples: int, folder: Path) -> Iterator[np.ndarray]:
+        """`singles` as (sample, record). Records come one after another, so several wait in `folder`."""
+        count, blocks = self.records.count, self.singles(format)
+        if count == 1:
+            yield from (block.values.T for block in blocks)
+            return
+        with TemporaryFile(dir=folder) as waiting:
+            for block in blocks:
+                waiting.write(block.values.tobytes())
+            step, kind = max(1, PIECE // count), block.values.dtype
+            for start in range(0, samples, step):
+                frames = np.empty((count, min(step, samples - start)), kind)
+                for record, line in enumerate(frames):
+                    waiting.seek((record * samples + start) * kind.itemsize)
+                    waiting.readinto(line.data)
+                yield frames.T
 
     def listed(self) -> Iterator[np.ndarray]:
         """`batches` in the input's order, and without holes."""
@@ -176,7 +213,7 @@ class Recording:
                     format,
                     f"its traces differ in length or rate ({samples:,} samples at {1 / interval:.7g} Hz, "
                     f"and {length:,} at {1 / step:.7g} Hz)",
-                    "Choose traces that are alike with --select, or write .mseed,",
+                    f"Choose traces that are alike with --select, or write {'.csv' if self.iq else '.mseed'},",
                 )
         return samples, interval
 

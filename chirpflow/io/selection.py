@@ -56,14 +56,21 @@ def choose_traces(
             advice = suggest(name, list(labels)) if labels else "It has one trace, and no labels."
             raise InputError(f"{result} has no label {name!r} to select by. {advice}")
         label = labels[name]
-        if label.ndim > 1:
-            raise InputError(f"{name!r} varies along {' and '.join(map(str, label.dims))}: select by those.")
-        values = np.atleast_1d(label.values)
+        uneven = InputError(f"{name!r} varies along {' and '.join(map(str, label.dims))}: select by those.")
+        if label.ndim > 1 and "component" not in label.dims:
+            raise uneven
+        values = np.ravel(label.values)
         if values.dtype.kind not in "iufmM":
             values = np.array([text_of(item) for item in values.tolist()])
-        mask = _matches(name, values, value)
-        for dim in map(str, label.dims):
-            masks[dim] = masks.get(dim, True) & mask
+        mask = _matches(name, values, value).reshape(label.shape)
+        sides = [
+            np.moveaxis(mask, axis, 0).reshape(size, -1).any(axis=1) for axis, size in enumerate(mask.shape)
+        ]
+        # Where stations' components lie along a dim, a channel is a part of that grid, but for those absent.
+        if label.ndim > 1 and not (mask | (values == "").reshape(mask.shape))[np.ix_(*sides)].all():
+            raise uneven
+        for dim, side in zip(map(str, label.dims), sides, strict=True):
+            masks[dim] = masks.get(dim, True) & side
             if not masks[dim].any():
                 asked = " and ".join(f"{key}={item}" for key, item in wanted.items())
                 raise InputError(f"No trace of {result} has {asked} together.")

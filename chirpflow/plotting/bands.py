@@ -63,11 +63,11 @@ class BandPicture:
         is_slice = self.time is not None or self.horizon is not None
         return given, Slice(fitted, self.time, self.horizon) if is_slice else None
 
-    def figure(self, fitted: Fitted, choice: Choice, map: Map) -> Figure:
+    def figure(self, fitted: Fitted, choice: Choice, map: Map, chosen: Choice | None = None) -> Figure:
         given, sliced = self.check(fitted)
         if sliced and choice.given():
             raise WorkflowError("`start` and `end` cut a section, and do not go with `time` or `horizon`.")
-        records = BandRecords(fitted, given or usual_frequencies(fitted), peak=self.peak)
+        records = BandRecords(fitted, given or usual_frequencies(fitted), peak=self.peak, choice=chosen)
         return bands_figure(records, sliced or Section(records, choice), map, rgb=self.rgb, stft=self.stft)
 
 

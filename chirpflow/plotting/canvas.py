@@ -23,6 +23,7 @@ from chirpflow.plotting.scales import TimeScale, Unit
 
 # These three stay apart for readers who confuse red and green.
 SIGNAL, FIT, RESIDUAL = "#1a1a1a", "#1f78d1", "#d55e00"
+SHAPE = "#e69f00"  # of a single chirp's Gaussian, or a pulse's envelope
 ABSENT = "#cfcfcf"
 GONE = "The signal is gone"
 
@@ -157,9 +158,15 @@ def say(axes: Axes, text: str) -> None:
     axes.tick_params(left=False, labelleft=False)
 
 
+def drawable(values: np.ndarray) -> np.ndarray:
+    """Real samples as they are, and complex ones as their magnitude."""
+    return np.abs(values) if np.iscomplexobj(values) else values
+
+
 def peak(*arrays: np.ndarray | None, flat: float = 1.0) -> float:
     """The largest magnitude, or `flat` if there is none, so that it can divide or set an axis's limits."""
-    ends = (end.reduce(a, None, initial=0) for a in arrays if a is not None for end in (np.fmin, np.fmax))
+    held = (drawable(each) for each in arrays if each is not None)
+    ends = (end.reduce(each, None, initial=0) for each in held for end in (np.fmin, np.fmax))
     return float(max(map(abs, ends), default=0)) or flat
 
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count, repeat
@@ -14,11 +14,12 @@ import numpy as np
 from chirpflow.core.clock import widen
 from chirpflow.core.lazy import PIECE, Columns, in_pieces
 from chirpflow.errors import InputError
+from chirpflow.io.stated import CARRIER
 from chirpflow.kernels.result import Status
 from chirpflow.messages import counted
 from chirpflow.plotting.canvas import GONE, peak, plain
 from chirpflow.plotting.scales import UNSCALED, TimeScale, decibels, label_text
-from chirpflow.results.choice import Choice
+from chirpflow.results.choice import WELL_SUPPORTED, Choice
 from chirpflow.results.fitted import Fitted
 from chirpflow.results.provenance import SignalGoneError
 from chirpflow.results.records import FittedRecords
@@ -33,6 +34,9 @@ _SLACK = 1e-3
 # Records share an axis of time unless it would be this many times as long as the longest of them.
 _SPARSE = 4
 _LEAST_SQUARED = 1e-150  # the square of a smaller amplitude underflows
+_FLAT = (
+    "The fit has the Gaussian chirp that is nearest to each flat pulse, so a residual is left of every pulse."
+)
 
 
 class Timeline(NamedTuple):
@@ -138,7 +142,7 @@ class Excerpt:
     def _samples(self, read: Callable[[np.ndarray, int, int], np.ndarray]) -> Iterator[np.ndarray]:
         for batch in in_pieces(np.arange(self.numbers.size), self.stop.max() - self.start.min()):
             low, high = int(self.start[batch].min()), int(self.stop[batch].max())
-            values = np.empty((batch.size, high - low))
+            values = np.empty((batch.size, high - low), self.records.dtype)
             for first in range(low, high, PIECE):
                 last = min(first + PIECE, high)
                 values[:, first - low : last - low] = read(self.numbers[batch], first, last)
@@ -158,17 +162,48 @@ class Excerpt:
         placed = {"row": rows, "at": at, "begin": begins, "hole": self.fitted.holes(rows)}
         return placed | self.fitted.read(rows, ["fit_status", "fit_snr"])
 
+    @cached_property
+    def heads(self) -> np.ndarray:
+        """One of those rows for each record."""
+        return np.asarray(self.rows["row"][np.unique(self.rows["at"], return_index=True)[1]])
+
+    @cached_property
+    def carriers(self) -> np.ndarray | None:
+        """The frequency in Hz that each record's are counted from, if all have one."""
+        if "chirp_true_frequency" not in self.fitted.further or CARRIER not in self.fitted.labels:
+            return None
+        hertz = self.fitted.read(self.heads, [CARRIER])[CARRIER].astype(float)
+        return hertz if np.isfinite(hertz).all() and hertz.any() else None
+
+    @property
+    def carrier(self) -> float | None:
+        """The same, if they have one in common."""
+        return None if self.carriers is None or np.ptp(self.carriers) else float(self.carriers[0])
+
     def chirps(self) -> Iterator[Columns]:
-        """Batches of the chirps of those rows, one of each event.
+        """Batches of the chosen chirps of those rows, one of each event.
 
         `at` is the record's place among ours. `time`, and `first` and `last` of the chirp's own window, are
         in samples of the record. `shown` marks the chirps that belong to the part that is shown. `norm` is
-        the root of the energy, or an estimate of it where the energy is beyond the range of a float.
+        the root of the energy, or an estimate of it where the energy is beyond the range of a float. `sure` is
+        false where the support is low. Rows that share their chirps have one `group`, and each chirp that is
+        shown has its `share` of 1 in each of them.
         """
         fitted, rows = self.fitted, self.rows
         joined = fitted.windowed and fitted.count > self.records.count
+        groups = rows["row"]
+        if fitted.shared:
+            places = fitted.unravel(groups) | {fitted.shared: 0 * groups}
+            groups = np.ravel_multi_index(tuple(places.values()), tuple(fitted.sizes.values()))
+        groups = np.unique(groups, return_inverse=True)[1]
+        sharers = np.bincount(
+            groups, ~np.isin(rows["fit_status"], (Status.EMPTY_TRACE, Status.MISSING_SAMPLES))
+        )
         for batch in in_pieces(np.arange(rows["row"].size), 8 * fitted.slots):
             columns = fitted.chirps_on(rows["row"][batch], joined=joined)
+            if (choice := self.records.choice).given():
+                kept = choice.keeps(columns, fitted.noun)
+                columns = {name: values[kept] for name, values in columns.items()}
             own = columns.pop("at")
             chirps = {name.removeprefix("chirp_"): values for name, values in columns.items()}
             at, first = rows["at"][batch][own], rows["begin"][batch][own]
@@ -178,7 +213,18 @@ class Excerpt:
             energy, amplitude = chirps["energy"], chirps["amplitude"]
             lost = np.isinf(energy) | (energy == 0) & (amplitude < _LEAST_SQUARED)
             norm = np.where(lost, amplitude * np.sqrt(chirps["duration"]), np.sqrt(energy))
+            chirps["sure"] = chirps.get("support", np.ones(at.size)) >= WELL_SUPPORTED
+            chirps |= {"group": (group := groups[batch][own]), "share": shown / np.maximum(sharers[group], 1)}
             yield dict(chirps, at=at, time=time, first=first, last=last, shown=shown, norm=norm)
+
+    def counted(self, chirps: int, supported: int) -> str:
+        """That many chirps in words, with how many of them are well supported if that is known."""
+        fitted, least = self.fitted, self.records.choice.min_support
+        shared = "shared " * bool(fitted.shared)
+        text = counted(chirps, shared + ("pulse" if fitted.pulses else "chirp"))
+        if least is not None:
+            return f"{text} with support from {least:g}"
+        return text + f" ({supported:,} well supported)" * bool(chirps and "chirp_support" in fitted.further)
 
     def statuses(self, at: int | None = None) -> str:
         """How the fits ended, of one record or of all."""
@@ -200,11 +246,13 @@ class Excerpt:
         traces = counted(np.unique(rows["at"][~rows["hole"]]).size, "trace")
         return f"{plain(self.name)}: {', '.join([*line, traces])}"
 
-    def title(self, name: str) -> str:
-        """`name`, and the labels of the first record."""
+    def title(self, name: str, without: Collection[str] = ()) -> str:
+        """`name`, and the labels of the first record, but for those `without`."""
         fitted, rows = self.fitted, self.rows["row"][self.rows["at"] == 0]
         dims = [dim for dim in fitted.sizes if dim != "window" and (dim, fitted.whole[dim]) != ("trace", 1)]
-        labels = fitted.read(rows[:1], [*dims, *(label for label in _TITLE_LABELS if label in fitted.labels)])
+        names = [*dims, *(label for label in _TITLE_LABELS if label in fitted.labels)]
+        without = [*without, *["component"] * ("channel" in names)]
+        labels = fitted.read(rows[:1], [label for label in names if label not in without])
         parts = [
             f"{label} {label_text(value)} {fitted.attrs(label).get('units', '1')}".removesuffix(" 1")
             for label, (value,) in labels.items()
@@ -223,7 +271,12 @@ class Excerpt:
         """The notes that any picture of it needs."""
         unfinished = self.fitted.provenance.ledger is not None and not self.fitted.finished
         lack = f"{GONE} or has changed, so only the {self.fitted.noun}s are drawn."
-        return [*["The run is unfinished."] * unfinished, *self.notes, *[lack] * gone]
+        return [
+            *["The run is unfinished."] * unfinished,
+            *self.notes,
+            *[lack] * gone,
+            *[_FLAT] * self.fitted.pulses,
+        ]
 
 
 def span_text(first: Any, last: Any, unit: str) -> str:
@@ -239,6 +292,6 @@ def snr(signal: np.ndarray, fit: np.ndarray) -> float:
     for first in range(0, signal.size, PIECE):
         own, model = (values[first : first + PIECE] / largest for values in (signal, fit))
         held = np.isfinite(own - model)
-        energies += [np.square(values[held]).sum() for values in (own, own - model)]
+        energies += [np.square(np.abs(values[held])).sum() for values in (own, own - model)]
     with np.errstate(divide="ignore", invalid="ignore"):
         return float(10 * np.log10(energies[0] / energies[1]))

@@ -13,8 +13,10 @@ from chirpflow.plotting.bands import BandPicture
 from chirpflow.plotting.canvas import FORMATS, save, styled
 from chirpflow.plotting.excerpt import Excerpt
 from chirpflow.plotting.section_figure import section_figure
+from chirpflow.plotting.shared_figure import lanes_of, shared_figure
 from chirpflow.plotting.survey import is_sought, select_flags, survey
-from chirpflow.plotting.trace_figure import MOST_COMBINATIONS, record_figure, sweep_figure
+from chirpflow.plotting.sweep_figure import MOST_COMBINATIONS, sweep_figure
+from chirpflow.plotting.trace_figure import record_figure
 from chirpflow.results.choice import Choice, Quantity
 from chirpflow.results.drafts import drafting, suffix_of
 from chirpflow.results.fitted import Fitted
@@ -32,6 +34,7 @@ def plot(
     select: Mapping[str, Any] | None = None,
     start: Moment | None = None,
     end: Moment | None = None,
+    min_support: float | None = None,
     frequencies: Iterable[Quantity] | Quantity = None,
     rgb: bool = False,
     time: Moment | None = None,
@@ -42,8 +45,9 @@ def plot(
 ) -> Figure:
     """Draw one trace with its chirps, several traces as sections, or the combinations of a sweep.
 
-    It takes the result of `fit` or of `events`. Windows are drawn joined. If the signal is gone or has
-    changed, the fit is drawn alone, and the picture and a logged warning say so.
+    It takes the result of `fit` or of `events`. Windows are drawn joined, and a station's components that
+    share their chirps together. After `uncertainty` the chirps' errors and support are shown. If the signal
+    is gone or has changed, the fit is drawn alone, and the picture and a logged warning say so.
 
     With `frequencies`, `rgb`, `time`, `horizon` or `stft` it draws the amplitude at single frequencies,
     as `write_bands` does: of a section, or of a slice through a cube.
@@ -60,6 +64,8 @@ def plot(
     start, end
         The span to draw: dates if the axis has dates, and otherwise seconds, text such as "40ms", or numbers
         in the axis's own unit if that is not one of time.
+    min_support
+        Draw only the chirps with at least this `chirp_support`, and their sum as the fit.
     frequencies
         Each in Hz, or as text such as "200MHz". By default, three round ones that span the fit's spectrum.
     rgb
@@ -97,9 +103,12 @@ def plot(
     banded = frequencies is not None or bool(bands.given)
     with open_fits(result, select=select, input=input, sweep=not banded) as fits:
         choice = Choice.of(fits[0].origin, start=start, end=end)
+        chosen = [fitted.choice(min_support=min_support) for fitted in fits][0]
 
         def draw() -> Figure:
-            return bands.figure(fits[0], choice, on_workers(None)) if banded else _figure(fits, choice)
+            if banded:
+                return bands.figure(fits[0], choice, on_workers(None), chosen)
+            return _figure(fits, choice, chosen)
 
         if picture is None:
             return draw()
@@ -110,25 +119,26 @@ def plot(
 
 
 @styled()
-def _figure(fits: list[Fitted], choice: Choice) -> Figure:
+def _figure(fits: list[Fitted], choice: Choice, chosen: Choice) -> Figure:
+    """`choice` is of the span, and `chosen` of the chirps."""
     if len(fits) > 1:
-        return _sweep(fits, choice)
-    records = FittedRecords(fits[0].placed())
+        return _sweep(fits, choice, chosen)
+    records = FittedRecords(fits[0].placed(), chosen)
     excerpt = survey(records, choice) if records.count > 1 else Excerpt.of(records, np.arange(1), choice)
     if excerpt.numbers.size == 1:
         return record_figure(excerpt)
     log.info("To see one trace with its chirps, add %s or the like.", select_flags(excerpt))
-    return section_figure(excerpt)
+    return section_figure(excerpt) if (lanes := lanes_of(excerpt)) is None else shared_figure(excerpt, lanes)
 
 
-def _sweep(fits: list[Fitted], choice: Choice) -> Figure:
+def _sweep(fits: list[Fitted], choice: Choice, chosen: Choice) -> Figure:
     notes = []
     if not fits[0].provenance.given:  # a folder lists 10 before 5
         fits = sorted(fits, key=lambda fitted: list(map(_in_order, fitted.provenance.swept.values())))
     if len(fits) > MOST_COMBINATIONS:
         notes.append(f"The first {MOST_COMBINATIONS} of {len(fits):,} combinations are drawn.")
     excerpts = []
-    for records in (FittedRecords(each.placed()) for each in fits[:MOST_COMBINATIONS]):
+    for records in (FittedRecords(each.placed(), chosen) for each in fits[:MOST_COMBINATIONS]):
         numbers = np.arange(records.count if is_sought(records, choice) else 1)
         excerpts.append(Excerpt.of(records, numbers, choice).only(slice(1)))
     if (count := excerpts[0].records.count) > 1:

@@ -58,7 +58,7 @@ class Unit:
 
     def text(self, value: float, digits: int = 4) -> str:
         times = "\N{MULTIPLICATION SIGN} " * self.name.startswith("10")
-        return f"{float(f'{value / self.size:.{digits}g}'):g} {times}{self.name}".strip()
+        return f"{float(f'{value / self.size:.{digits}g}'):.{max(digits, 6)}g} {times}{self.name}".strip()
 
 
 def display_unit(largest: float, units: str) -> Unit:
@@ -118,6 +118,15 @@ def frequency_unit(largest: float, fitted: Fitted) -> Unit:
     if (sampled := sampled_unit(fitted)) == "s":
         return display_unit(largest, "Hz")
     return Unit(f"cycles per {'unit' if sampled == '1' else sampled}")
+
+
+def rate_unit(frequency: Unit, duration: float, fitted: Fitted) -> Unit:
+    """For the rates of chirps of about that duration, whose frequencies are in that unit."""
+    per = display_unit(duration, sampled_unit(fitted))
+    per = {"Hz": Unit("s"), "kHz": Unit("ms", 1e-3)}.get(frequency.name, per)
+    return Unit(
+        f"{frequency.name} per {per.name.replace('days', 'day') or 'unit'}", frequency.size / per.size
+    )
 
 
 @dataclass(frozen=True)

@@ -21,11 +21,15 @@ from chirpflow.plotting.excerpt import Excerpt, snr
 from chirpflow.plotting.scales import Unit, amplitude_unit, decibels, frequency_unit
 from chirpflow.plotting.survey import TraceAxis
 from chirpflow.results.bands import BandRecords
+from chirpflow.results.choice import WELL_SUPPORTED
 from chirpflow.results.recording import Map, on_workers
 
 _TITLES = {"signal": "Signal", "fit": "Fit", "residual": "Difference"}
 _LINES = {"signal": SIGNAL, "fit": FIT, "residual": RESIDUAL}
 _AMPLITUDES = colormaps["RdBu_r"].with_extremes(bad=ABSENT)
+_MAGNITUDES = colormaps["viridis"].with_extremes(bad=ABSENT)
+_DOUBTFUL = 0.3  # a grey
+_DOUBTED = f"Chirps with support below {WELL_SUPPORTED} have no colour. --min-support leaves them out."
 _FREQUENCIES = ListedColormap(colormaps["turbo"](np.linspace(0.03, 0.97, 256)))
 _FADE_DECIBELS = 30
 # Events also follow the noise between reflectors, whose peak frequency would hide them.
@@ -101,38 +105,46 @@ class Raster:
         canvas.mark_times(axes.xaxis if traces.few else axes.yaxis, self.excerpt.timeline.scale)
         traces.mark(axes.yaxis if traces.few else axes.xaxis)
 
-    def frequencies(self, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(record, cell): the chirps' power, their mean frequency by that weight, and each record's count.
+    def frequencies(self, gains: np.ndarray) -> "_Frequencies":
+        """The chirps' power, and by that weight their mean frequency and the share that is well supported.
 
         Amplitudes are divided by their record's gain. A chirp that is shorter than a cell is spread over it,
         so that none is missed.
         """
         size, cells = self.excerpt.numbers.size, self.cells
-        power, moment = np.zeros((2, size * cells))
-        counts = np.zeros(size, np.int64)
+        power, moment, sure = np.zeros((3, size * cells))
+        counts, totals = np.zeros((2, size), np.int64), np.zeros(2)
         for chirps in self.excerpt.chirps():
             at, interval = chirps["at"], self.excerpt.interval[chirps["at"]]
-            counts += np.bincount(at[chirps["shown"]], minlength=size)
+            counts += [
+                np.bincount(at[chirps["shown"] & kept], minlength=size) for kept in (True, chirps["sure"])
+            ]
+            totals += [chirps["share"].sum(), chirps["share"] @ chirps["sure"]]
             samples = np.array([chirps["time"], chirps["first"] - 0.5, chirps["last"] - 0.5])
             centre, first, last = (self.offsets[at] + samples * interval) / self.step - 0.5
             spread = np.maximum(chirps["duration"] / self.step, 0.5)
             height = (chirps["amplitude"] / gains[at]) ** 2 * chirps["duration"] / self.step / spread
             sweep = chirps["rate"] * chirps["duration"] / spread  # in a cell
-            start = np.rint(np.maximum(centre - _REACH * spread, first + 1e-6)).clip(0, cells).astype(int)
-            stop = (np.rint(np.minimum(centre + _REACH * spread, last - 1e-6)) + 1).clip(start, cells)
+            reach = spread * (chirps["length"] / chirps["duration"] / 2 if "length" in chirps else _REACH)
+            start = np.rint(np.maximum(centre - reach, first + 1e-6)).clip(0, cells).astype(int)
+            stop = (np.rint(np.minimum(centre + reach, last - 1e-6)) + 1).clip(start, cells)
             lengths = stop.astype(int) - start
             cuts = np.searchsorted(np.cumsum(lengths), np.arange(PIECE, lengths.sum(), PIECE))
             for some in np.split(np.arange(at.size), cuts):
                 k = np.repeat(some, lengths[some])
                 cell = start[k] + np.arange(k.size) - np.searchsorted(k, k)
                 weight = height[k] * np.exp(-(((cell - centre[k]) / spread[k]) ** 2))
-                # A sweep that passes zero or Nyquist goes on as its mirror image.
+                # A sweep that passes zero or Nyquist goes on as its mirror image, or a complex one's alias.
                 cycles = (chirps["frequency"][k] + sweep[k] * (cell - centre[k])) * interval[k]
-                frequency = np.abs(cycles - np.rint(cycles)) / interval[k]
+                frequency = (cycles - np.rint(cycles)) / interval[k]
+                frequency = frequency if self.excerpt.fitted.lineage.iq else np.abs(frequency)
+                sure += np.bincount(at[k] * cells + cell, weight * chirps["sure"][k], power.size)
                 power += np.bincount(at[k] * cells + cell, weight, power.size)
                 moment += np.bincount(at[k] * cells + cell, weight * frequency, power.size)
-        mean = np.divide(moment, power, out=np.full_like(power, np.nan), where=power > 0)
-        return power.reshape(size, -1), mean.reshape(size, -1), counts
+        means = np.divide([moment, sure], power, out=np.full((2, power.size), np.nan), where=power > 0)
+        amplitude, mean, share = np.reshape([np.sqrt(power), *means], (3, size, -1))
+        whole, *each = (self.excerpt.counted(*map(round, own)) for own in (totals, *counts.T.tolist()))
+        return _Frequencies("Chirp frequency", amplitude, mean, whole, each, np.nan_to_num(share, nan=1))
 
 
 @dataclass(frozen=True)
@@ -153,12 +165,7 @@ class _Frequencies(NamedTuple):
     frequency: np.ndarray
     whole: str
     each: list[str]  # of each record
-
-
-def _chirp_frequency(raster: Raster, gains: np.ndarray) -> _Frequencies:
-    power, frequency, counts = raster.frequencies(gains)
-    whole, *each = (counted(int(count), "chirp") for count in (counts.sum(), *counts))
-    return _Frequencies("Chirp frequency", np.sqrt(power), frequency, whole, each)
+    sure: np.ndarray | None = None  # the share of each cell's power that is well supported
 
 
 def _peak_frequency(raster: Raster, gains: np.ndarray) -> _Frequencies:
@@ -176,19 +183,22 @@ def section_figure(excerpt: Excerpt) -> Figure:
 
     def keep(at: int, signal: np.ndarray | None, fit: np.ndarray) -> _Lane:
         arrays = {"fit": fit} if signal is None else {"signal": signal, "fit": fit, "residual": signal - fit}
+        arrays = {name: canvas.drawable(values) for name, values in arrays.items()}
         kept = {name: envelope(v) if few else raster.column(at, v) for name, v in arrays.items()}
         ratio = np.nan if signal is None else snr(signal, fit)
-        return _Lane(kept, peak(arrays.get("signal", fit), flat=0), ratio, np.isnan(raster.column(at, fit)))
+        return _Lane(
+            kept, peak(arrays.get("signal", fit), flat=0), ratio, np.isnan(raster.column(at, arrays["fit"]))
+        )
 
     lanes: list[_Lane] = excerpt.read(keep)
     gone, apart = "signal" not in lanes[0].panels, few or traces.named
     peaks, unfitted = np.array([lane.peak for lane in lanes]), np.array([lane.unfitted for lane in lanes])
     gains = np.where(peaks > 0, peaks, 1) if apart else np.full(count, peak(peaks))
-    shown = (_peak_frequency if excerpt.fitted.across else _chirp_frequency)(raster, gains)
+    shown = (_peak_frequency if excerpt.fitted.across else Raster.frequencies)(raster, gains)
     notes = excerpt.remarks(gone)
     if apart:
         notes.append("Each trace is scaled to its own peak, alike in the three panels.")
-    notes += raster.remarks(unfitted, few)
+    notes += raster.remarks(unfitted, few) + [_DOUBTED] * ("chirp_support" in excerpt.fitted.further)
     summary = excerpt.summary(shown.whole, None if gone else np.array([lane.snr for lane in lanes]))
     height, gap = (max(4.6, 0.42 * count + 1.2), 0.1) if few else (7.6, 0.05)
     figure = canvas.new_picture(height, excerpt.heading(), summary, notes)
@@ -196,14 +206,16 @@ def section_figure(excerpt: Excerpt) -> Figure:
     panels = figure.subplot_mosaic([["signal", "fit"], ["residual", "frequency"]], sharex=True, sharey=True)
 
     draw = partial(raster.draw, traces=traces)
-    draw_frequency(panels["frequency"], excerpt, draw, shown.amplitude, shown.frequency, unfitted)
+    draw_frequency(panels["frequency"], excerpt, draw, shown.amplitude, shown.frequency, unfitted, shown.sure)
     if few:
         _draw_lines(panels, excerpt, lanes, shown.each)
     else:
         _draw_images(panels, raster, traces, lanes, gains if apart else None)
     for name, axes in panels.items():
         raster.mark(axes, traces)
-        axes.set_title(_TITLES.get(name, shown.title))
+        axes.set_title(
+            _TITLES[name] + ", magnitude" * excerpt.fitted.lineage.iq if name in _TITLES else shown.title
+        )
         axes.label_outer()
         if gone and name in ("signal", "residual"):
             axes.text(0.5, 0.5, GONE, ha="center", color="0.35", transform=axes.transAxes)
@@ -216,11 +228,12 @@ def _draw_images(
     divisor = 1 if gains is None else gains[:, None]
     images = {name: np.array([lane.panels[name] for lane in lanes]) / divisor for name in lanes[0].panels}
     limit = saturation(next(iter(images.values())))
-    norm, units = Normalize(-limit, limit), raster.excerpt.fitted.lineage.units
+    units, iq = raster.excerpt.fitted.lineage.units, raster.excerpt.fitted.lineage.iq
+    norm, colours = (Normalize(0, limit), _MAGNITUDES) if iq else (Normalize(-limit, limit), _AMPLITUDES)
     for name, values in images.items():
-        image = raster.draw(panels[name], values, traces, cmap=_AMPLITUDES, norm=norm)
+        image = raster.draw(panels[name], values, traces, cmap=colours, norm=norm)
     unit = amplitude_unit(limit, units) if gains is None else Unit("of the trace's peak")
-    canvas.mark_values(_colour_bar(panels["fit"], image).yaxis, "Amplitude", unit)
+    canvas.mark_values(_colour_bar(panels["fit"], image).yaxis, "Magnitude" if iq else "Amplitude", unit)
 
 
 def _draw_lines(panels: dict[str, Axes], excerpt: Excerpt, lanes: list[_Lane], made_of: list[str]) -> None:
@@ -234,7 +247,8 @@ def _draw_lines(panels: dict[str, Axes], excerpt: Excerpt, lanes: list[_Lane], m
             "residual": decibels(lane.snr),
         }
         for name, (places, values) in lane.panels.items():
-            axes, y = panels[name], at - _SWING * values / (lane.peak or 1)
+            height = values / (lane.peak or 1)
+            axes, y = panels[name], at - _SWING * (2 * height - 1 if excerpt.fitted.lineage.iq else height)
             axes.plot(excerpt.on_axis(places, at), y, color=_LINES[name], lw=0.6)
             text = plain(remarks[name], 85)
             axes.text(0.995, at - _SWING, text, transform=axes.get_yaxis_transform(), **style)
@@ -249,20 +263,29 @@ def draw_frequency(
     amplitude: np.ndarray,
     frequency: np.ndarray,
     unfitted: np.ndarray,
+    sure: np.ndarray | None = None,
 ) -> None:
-    """The frequency's colour, fading to white with the amplitude."""
+    """The frequency's colour, fading to white with the amplitude and to grey with the share that is `sure`."""
     strength, limits = np.zeros(amplitude.shape), np.array([0, 0.5 / excerpt.interval.min()])
+    own, carriers = frequency, excerpt.carriers if sure is not None else None
+    frequency = own if carriers is None else own + carriers[:, None]
     if (lit := amplitude > 0).any():
         decibel = 20 * np.log10(amplitude[lit] / saturation(amplitude))
         fade = _PEAK_FADE_DECIBELS if excerpt.fitted.across else _FADE_DECIBELS
         strength[lit] = np.clip(1 + decibel / fade, 0, 1)
         limits = np.quantile(frequency[lit], _SHARES, weights=strength[lit], method="inverted_cdf")
         # Or rounding would colour a single frequency as if it varied.
-        limits += np.array([-1, 1]) * max(0.2 * limits[1] - np.ptp(limits), 0) / 2
-    unit = frequency_unit(limits[1], excerpt.fitted)
+        usual = np.quantile(np.abs(own[lit]), _SHARES[1], weights=strength[lit], method="inverted_cdf")
+        limits += np.array([-1, 1]) * max(0.2 * usual - np.ptp(limits), 0) / 2
+    unit = frequency_unit(np.abs(limits).max(), excerpt.fitted)
     shades = ScalarMappable(Normalize(*(limits / unit.size)), _FREQUENCIES)
-    _colour_bar(axes, shades).set_ylabel(plain(unit.label("Frequency"), 40))
-    colours = 1 - strength[..., None] * (1 - shades.to_rgba(np.nan_to_num(frequency) / unit.size)[..., :3])
+    _colour_bar(axes, shades).set_ylabel(
+        plain(unit.label("Frequency" if carriers is None else "True frequency"), 40)
+    )
+    colours = shades.to_rgba(np.nan_to_num(frequency) / unit.size)[..., :3]
+    if sure is not None:
+        colours += (1 - sure[..., None]).clip(0, 1) * (_DOUBTFUL - colours)
+    colours = 1 - strength[..., None] * (1 - colours)
     colours[unfitted] = to_rgb(ABSENT)
     draw(axes, colours.astype(np.float32))
 

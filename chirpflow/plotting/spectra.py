@@ -1,6 +1,6 @@
 """The spectra that pictures show, and their panels. The convention is the fit's: H = A exp(-j phase)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -9,13 +9,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba
+from matplotlib.ticker import MaxNLocator
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from chirpflow.core.lazy import Columns
 from chirpflow.plotting import canvas
 from chirpflow.plotting.canvas import FIT, RESIDUAL, SIGNAL, envelope, peak, plain
-from chirpflow.plotting.scales import Unit, amplitude_unit, frequency_unit, sampled_unit
+from chirpflow.plotting.scales import Unit, amplitude_unit, display_unit, frequency_unit, sampled_unit
 from chirpflow.results.fitted import Fitted
 
 # Padding makes the curves smooth, and keeps the phase's steps well under pi so that it can be unwrapped.
@@ -28,7 +29,6 @@ _PHASE_FLOOR = 0.02
 _MARGIN, _SHARE = 1.4, 0.995
 _WEAK = 1e-3  # it also takes in every chirp with this share of the strongest one's energy
 _COLUMNS, _ROWS = 480, 240  # of a spectrogram, at most
-_GAUSSIAN = "#e69f00"
 _MOST_GAUSSIANS = 200
 _MOST_DOTS = 1500
 # A peak this many times as high as nearly all the rest would flatten it on a linear scale.
@@ -37,33 +37,48 @@ _SPIKE = 4
 
 @dataclass(frozen=True)
 class Spectrum:
-    """H at multiples of `step` cycles in a unit of time, with t counted from the first sample."""
+    """H at multiples of `step` cycles in a unit of time, with t counted from the first sample.
+
+    That of complex samples has two sides, and so its `first` multiple is below 0.
+    """
 
     values: np.ndarray
     step: float
+    first: int = 0
 
     @classmethod
     def of(cls, samples: np.ndarray, interval: float) -> "Spectrum":
         """Missing samples count as zero."""
         long, largest = samples.size > LONGEST_PHASE, peak(samples)
         half = max(-(-samples.size * (1 if long else _PAD) // 2), _LEAST_BINS)
-        padded = np.zeros(2 * fft.next_fast_len(half, real=True), np.float32 if long else np.float64)
+        half, iq = fft.next_fast_len(half, real=True), np.iscomplexobj(samples)
+        padded = np.zeros(2 * half, ("F" if iq else "f") if long else samples.dtype)
         np.divide(samples, largest, out=padded[: samples.size], where=np.isfinite(samples))
-        return cls(fft.rfft(padded) * np.float64(largest * interval), 1 / (padded.size * interval))
+        values = fft.fftshift(fft.fft(padded)) if iq else fft.rfft(padded)
+        return cls(values * np.float64(largest * interval), 1 / (padded.size * interval), -half * iq)
 
     def band(self, chirps: Columns) -> float:
-        """The highest frequency worth drawing."""
-        nyquist = self.step * (self.values.size - 1)
-        energy = np.cumsum(np.square(self.amplitude / peak(self.amplitude)))
+        """The highest frequency worth drawing, of either sign."""
+        power = np.square(self.amplitude / peak(self.amplitude))
+        energy = np.cumsum(
+            np.bincount(np.abs(self.first + np.arange(power.size)), power) if self.first else power
+        )
+        nyquist = self.step * (energy.size - 1)
         if not energy[-1] > 0:
             return nyquist
-        reach = chirps["frequency"] + np.sqrt(chirps["sigma"]) / (2 * np.pi)
+        reach = np.abs(chirps["frequency"]) + np.sqrt(chirps["sigma"]) / (2 * np.pi)
         reach = reach[chirps["norm"] >= np.sqrt(_WEAK) * chirps["norm"].max(initial=0)]
         own = _MARGIN * self.step * (np.searchsorted(energy, _SHARE * energy[-1]) + _PAD)
         return float(min(nyquist, max(own, 1.05 * reach.max(initial=0))))
 
     def up_to(self, top: float) -> "Spectrum":
-        return Spectrum(self.values[: int(top / self.step) + 2].copy(), self.step)
+        first = max(self.first, -(last := int(top / self.step) + 1))
+        return Spectrum(self.values[first - self.first : last + 1 - self.first].copy(), self.step, first)
+
+    def curve(self, values: np.ndarray, cells: int = 1500) -> tuple[np.ndarray, np.ndarray]:
+        """The `envelope` of values that it has one of for each frequency, against frequency."""
+        places, shown = envelope(values, cells)
+        return self.step * (self.first + places), shown
 
     @cached_property
     def amplitude(self) -> np.ndarray:
@@ -71,7 +86,7 @@ class Spectrum:
 
     @property
     def frequency(self) -> np.ndarray:
-        return self.step * np.arange(self.values.size)
+        return self.step * (self.first + np.arange(self.values.size))
 
     def phase(self, about: float, guide: "Spectrum | None" = None) -> np.ndarray:
         """With t counted from `about`, and NaN where the amplitude is low.
@@ -112,32 +127,38 @@ def spectrogram(samples: np.ndarray, top: float) -> tuple[np.ndarray, np.ndarray
     """(frequency, time): relative power up to `top` cycles a sample; and its extents in samples and cycles.
 
     The window is a Gaussian that blurs the picture about as much across as up. Every sample counts: a cell
-    is the mean of the frames and the bins in it.
+    is the mean of the frames and the bins in it, and of the traces if there are several. Complex samples
+    have as many frequencies below 0.
     """
-    spread = max(0.6 * np.sqrt(samples.size / (2 * np.pi * top)), 1.0)
-    reach, width = int(4 * spread), -(-samples.size // _COLUMNS)
+    samples, iq = np.atleast_2d(samples), np.iscomplexobj(samples)
+    length, band = samples.shape[1], top * (1 + iq)
+    spread = max(0.6 * np.sqrt(length / (2 * np.pi * band)), 1.0)
+    reach, width = int(4 * spread), -(-length // _COLUMNS)
     frames = -(-width // int(spread))  # in a column
-    size = fft.next_fast_len(max(2 * reach + 1, min(int(_ROWS / top), 2**15)), real=True)
-    bins = min(int(top * size) + 2, size // 2 + 1)
-    tall = max(1, bins // _ROWS)
+    size = fft.next_fast_len(max(2 * reach + 1, min(int(_ROWS / band), 2**15)), real=True)
+    last = min(int(top * size) + 1, size // 2)
+    bins, transform = np.arange(-last * iq, last + 1), fft.fft if iq else fft.rfft
+    tall = max(1, bins.size // _ROWS)
     window = np.exp(-((np.arange(-reach, reach + 1) / spread) ** 2) / 2)
-    padded = np.pad(samples, (reach, reach + width))
+    padded = np.pad(samples, [(0, 0), (reach, reach + width)])
     padded[np.isnan(padded)] = 0
     padded /= peak(padded)
-    cuts, within = sliding_window_view(padded, window.size), (np.arange(frames) + 0.5) * width // frames
-    starts = np.arange(0, bins, tall)
+    cuts, within = sliding_window_view(padded, window.size, 1), (np.arange(frames) + 0.5) * width // frames
+    starts = np.arange(0, bins.size, tall)
     columns = []
-    for first in range(0, samples.size, width):
-        power = np.abs(fft.rfft(cuts[first + within.astype(int)] * window, size)[:, :bins]) ** 2
-        columns.append(np.add.reduceat(power.mean(axis=0), starts))
-    extent = np.array([[0, len(columns) * width], [0, starts.size * tall]]) - 0.5
+    for first in range(0, length, width):
+        power = np.abs(transform(cuts[:, first + within.astype(int)] * window, size)[..., bins]) ** 2
+        columns.append(np.add.reduceat(power.mean(axis=(0, 1)), starts))
+    extent = np.array([[0, len(columns) * width], [bins[0], bins[0] + starts.size * tall]]) - 0.5
     return np.array(columns).T, extent[0], extent[1] / size
 
 
 def mark_frequencies(column: Sequence[Axes], fitted: Fitted, top: float) -> Unit:
     """Give a column of panels its axis. The paper's methods get the paper's omega too."""
     unit, sampled = frequency_unit(top, fitted), sampled_unit(fitted)
-    column[-1].set(xlim=(0, top / unit.size), xlabel=plain(unit.label("Frequency")))
+    column[-1].set(
+        xlim=(-top * fitted.lineage.iq / unit.size, top / unit.size), xlabel=plain(unit.label("Frequency"))
+    )
     if fits_amplitude(fitted):
         turn = 2 * np.pi * unit.size
         omega = column[0].secondary_xaxis("top", (partial(np.multiply, turn), partial(np.multiply, 1 / turn)))
@@ -149,6 +170,18 @@ def mark_frequencies(column: Sequence[Axes], fitted: Fitted, top: float) -> Unit
     return unit
 
 
+def mark_carrier(secondary: Callable[..., Any], side: str, carrier: float, top: float, unit: Unit) -> None:
+    """Give a panel a second axis, of true frequencies. Its own is in `unit`, and reaches `top`."""
+    true = display_unit(abs(carrier) + top, "Hz")
+    axes = secondary(
+        side,
+        (lambda f: (f * unit.size + carrier) / true.size, lambda f: (f * true.size - carrier) / unit.size),
+    )
+    axis = axes.yaxis if side == "right" else axes.xaxis
+    axis.set_label_text(true.label("True frequency"))
+    axis.set_major_locator(MaxNLocator(4 if side != "right" else 7, steps=[1, 2, 5, 10]))
+
+
 def spectrum_unit(largest: float, fitted: Fitted) -> Unit:
     """The unit of an amplitude spectrum: the signal's, times the axis's."""
     units = [
@@ -157,10 +190,9 @@ def spectrum_unit(largest: float, fitted: Fitted) -> Unit:
     return amplitude_unit(largest, "\N{MIDDLE DOT}".join(f"({u})" if "/" in u else u for u in units))
 
 
-def _curve(axes: Axes, values: np.ndarray, step: float, **style: Any) -> None:
-    """Values at multiples of `step`."""
-    places, shown = envelope(values)
-    axes.plot(places * step, shown, **style)
+def _curve(axes: Axes, along: Spectrum, values: np.ndarray, unit: Unit, **style: Any) -> None:
+    frequency, shown = along.curve(values)
+    axes.plot(frequency / unit.size, shown, **style)
 
 
 def draw_amplitude(
@@ -169,20 +201,21 @@ def draw_amplitude(
     largest = peak(*(each.amplitude for each in (signal, fit) if each))
     for spectrum, name, colour, width in ((signal, "signal", SIGNAL, 1.0), (fit, "fit", FIT, 0.7)):
         if spectrum:
-            _curve(axes, spectrum.amplitude, spectrum.step / unit.size, label=name, color=colour, lw=width)
+            _curve(axes, spectrum, spectrum.amplitude, unit, label=name, color=colour, lw=width)
     alpha, omega, sigma = (chirps[name][:_MOST_GAUSSIANS, None] for name in ("alpha", "omega", "sigma"))
     off = np.linspace(-4, 4, 81)  # standard deviations
     frequency = (omega + np.sqrt(sigma) * off) / (2 * np.pi * unit.size)
+    alpha = alpha * (1 + fitted.lineage.iq)  # a complex chirp has no mirror image to share its height with
     shapes = list(np.stack([frequency, alpha * np.exp(-(off**2) / 2)], axis=-1))
     if shapes:
         name = "Gaussians" if len(shapes) == chirps["alpha"].size else f"{len(shapes)} strongest"
         # A lone Gaussian would hide the fit, and many would be hidden by it.
         height = 3 if len(shapes) > 1 else 1.9
-        marks = LineCollection(shapes, colors=_GAUSSIAN, linewidths=0.6, label=name, zorder=height)
+        marks = LineCollection(shapes, colors=canvas.SHAPE, linewidths=0.6, label=name, zorder=height)
         axes.add_collection(marks, autolim=False)
     if fit and len(shapes) > 1 and fits_amplitude(fitted) and not fitted.windowed:
         total = sum_of_gaussians(chirps, fit.frequency)
-        _curve(axes, total, fit.step / unit.size, label="sum", color=RESIDUAL, ls="--")
+        _curve(axes, fit, total, unit, label="sum", color=RESIDUAL, ls="--")
     # A steady tone's Gaussian is far narrower and higher than the record can show, so it sets no limit.
     axes.set_ylim(max(1.1 * chirps["alpha"].min(initial=0), -largest), 1.14 * largest)
     canvas.mark_values(axes.yaxis, "Amplitude", spectrum_unit(largest, fitted))
@@ -206,20 +239,29 @@ def draw_phase(
     """The phases with t counted from `about`, and their difference, faded where the amplitude is low."""
     main = signal or fit
     assert main
-    phase, step = main.phase(about), main.step / unit.size
-    _curve(axes, phase, step, label="signal" if signal else "fit", color=SIGNAL if signal else FIT, lw=1.2)
+    phase = main.phase(about)
+    _curve(
+        axes, main, phase, unit, label="signal" if signal else "fit", color=SIGNAL if signal else FIT, lw=1.2
+    )
     axes.set_ylabel("Phase (rad)")
     if signal and fit:
         follower = fit.phase(about, signal)
         difference = _wrap(phase - follower)
         follower[1:][np.abs(np.diff(follower)) > np.pi] = np.nan  # where it passes to another turn
-        _curve(axes, follower, step, label="fit", color=FIT)
+        _curve(axes, main, follower, unit, label="fit", color=FIT)
         kept = np.flatnonzero(np.isfinite(difference))
         kept = kept[:: max(1, -(-kept.size // _MOST_DOTS))]
         shades = np.tile(to_rgba(RESIDUAL), (kept.size, 1))
         shades[:, 3] = np.sqrt(signal.amplitude[kept] / signal.amplitude.max())
         error.axhline(0, color="0.8", lw=0.5, zorder=0)
-        error.scatter(kept * step, difference[kept], s=3, c=shades, linewidths=0, label="phase error")
+        error.scatter(
+            main.frequency[kept] / unit.size,
+            difference[kept],
+            s=3,
+            c=shades,
+            linewidths=0,
+            label="phase error",
+        )
         error.set(ylim=(-3.4, 3.4), ylabel="Signal \N{MINUS SIGN} fit")
         error.set_yticks([-np.pi, 0, np.pi], ["\N{MINUS SIGN}π", "0", "π"])
     else:

@@ -4,13 +4,14 @@ import math
 import shlex
 import textwrap
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 
+from chirpflow.core.cubes import holes_among
 from chirpflow.core.lazy import Columns
 from chirpflow.plotting.canvas import plain
 from chirpflow.plotting.excerpt import MOST_SAMPLES, Excerpt
@@ -34,8 +35,10 @@ def survey(records: FittedRecords, choice: Choice) -> Excerpt:
     fitted, notes = records.fitted, []
     sizes = {dim: size for dim, size in records.sizes.items() if size > 1}
     reach = max(_MOST_TRACES, _REACH_SLOTS // fitted.slots)
-    numbers = range(records.count)
-    if len(sizes) > 1 and records.count > _HANDFUL:
+    numbers: Any = range(records.count)
+    if len(sizes) <= 2 and sizes.get(shared := str(fitted.shared), math.inf) <= _HANDFUL:
+        numbers = _by_group(records, shared)
+    elif len(sizes) > 1 and records.count > _HANDFUL:
         numbers, note = _line_of_dims(records, sizes)
         notes.append(note)
     sought = is_sought(records, choice)
@@ -90,6 +93,7 @@ class TraceAxis:
             if name in ordered:
                 units = str(fitted.attrs(name).get("units", "")).removeprefix("1")
                 return cls(Unit(plain(units, 20)).label(name), ordered[name], bool(codes))
+        coordinates = [dim for dim in coordinates if dim != fitted.shared or "channel" not in codes]
         parts = codes | {n: v for n, v in labels.items() if n in (coordinates if codes else fitted.sizes)}
         if not parts:
             return cls("trace", excerpt.numbers, False)
@@ -135,6 +139,13 @@ def _keys(records: FittedRecords) -> list[str]:
     ]
 
 
+def _by_group(records: FittedRecords, shared: str) -> np.ndarray:
+    """Records in such an order that those which share their chirps lie together, without absent components."""
+    grid = np.arange(records.count).reshape(*records.sizes.values())
+    numbers = np.moveaxis(grid, [*records.sizes].index(shared), -1).ravel()
+    return numbers[~holes_among(records.labels, partial(records.read_labels, numbers), numbers.size)]
+
+
 def _line_of_dims(records: FittedRecords, sizes: dict[str, int]) -> tuple[range, str]:
     """The middle line of a cube: along its last dim, or its longest if the last has only a handful."""
     along = list(sizes)[-1]
@@ -165,8 +176,7 @@ def _of_line(labels: Columns, at: int) -> str:
 
 def _labels(excerpt: Excerpt) -> Columns:
     """The labels that differ among the records, those of their dims first."""
-    fitted, rows = excerpt.fitted, excerpt.rows
-    heads = rows["row"][np.unique(rows["at"], return_index=True)[1]]
+    fitted, heads = excerpt.fitted, excerpt.heads
     names = [name for name in fitted.labels if name in excerpt.records.labels or name in fitted.sizes]
     labels = fitted.read(heads, [name for name in (*names, *_keys(excerpt.records)) if name not in _TIMING])
     return {name: values for name, values in labels.items() if (values != values[:1]).any()}

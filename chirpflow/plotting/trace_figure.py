@@ -1,40 +1,25 @@
-"""One record: its samples, spectrum, phase and chirps, or its fits under a sweep's combinations."""
+"""One record: its samples, spectrum, phase and chirps."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps, ticker
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
-from chirpflow.core.lazy import Columns
 from chirpflow.messages import counted
 from chirpflow.plotting import canvas, spectra
 from chirpflow.plotting.canvas import FIT, GONE, RESIDUAL, SIGNAL, envelope, peak, plain
+from chirpflow.plotting.chirp_panel import Marks
 from chirpflow.plotting.excerpt import MOST_SAMPLES, Excerpt, snr
-from chirpflow.plotting.scales import amplitude_unit, dates_along, frequency_unit, label_text, power_of_ten
+from chirpflow.plotting.scales import amplitude_unit, dates_along, label_text, power_of_ten
 from chirpflow.plotting.spectra import Spectrum
 from chirpflow.results.choice import Choice
 from chirpflow.results.fitted import Fitted
 from chirpflow.results.records import FittedRecords
 
-_MOST_CHIRPS = 2000  # more would hide each other, and swell an SVG
-_MOST_CROSSING = 200  # most of the events that reach a trace do so only with a faint edge
-_DECIBELS = 50  # of the spectrogram, below its peak
-_CHIRP_DECIBELS = 30
 _ERROR_DECADES, _ERROR_CELLS = 6, 512
-# In steps of 5 dB, which read as contours. It stops short of black, so that the chirps show on it.
-_GREYS = ListedColormap(colormaps["Greys"](np.linspace(0, 0.68, 10)))
-_STRENGTHS = ListedColormap(colormaps["plasma"](np.linspace(0, 0.92, 256)))
-MOST_COMBINATIONS = 10
-_COLOURS = [colormaps["tab10"](k) for k in (0, 3, 2, 1, 4, 5, 6, 9, 8, 7)]
-_CROSSING = (
-    "The chirps are the first repeat's events where they cross this trace. The fit is the mean of all."
-)
-_SUMMED = "For pointwise and l2, the fit is the sum of the Gaussians. The SNR is of the waveform."
 
 
 class Trace:
@@ -42,29 +27,14 @@ class Trace:
 
     def __init__(self, excerpt: Excerpt) -> None:
         self.excerpt = excerpt = excerpt.at_most(MOST_SAMPLES)
-        self.interval = float(excerpt.interval[0])
-        most = _MOST_CROSSING if excerpt.fitted.across else _MOST_CHIRPS
-        self.count = 0  # of the chirps that belong to the excerpt, drawn or not
-        chirps: Columns = {}
-        for batch in excerpt.chirps():
-            self.count += int(batch["shown"].sum())
-            reach = 2 * batch["duration"] / self.interval
-            near = (batch["time"] + reach > excerpt.start[0]) & (batch["time"] - reach < excerpt.stop[0])
-            kept = near | batch["shown"]
-            chirps = {name: np.append(chirps.get(name, v[:0]), v[kept]) for name, v in batch.items()}
-            order = np.argsort(-chirps["norm"], kind="stable")[:most]
-            chirps = {name: values[order] for name, values in chirps.items()}
-        self.chirps = chirps  # strongest first
+        self.marks = marks = Marks(excerpt)
+        self.interval, self.chirps = marks.interval, marks.chirps
         signal, fit = excerpt.read(lambda _, *samples: samples)[0]
         self.signal: np.ndarray | None = signal
         self.fit: np.ndarray = fit
         self.main = fit if signal is None else signal
-        self.summary = excerpt.summary(
-            counted(self.count, "chirp"), None if signal is None else snr(signal, fit)
-        )
-        crowded = f"The {most:,} strongest chirps are drawn. The fit has them all."
-        self.notes = excerpt.remarks(signal is None) + [crowded] * (self.count > most)
-        self.notes += [_CROSSING] * excerpt.fitted.across
+        self.summary = excerpt.summary(marks.counted, None if signal is None else snr(signal, fit))
+        self.notes = excerpt.remarks(signal is None) + marks.notes
 
 
 @canvas.styled()
@@ -77,7 +47,7 @@ def trace_figure(fitted: Fitted, row: int) -> Figure:
 def record_figure(excerpt: Excerpt) -> Figure:
     """The excerpt's one record."""
     trace = Trace(excerpt)
-    excerpt, notes = trace.excerpt, trace.notes
+    excerpt, notes = trace.excerpt, trace.notes + trace.marks.key()
     main = Spectrum.of(trace.main, trace.interval)
     top = main.band(trace.chirps)
     main = main.up_to(top)
@@ -85,21 +55,26 @@ def record_figure(excerpt: Excerpt) -> Figure:
     fit = Spectrum.of(trace.fit, trace.interval).up_to(top) if np.isfinite(trace.fit).any() else None
     if np.isnan(trace.fit).any():
         notes.append("Grey marks the times that have no fit. Missing values count as zero in the spectra.")
-    if above := int((trace.chirps["frequency"] > 1.001 * top).sum()):
+    if above := int((np.abs(trace.chirps["frequency"]) > 1.001 * top).sum()):
         notes.append(f"Above the frequencies that are drawn: {counted(above, 'weak chirp')}.")
     figure = canvas.new_picture(5.9, excerpt.title(excerpt.name), trace.summary, notes)
 
-    heights = {"signal": 2.2, "residual": 1, "error": 1, ".": 0.25, "chirps": 4}
-    both, rest, error, chirps = canvas.column(figure, heights, right=0.572, hspace=0.11)
+    between = {"I": 0.9, "Q": 0.9} if excerpt.fitted.lineage.iq else {"residual": 1}
+    heights = {"signal": 3.2 - sum(between.values()), **between, "error": 1, ".": 0.25, "chirps": 4}
+    right, gap = (0.572, 0.05) if excerpt.carrier is None else (0.525, 0.6)
+    both, *rest, error, chirps = canvas.column(figure, heights, right=right, hspace=0.11)
     chirps.set_xlim(excerpt.timeline.limits)
     canvas.mark_times(chirps.xaxis, excerpt.timeline.scale)
     _date_ticks(chirps, trace)
     _draw_samples(both, rest, error, trace)
-    _draw_chirps(chirps, trace, top)
+    trace.marks.draw(chirps, trace.main, excerpt.start[0] * trace.interval, top, trace.signal is None)
 
-    heights = {"amplitude": 3, ".": 0.05, "phase": 2.2, "phase error": 1}
+    heights = {"amplitude": 3, ".": gap, "phase": 2.2, "phase error": 1}
     amplitude, phase, error = column = canvas.column(figure, heights, left=0.654, hspace=0.11)
     unit = spectra.mark_frequencies(column, excerpt.fitted, top)
+    if excerpt.carrier is not None:
+        amplitude.tick_params(bottom=False)
+        spectra.mark_carrier(amplitude.secondary_xaxis, "bottom", excerpt.carrier, top, unit)
     spectra.draw_amplitude(amplitude, excerpt.fitted, signal, fit, trace.chirps, unit)
     if trace.fit.size > spectra.LONGEST_PHASE or not main.values.any():
         phase.set_title("Phase")
@@ -112,33 +87,46 @@ def record_figure(excerpt: Excerpt) -> Figure:
     return figure
 
 
-def _draw_samples(both: Axes, rest: Axes, error: Axes, trace: Trace) -> None:
-    on_axis = trace.excerpt.on_axis
+def _draw_samples(both: Axes, rest: list[Axes], error: Axes, trace: Trace) -> None:
+    """`rest` has the residual's panel, or for complex samples those of I and Q."""
+    on_axis, iq = trace.excerpt.on_axis, trace.excerpt.fitted.lineage.iq
 
     def line(axes: Axes, values: np.ndarray, name: str, colour: str, width: float = 0.7) -> None:
         places, shown = envelope(values)
         axes.plot(on_axis(places), shown, label=name, color=colour, lw=width, marker="." * (values.size < 40))
 
     unit = amplitude_unit(peak(trace.signal, trace.fit), trace.excerpt.fitted.lineage.units)
-    if trace.signal is not None:
-        line(both, trace.signal, "signal", SIGNAL, 1.0)
-    line(both, trace.fit, "fit", FIT)
+    parts: list[Any] = [(both, "Magnitude" if iq else "Amplitude", canvas.drawable)]
+    for axes, name, part in parts + (list(zip(rest, "IQ", (np.real, np.imag), strict=True)) if iq else []):
+        if trace.signal is not None:
+            line(axes, part(trace.signal), "signal", SIGNAL, 1.0)
+        line(
+            axes,
+            part(np.where(np.isnan(trace.fit), np.nan * (1 + 1j), trace.fit) if iq else trace.fit),
+            "fit",
+            FIT,
+        )
+        canvas.mark_values(axes.yaxis, name, unit)
+        if iq:  # the panels are low
+            axes.set_ylabel(axes.get_ylabel().replace(" (", "\n(") if axes is both else name)
+    if "length" in trace.chirps:
+        _draw_pulses(both, trace)
     both.set_title("Signal and fit")
     canvas.legend_above(both)
-    canvas.mark_values(both.yaxis, "Amplitude", unit)
     places, lacking = envelope(np.isnan(trace.fit).view(np.int8))
     if lacking.any():
         times = on_axis(places)
         both.fill_between(times, 0, 1, lacking > 0, color=canvas.ABSENT, transform=both.get_xaxis_transform())
     residual = None if trace.signal is None else trace.signal - trace.fit
     if residual is None or np.isnan(residual).all():
-        for axes in (rest, error):
+        for axes in [error] if iq else [*rest, error]:
             canvas.say(axes, GONE if residual is None else "No fit, and so no residual")
         return
-    line(rest, residual, "residual", RESIDUAL)
-    worst = peak(residual)
-    canvas.mark_values(rest.yaxis, "Residual", amplitude_unit(worst, ""))
-    rest.set_ylabel(rest.get_ylabel().replace(" ", "\n"))  # the panel is low
+    worst = peak(residual := canvas.drawable(residual))
+    for axes in [] if iq else rest:
+        line(axes, residual, "residual", RESIDUAL)
+        canvas.mark_values(axes.yaxis, "Residual", amplitude_unit(worst, ""))
+        axes.set_ylabel(axes.get_ylabel().replace(" ", "\n"))  # the panel is low
     floor = worst * 10.0**-_ERROR_DECADES
     error.set(yscale="log", ylim=(floor, 2 * worst), ylabel="|Residual|")
     # The nulls between cycles would take up most of the room, so a long trace shows the worst of each cell.
@@ -153,42 +141,15 @@ def _draw_samples(both: Axes, rest: Axes, error: Axes, trace: Trace) -> None:
     error.yaxis.set_major_formatter(lambda value, _: power_of_ten(round(np.log10(value))))
 
 
-def _draw_chirps(axes: Axes, trace: Trace, top: float) -> None:
-    """Each as the line of its frequency for a duration either way, in the ellipse that its energy fills."""
-    chirps, interval = {name: values[::-1] for name, values in trace.chirps.items()}, trace.interval
-    scale, unit = trace.excerpt.timeline.scale, frequency_unit(top, trace.excerpt.fitted)
-    power, samples, cycles = spectra.spectrogram(trace.main, top * interval)
-    axes.set(ylim=(0, top / unit.size), ylabel=plain(unit.label("Frequency"), 40))
-    extent = (*trace.excerpt.on_axis(samples), *cycles / interval / unit.size)
-    image = axes.imshow(_below_peak(np.sqrt(power)), _GREYS, aspect="auto", origin="lower", extent=extent)
-    image.set(clim=(-_DECIBELS, 0), interpolation="bilinear", interpolation_stage="data")
-    time, frequency, rate, duration = (chirps[n][:, None] for n in ("time", "frequency", "rate", "duration"))
+def _draw_pulses(axes: Axes, trace: Trace) -> None:
+    """The envelope of each flat pulse."""
+    from chirpflow.kernels.pulses import FLAT_HEIGHT
 
-    def points(u: np.ndarray, off: np.ndarray | float = 0.0) -> np.ndarray:
-        return np.stack([scale.at(time * interval + u), (frequency + rate * u + off) / unit.size], axis=-1)
-
-    turn = np.linspace(0, 2 * np.pi, 41)
-    strength = _below_peak(chirps["norm"])
-    weight = np.interp(strength, [-1.5 * _CHIRP_DECIBELS, 0], [0.2, 1])
-    colours: dict[str, Any] = {"cmap": _STRENGTHS, "norm": Normalize(-_CHIRP_DECIBELS, 0)}
-    outlines = points(duration * np.cos(turn), np.sin(turn) / (2 * np.pi * duration))
-    rings = LineCollection(list(outlines), array=strength, linewidths=0.7 * weight, **colours)
-    ends = points(duration * [-1, 1])
-    lines = LineCollection(list(ends), array=strength, linewidths=1.8 * weight, label="chirps", **colours)
-    for marks in (rings, lines):
-        axes.add_collection(marks, autolim=False)
-    x, y = points(0 * time)[:, 0].T
-    axes.scatter(x, y, s=16 * weight**2, c=strength, linewidths=0, zorder=3, **colours)
-    axes.set_title("Chirps over the " + ("fit's " if trace.signal is None else "") + "spectrogram", y=1)
-    for shades, left, name in ((lines, 0.6, "chirps, dB"), (image, 0.87, "power, dB")):
-        bar = axes.inset_axes((left, 1.025, 0.125, 0.035))
-        axes.figure.colorbar(shades, cax=bar, location="top", ticks=[shades.get_clim()[0], 0])
-        bar.tick_params(labelsize=7, length=1.5, pad=1)
-        bar.text(-0.08, 0.45, name, size=7.5, ha="right", va="center", transform=bar.transAxes)
-
-
-def _below_peak(amplitude: np.ndarray) -> np.ndarray:
-    return np.asarray(20 * np.log10(np.maximum(amplitude / peak(amplitude), 1e-6)))
+    time, length, amplitude = (trace.chirps[name][:, None] for name in ("elapsed", "length", "amplitude"))
+    times = trace.excerpt.timeline.scale.at(time + length / 2 * [-1, -1, 1, 1])
+    boxes = np.stack([times, amplitude / FLAT_HEIGHT * [0, 1, 1, 0]], axis=-1)
+    marks = LineCollection(list(boxes), colors=canvas.SHAPE, linewidths=0.9, label="pulses", zorder=3)
+    axes.add_collection(marks, autolim=False)
 
 
 def _phase_origin(trace: Trace, spectrum: Spectrum) -> tuple[float, str]:
@@ -221,77 +182,3 @@ def _date_ticks(axes: Axes, trace: Trace) -> None:
 
     axes.xaxis.set_major_formatter(text)
     axes.xaxis.labelpad = 0
-
-
-class _Combination:
-    """What is kept of one trace, so that only one's samples are in memory at a time."""
-
-    def __init__(self, trace: Trace) -> None:
-        excerpt, spectrum = trace.excerpt, Spectrum.of(trace.main, trace.interval)
-        swept = excerpt.fitted.provenance.swept
-        self.name = ", ".join(f"{key}={value}" for key, value in swept.items()) or excerpt.name
-        self.summary, self.notes = trace.summary, trace.notes
-        # A fit's error lies in its tails, past the signal's band.
-        self.top = min(1.4 * spectrum.band(trace.chirps), 0.5 / trace.interval)
-        # Further than its own band, as the picture's is the widest of any combination.
-        spectrum = spectrum.up_to(4 * self.top)
-        whole = excerpt.rows["row"].size == 1 and not excerpt.cut
-        if whole and trace.count == trace.chirps["alpha"].size and spectra.fits_amplitude(excerpt.fitted):
-            fit = spectra.sum_of_gaussians(trace.chirps, spectrum.frequency)
-            self.notes.append(_SUMMED)
-        else:
-            fit = Spectrum.of(trace.fit, trace.interval).up_to(4 * self.top).amplitude
-        curves = {"fit": fit if np.isfinite(trace.fit).any() else fit * np.nan}
-        if trace.signal is not None:
-            curves |= {"signal": spectrum.amplitude, "error": spectrum.amplitude - curves["fit"]}
-        self.step, self.curves = spectrum.step, {name: envelope(each, 4000) for name, each in curves.items()}
-
-
-def sweep_figure(excerpts: Sequence[Excerpt], name: str, notes: Sequence[str]) -> Figure:
-    """All the combinations together, and then a row for each: the amplitude with its fit, and the error."""
-    combinations = [_Combination(Trace(excerpt)) for excerpt in excerpts]
-    fitted, top = excerpts[0].fitted, max(each.top for each in combinations)
-    notes = [*notes, *(note for each in combinations for note in each.notes)]
-    heights, names = [2.9, *[1.75] * len(combinations)], ["all", *(each.name for each in combinations)]
-    subtitle = f"A sweep over {', '.join(fitted.provenance.swept)}"
-    figure = canvas.new_picture(sum(heights), excerpts[0].title(name), subtitle, notes)
-    left, right = figure.subplots(len(heights), 2, sharex=True, height_ratios=heights).T.tolist()
-    for row, amplitude, error in zip(names, left, right, strict=True):
-        amplitude.set_label(f"amplitude: {row}")
-        error.set_label(f"error: {row}")
-    unit = spectra.mark_frequencies(left, fitted, top)
-    spectra.mark_frequencies(right, fitted, top)
-
-    def line(axes: Axes, combination: _Combination, curve: str, **style: Any) -> None:
-        places, values = combination.curves[curve]
-        kept = slice(np.searchsorted(places * combination.step, top) + 1)
-        axes.plot(places[kept] * combination.step / unit.size, values[kept], **style)
-
-    signals: list[np.ndarray] = []
-    for each, colour, amplitude, error in zip(combinations, _COLOURS, left[1:], right[1:], strict=False):
-        if signal := each.curves.get("signal"):
-            line(amplitude, each, "signal", color=SIGNAL, lw=1.3, label="signal")
-            # A sweep over the conditioning has several.
-            if not any(np.array_equal(signal[1], seen) for seen in signals):
-                label = "_signal" if signals else "signal"
-                line(left[0], each, "signal", color=SIGNAL, lw=1.3, label=label, zorder=1.9)
-                signals.append(signal[1])
-            for axes in (right[0], error):
-                line(axes, each, "error", color=colour, label=plain(each.name, 50))
-        for axes in (left[0], amplitude):
-            line(axes, each, "fit", color=colour, label=plain(each.name, 50))
-        amplitude.set_title(plain(each.name, 70))
-        error.set_title(plain(each.summary, 70))
-    for axes in (*left, *right):
-        if not axes.lines:
-            canvas.say(axes, canvas.GONE)
-            continue
-        largest = peak(*(np.asarray(drawn.get_ydata()) for drawn in axes.lines))
-        quantity = "Amplitude" if axes in left else "Error"
-        canvas.mark_values(axes.yaxis, quantity, spectra.spectrum_unit(largest, fitted))
-        axes.margins(y=0.1)
-        axes.grid(color="0.92", lw=0.5)
-    left[0].set_title("Amplitude spectrum and its fits")
-    right[0].set_title("Signal's amplitude \N{MINUS SIGN} fit's")
-    left[0].legend(loc="upper right", bbox_to_anchor=(1, 0.94), fontsize=7.5)
-    return figure

@@ -96,7 +96,8 @@ class Census:
 
     def sample(self) -> Columns:
         """The attributes of the distinct chirps or events: of all, or of evenly spread batches of rows."""
-        fitted, names, batches = self._fitted, self._fitted.attribute_names, np.flatnonzero(self._held)
+        fitted, batches = self._fitted, np.flatnonzero(self._held)
+        names = [*fitted.attribute_names, *fitted.further]
         if batches.size > _BATCHES:
             batches = batches[(2 * np.arange(_BATCHES) + 1) * batches.size // (2 * _BATCHES)]
         found: dict[str, list[np.ndarray]] = {name: [np.empty(0, fitted.dtype(name))] for name in names}

@@ -15,6 +15,7 @@ from chirpflow.messages import counted
 from chirpflow.plotting import canvas, scales
 from chirpflow.plotting.scales import TimeScale, Unit, amplitude_unit, display_unit, label_text
 from chirpflow.reporting.census import Census, SnrProfile
+from chirpflow.results.choice import WELL_SUPPORTED
 from chirpflow.results.fitted import Fitted
 
 _BINS = 40
@@ -85,14 +86,13 @@ def snr_profile(fitted: Fitted, dim: str, profile: SnrProfile) -> Chart:
 def distributions(fitted: Fitted, census: Census, chirps: Columns) -> Iterator[Chart]:
     """A histogram of each attribute, and one of the chirps in a row."""
     sampled, frequency = scales.sampled_unit(fitted), partial(scales.frequency_unit, fitted=fitted)
+    lasting = partial(display_unit, units=scales.plural(sampled))
     noun, distance = fitted.noun, canvas.plain(fitted.distance or "", 12).removeprefix("1")
     chirps = {name.removeprefix(f"{noun}_"): values for name, values in chirps.items()}
 
     def rate(_: float) -> Unit:
         unit = frequency(float(np.abs(_core(chirps["frequency"])).max()))
-        per = display_unit(float(np.median(chirps["duration"])), sampled)
-        per = {"Hz": Unit("s"), "kHz": Unit("ms", 1e-3)}.get(unit.name, per)
-        return Unit(f"{unit.name} per {per.name.replace('days', 'day') or 'unit'}", unit.size / per.size)
+        return scales.rate_unit(unit, float(np.median(chirps["duration"])), fitted)
 
     def dip(largest: float) -> Unit:
         unit = display_unit(largest, scales.plural(sampled))
@@ -111,10 +111,14 @@ def distributions(fitted: Fitted, census: Census, chirps: Columns) -> Iterator[C
     yield from _times(fitted, chirps["time"])
     for name, unit_of, may_log in (
         ("frequency", frequency, False),
+        ("true_frequency", frequency, False),
         ("bandwidth", frequency, True),
-        ("duration", lambda largest: display_unit(largest, scales.plural(sampled)), True),
+        ("duration", lasting, True),
+        ("length", lasting, True),
         ("dip", dip, False),
         ("azimuth", lambda _: Unit("degrees"), False),
+        ("incidence", lambda _: Unit("degrees"), False),
+        ("ellipticity", lambda _: Unit(""), False),
         ("extent", lambda _: Unit(distance), True),
         ("extent_y", lambda _: Unit(distance), True),
         ("extent_x", lambda _: Unit(distance), True),
@@ -124,7 +128,8 @@ def distributions(fitted: Fitted, census: Census, chirps: Columns) -> Iterator[C
         ("phase", lambda _: Unit("rad"), False),
     ):
         if name in chirps:
-            yield from _histogram(noun, extents.get(name, name.capitalize()), chirps[name], unit_of, may_log)
+            quantity = extents.get(name, name.replace("_", " ").capitalize())
+            yield from _histogram(noun, quantity, chirps[name], unit_of, may_log)
     if fitted.across:  # which trace holds an event says nothing about the fit
         return
     lengths = np.arange(census.lengths.size)
@@ -134,6 +139,23 @@ def distributions(fitted: Fitted, census: Census, chirps: Columns) -> Iterator[C
     axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
     mean = census.chirps / census.lengths.sum()
     yield Chart(axes.figure, f"Histogram of the number of chirps in a {fitted.unit}", f"Mean {mean:.1f}.")
+
+
+def trust(fitted: Fitted, chirps: Columns) -> Iterator[Chart]:
+    """A histogram of the support, and of the chief errors of the chirps that are well supported."""
+    support = chirps["chirp_support"]
+    counts, edges = np.histogram(support[np.isfinite(support)], np.arange(21) / 20)
+    axes = _bars(counts, edges, "Support", "chirp")
+    axes.stairs(counts * (edges[:-1] < WELL_SUPPORTED), edges, fill=True, color="0.7")
+    yield Chart(axes.figure, "Histogram of the chirps' support", f"Median {np.median(support):.2f}.")
+    lasting = partial(display_unit, units=scales.plural(scales.sampled_unit(fitted)))
+    for name, scale, unit_of in (
+        ("time", fitted.clock.scale, lasting),
+        ("frequency", 1, partial(scales.frequency_unit, fitted=fitted)),
+    ):
+        if (errors := chirps.get(f"chirp_{name}_error")) is not None:
+            sure = errors[support >= WELL_SUPPORTED] * scale
+            yield from _histogram("chirp", f"Error in {name}", sure, unit_of, True)
 
 
 def _histogram(
@@ -149,12 +171,13 @@ def _histogram(
     shown = shown - np.log10(unit.size) if logged else shown / unit.size
     axes = _bars(*np.histogram(shown, _edges(shown)), canvas.plain(unit.label(quantity), 45), noun)
     axes.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=logged, min_n_ticks=1 if logged else 2))
-    axes.xaxis.set_major_formatter(_power if logged else "{x:.5g}")
+    axes.xaxis.set_major_formatter(_power if logged else "{x:.10g}")
     if logged:
         axes.set_xlim(np.floor(shown.min()), np.ceil(shown.max()))
+    digits = 7 if quantity == "True frequency" else 4  # the carrier takes the first few
     alt = f"Histogram of the {noun}s' {quantity.lower()}{', on a log scale' * logged}"
     yield Chart(
-        axes.figure, alt, f"Median {unit.text(median)}. {_left_off(count - shown.size, noun)}".strip()
+        axes.figure, alt, f"Median {unit.text(median, digits)}. {_left_off(count - shown.size, noun)}".strip()
     )
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import chirpflow
+from chirpflow.core.lazy import Columns
 from chirpflow.core.lineage import conditioning_of
 from chirpflow.errors import InputError
 from chirpflow.io.faults import condensed
@@ -27,6 +28,7 @@ from chirpflow.plotting.trace_figure import trace_figure
 from chirpflow.progress import muted
 from chirpflow.reporting import charts
 from chirpflow.reporting.census import Census
+from chirpflow.results.choice import WELL_SUPPORTED
 from chirpflow.results.drafts import drafting, suffix_of
 from chirpflow.results.fitted import Fitted
 from chirpflow.results.opening import AnyPath, AnyResult, open_fit
@@ -126,6 +128,7 @@ def report(
                 snr_charts=charts.snr_charts(fitted, census),
                 sampled=chirps[f"{fitted.noun}_time"].size,
                 distributions=list(charts.distributions(fitted, census, chirps)) if census.distinct else [],
+                support=_support(fitted, chirps),
                 **_examples(fitted, census),
             )
         draft.write_text(html, encoding="utf-8")
@@ -142,6 +145,16 @@ def _snr(census: Census) -> dict[str, float]:
         return {}
     between = {name: census.quantile(share) for name, share in _QUANTILES.items()}
     return {"worst": census.worst[1], **between, "best": census.best[1]}
+
+
+def _support(fitted: Fitted, chirps: Columns) -> dict[str, Any]:
+    if not (support := chirps.get("chirp_support", np.empty(0))).size:
+        return {}
+    return {
+        "limit": WELL_SUPPORTED,
+        "sure": int((support >= WELL_SUPPORTED).sum()),
+        "charts": list(charts.trust(fitted, chirps)),
+    }
 
 
 def _examples(fitted: Fitted, census: Census) -> dict[str, Any]:
@@ -184,6 +197,7 @@ def _input(fitted: Fitted) -> dict[str, Any]:
         extent += f", {display_unit(lineage.interval, lineage.unit).text(lineage.interval)} apart"
     described = recorded | {
         f"each {fitted.unit}": extent,
+        "samples": "complex (I/Q)" if lineage.iq else None,
         "units": None if lineage.units == "1" else lineage.units,
         "conditioning": json.dumps(steps) if steps else None,
     }

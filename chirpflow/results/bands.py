@@ -44,8 +44,10 @@ _SINGLE = np.finfo(np.float32)
 class BandRecords(FittedRecords):
     """The layers of its maps are the amplitude in each band, and with `peak` the two of `_PEAKS`."""
 
-    def __init__(self, fitted: Fitted, frequencies: Sequence[float], *, peak: bool) -> None:
-        super().__init__(fitted)
+    def __init__(
+        self, fitted: Fitted, frequencies: Sequence[float], *, peak: bool, choice: Choice | None = None
+    ) -> None:
+        super().__init__(fitted, choice)
         self.frequencies, self.peak, self.layers = list(frequencies), peak, len(frequencies) + 2 * peak
         self.piece = max(self.piece // max(self.layers, _LEAST_FINER), int(fitted.lineage.samples))
 
@@ -101,6 +103,7 @@ class BandRecords(FittedRecords):
 
 def read_frequencies(fitted: Fitted, given: Iterable[Quantity] | Quantity) -> list[float]:
     """As a user gives them: a number, a list, or text with commas. Empty if they are left to us."""
+    fitted.lineage.require_real("Maps at single frequencies", "`plot` without them draws the chirps.")
     if fitted.lineage.ragged:
         raise InputError(
             f"`bands` needs traces of one length and rate, and those of {fitted.name} differ. "

@@ -9,15 +9,22 @@ import xarray as xr
 from chirpflow.core.chirps import PARAMETER_NAMES, WAVEFORM_NAMES
 from chirpflow.core.clock import widen
 from chirpflow.core.lazy import Columns, read_rows
-from chirpflow.core.variables import names_of
+from chirpflow.core.variables import POLARISATION, VARIABLES, is_made, names_of
 from chirpflow.errors import InputError
+from chirpflow.io.stated import CARRIER
 from chirpflow.kernels.result import Status
 from chirpflow.results.choice import Choice
 from chirpflow.results.fitted import OWN_SPAN, Fitted, Mapper
 from chirpflow.steps.attributes import attributes
 
-_DERIVED = {*names_of("attributes"), "chirp_owned"}
-_PLACING = ("time_origin", *OWN_SPAN, "window", "first_sample")
+_ATTRIBUTES = [name for name in names_of("attributes") if name != "chirp_inside"]
+_DERIVED = {name for name, declared in VARIABLES.items() if declared.step == "attributes"}
+_FURTHER = [
+    name
+    for name, declared in VARIABLES.items()
+    if declared.step in ("attributes", "uncertainty") and name not in (*_ATTRIBUTES, "chirp_owned")
+]
+_PLACING = ("time_origin", *OWN_SPAN, "window", "first_sample", CARRIER)
 
 
 class FittedChirps(Fitted):
@@ -33,7 +40,11 @@ class FittedChirps(Fitted):
 
     @property
     def attribute_names(self) -> Sequence[str]:
-        return names_of("attributes")
+        return _ATTRIBUTES
+
+    @cached_property
+    def further(self) -> list[str]:
+        return [name for name in _FURTHER if self.has(name) and is_made(name, self.attrs(name))]
 
     def mapper(self, choice: Choice, *, fill: bool = False, blend: bool = True) -> Mapper:
         if fill:
@@ -51,7 +62,7 @@ class FittedChirps(Fitted):
 
     def chirps_on(self, rows: np.ndarray, *, joined: bool) -> Columns:
         owned = ["chirp_owned"] * (joined and self.has("chirp_owned"))
-        table = self.read(rows, [*PARAMETER_NAMES, *self.attribute_names, *owned])
+        table = self.read(rows, [*PARAMETER_NAMES, *self.attribute_names, *self.further, *owned])
         kept = np.isfinite(table["chirp_alpha"]) & table.pop("chirp_owned", True)
         return {name: values[kept] for name, values in table.items()} | {"at": np.nonzero(kept)[0]}
 
@@ -61,7 +72,7 @@ class FittedChirps(Fitted):
         return ["chirp", *self.attribute_names, *PARAMETER_NAMES, *level]
 
     def listed(self, rows: np.ndarray, labels: Sequence[str], choice: Choice) -> tuple[Columns, Columns]:
-        names, owning = self.columns[1:], ["chirp_owned", *OWN_SPAN] * self.windowed
+        names, owning = [*self.columns[1:], *self.further], ["chirp_owned", *OWN_SPAN] * self.windowed
         if self.windowed and "chirp_time" in choice.names(self.noun):
             rows = rows[self._may_match(rows, choice)]
         if not rows.size:
@@ -70,6 +81,8 @@ class FittedChirps(Fitted):
         self.require_computed(rows, table["fit_status"])
         kept = np.isfinite(table["chirp_alpha"]) & table.get("chirp_owned", True)
         at, slots = np.nonzero(kept & choice.keeps(table, self.noun))
+        if self.pulses:
+            slots = slots[np.lexsort((table["chirp_delay"][at, slots], at))]
         return {name: table[name][at, slots] for name in names} | {"chirp": slots, "at": at}, table
 
     def _may_match(self, rows: np.ndarray, choice: Choice) -> np.ndarray:
@@ -85,22 +98,46 @@ class FittedChirps(Fitted):
 
     def _read(self, rows: np.ndarray, names: set[str]) -> Columns:
         if derived := _DERIVED & names - set(self.ds.variables):
-            names = names - _DERIVED | {*PARAMETER_NAMES, *self.lineage.labels, *_PLACING}
+            if stored := _DERIVED & names - derived:  # as in a result that is older than an attribute
+                return self._read(rows, names - stored) | self._read(rows, stored)
+            if angles := derived & {*POLARISATION}:
+                return self._read(rows, names - angles) | self._polarisation(rows)
+            names = names - derived | self._needed
         found = read_rows(self._stored(names), self.unravel(rows), self._with_attributes if derived else None)
-        if "chirp_owned" in found:  # a Dataset's `where` turns it to floats
-            found["chirp_owned"] = found["chirp_owned"] == 1
+        for name in {"chirp_owned", "chirp_inside"} & found.keys():  # a Dataset's `where` turns it to floats
+            found[name] = found[name] == 1
         return found
+
+    def _polarisation(self, rows: np.ndarray) -> Columns:
+        """From all the components, whichever of them are selected."""
+        shared = str(self.shared)
+        size = self.whole[shared]
+        places = {dim: np.tile(at, size) for dim, at in self.positions(rows).items()}
+        places[shared] = np.arange(size).repeat(rows.size)
+        found = read_rows(self._named(self.uncut), places, self._with_attributes)
+        own = self.positions(rows)[shared] * rows.size + np.arange(rows.size)
+        return {name: found[name][own] for name in POLARISATION}
+
+    @property
+    def _needed(self) -> set[str]:
+        """All that `attributes` looks at, but for the names of the components."""
+        return {*PARAMETER_NAMES, *self.lineage.labels, *_PLACING}
+
+    def _named(self, ds: xr.Dataset) -> dict[str, xr.Variable]:
+        """Those variables, with the names of the components if it has them all."""
+        whole = self.shared and ds.sizes[self.shared] == self.attrs(self.marker)["shared_by"]
+        names = self._needed | ({self.shared, "channel"} if whole else set())
+        return {str(name): v.to_base_variable() for name, v in ds.variables.items() if name in names}
 
     @cached_property
     def _described(self) -> xr.Dataset:
-        if self.ds.variables.keys() >= _DERIVED - (set() if self.windowed else {"chirp_owned"}):
+        if self.ds.variables.keys() >= {*names_of("attributes"), *["chirp_owned"] * self.windowed}:
             return self.ds
         # The first row without its chirps, so that none is read before it is asked for.
-        first = self.ds.isel(dict.fromkeys(self.sizes, slice(1)))
+        first = self.uncut.isel({dim: slice(1) for dim in self.sizes if dim != self.shared})
         held = {name: first.variables[name] for name in PARAMETER_NAMES}
         blank = first.assign({name: v.copy(False, np.full(v.shape, np.nan)) for name, v in held.items()})
-        needed = {*PARAMETER_NAMES, *self.lineage.labels, *_PLACING}
-        return self._with_attributes(blank.drop_vars(set(self.ds.variables) - needed).compute())
+        return self._with_attributes(blank.drop_vars(blank.variables.keys() - self._named(blank)).compute())
 
     def _with_attributes(self, block: xr.Dataset) -> xr.Dataset:
         # A row that has not been computed has no length yet.

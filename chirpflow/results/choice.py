@@ -15,18 +15,21 @@ from chirpflow.errors import InputError
 from chirpflow.io.span import Moment, moment
 
 Quantity: TypeAlias = float | str | None
+# Pictures and the report call a chirp well supported from here on.
+WELL_SUPPORTED = 0.9
 
 _LIMITS = {
     "time": ("start", "end"),
     "frequency": ("min_frequency", "max_frequency"),
     "energy": ("min_energy", "max_energy"),
     "dip": ("min_dip", "max_dip"),
+    "support": ("min_support", "max_support"),
 }
 
 
 @dataclass(frozen=True)
 class Choice:
-    """Limits on the time, frequency and energy of a chirp or an event, and on the size of an event's dip.
+    """Limits on time, frequency and energy, on a chirp's support, and on the size of an event's dip.
 
     Both ends are included.
     """
@@ -39,6 +42,8 @@ class Choice:
     max_energy: float | None = None
     min_dip: float | None = None
     max_dip: float | None = None
+    min_support: float | None = None
+    max_support: float | None = None
     scale: float = 1.0  # the clock's unit in one of the axis's own numbers
 
     @classmethod
@@ -59,6 +64,8 @@ class Choice:
             )
             if quantity == "dip" and found[name] < 0:
                 raise InputError(f"`{name}` limits the size of the dip, whatever its sign. Give it above 0.")
+            if quantity == "support" and not 0 <= found[name] <= 1:
+                raise InputError(f"`{name}` must be from 0 to 1, as `chirp_support` is, not {value}.")
         for low, high in _LIMITS.values():
             if low in found and high in found and (least := found[low]) > (most := found[high]):
                 raise InputError(f"`{low}` ({least}) is above `{high}` ({most}), which leaves nothing.")

@@ -33,12 +33,15 @@ def export(
     max_energy: Quantity = None,
     min_dip: Quantity = None,
     max_dip: Quantity = None,
+    min_support: float | None = None,
+    max_support: float | None = None,
     overwrite: bool = False,
 ) -> int:
     """Write a table with a row for each chirp, or for each event of each repeat.
 
     A row has its trace's labels, the chirp's number, attributes, parameters and level, and the trace's
-    `fit_snr`. An event's row has the labels of the trace nearest to its centre, its repeat and its variables.
+    `fit_snr`. Then comes what only some fits have, such as a pulse's length, the support and the errors.
+    An event's row has the labels of the trace nearest to its centre, its repeat and its variables.
     What two windows or two tiles have fitted is there once. The signal is not needed, and memory does not
     grow with the result.
 
@@ -59,6 +62,8 @@ def export(
         Limits on `chirp_energy` or `event_energy`. Every limit includes its own value.
     min_dip, max_dip : float or str, optional
         Limits on the size of `event_dip`, whatever its sign: in its own unit, or text such as "2ms/m".
+    min_support, max_support : float, optional
+        Limits on `chirp_support`, from 0 to 1. They need the step `uncertainty`.
     overwrite : bool
         Replace `table` if it exists.
 
@@ -89,9 +94,7 @@ def export(
     for_csv = suffix_of(table, (".csv", ".parquet")) == ".csv"
     with open_fit(result) as whole:
         fitted = whole.select_complete(select)
-        choice = Choice.of(
-            fitted.origin,
-            fitted.distance,
+        choice = fitted.choice(
             start=start,
             end=end,
             min_frequency=min_frequency,
@@ -100,6 +103,8 @@ def export(
             max_energy=max_energy,
             min_dip=min_dip,
             max_dip=max_dip,
+            min_support=min_support,
+            max_support=max_support,
         )
         if fitted.windowed and not all(map(fitted.has, OWN_SPAN)):
             raise InputError(
@@ -119,7 +124,7 @@ def export(
 
 def _names(fitted: Fitted) -> list[str]:
     labels = [name for name in fitted.labels if name not in ("time_origin", "fit_snr")]
-    return [*labels, "time_origin", *fitted.columns, "fit_snr"]
+    return [*labels, "time_origin", *fitted.columns, "fit_snr", *fitted.further]
 
 
 def _schema(fitted: Fitted, for_csv: bool) -> pa.Schema:
@@ -135,7 +140,7 @@ def _schema(fitted: Fitted, for_csv: bool) -> pa.Schema:
 
 def _batches(fitted: Fitted, choice: Choice, for_csv: bool) -> Iterator[list[pa.Array]]:
     names = _names(fitted)
-    labels = [name for name in names if name not in fitted.columns]
+    labels = [name for name in names if name not in (*fitted.columns, *fitted.further)]
     for rows in fitted.batches():
         listed, table = fitted.listed(rows, labels, choice)
         if listed["at"].size:

@@ -5,25 +5,27 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from chirpflow.core.clock import Clock
-from chirpflow.core.cubes import numbering_of
+from chirpflow.core.cubes import holes_among
 from chirpflow.core.layout import Layout
 from chirpflow.core.lazy import Columns, read_rows, tight, unravel
 from chirpflow.core.lineage import Lineage
 from chirpflow.core.traces import is_windowed
-from chirpflow.core.variables import VARIABLES
+from chirpflow.core.variables import POLARISATION, VARIABLES
 from chirpflow.errors import InputError, RunError, reported
 from chirpflow.io.selection import choose_traces
+from chirpflow.io.span import Moment
+from chirpflow.io.stated import CARRIER
 from chirpflow.kernels.result import Status
 from chirpflow.messages import redact
 from chirpflow.progress import paced
-from chirpflow.results.choice import Choice
+from chirpflow.results.choice import Choice, Quantity
 from chirpflow.results.provenance import Provenance
 
 OWN_SPAN = ("own_start", "own_stop")
@@ -35,6 +37,11 @@ _BATCH_SLOTS = 2**17
 # The columns are the six parameters, `fit_status`, a ragged trace's labels, and `at`: the places in `rows`.
 # With `near=times`, after each row's first sample, it may leave out the chirps that do not reach them.
 Mapper: TypeAlias = Callable[..., np.ndarray]
+
+
+def _may_be_nan(name: str) -> bool:
+    """Whether a chirp that is whole can be without it."""
+    return name.endswith("_error") or name in (*POLARISATION, "chirp_true_frequency")
 
 
 @dataclass(frozen=True)
@@ -91,6 +98,11 @@ class Fitted(ABC):
     def columns(self) -> list[str]:
         """What `listed` gives: first a number along one of `slot_dims`, and then variables."""
 
+    @property
+    def further(self) -> list[str]:
+        """The other variables that `listed` and `chirps_on` give. Most belong to only some fits."""
+        return []
+
     @abstractmethod
     def listed(self, rows: np.ndarray, labels: Sequence[str], choice: Choice) -> tuple[Columns, Columns]:
         """The chosen chirps or events that belong to some rising rows, each once and in order; and labels.
@@ -110,6 +122,33 @@ class Fitted(ABC):
     @property
     def clock(self) -> Clock:
         return Clock.of(self.origin)
+
+    def choice(self, **limits: Moment | Quantity) -> Choice:
+        """The limits as a user gives them. Those that this result cannot answer are refused."""
+        choice = Choice.of(self.origin, self.distance, **limits)
+        for name, limit in choice.given().items():
+            if name.endswith("support") and "chirp_support" not in self.further:
+                remedy = "Events have none" if self.across else "Add the step `uncertainty` after `fit`"
+                raise InputError(f"`{name}` needs `chirp_support`, which {self.name} lacks. {remedy}.")
+            if name.endswith("frequency") and self.lineage.iq and CARRIER in self.labels:
+                rate = 1 / (self.lineage.interval or float(self.ds.variables["sample_interval"].min()) or 1)
+                if abs(limit) > rate:
+                    raise InputError(
+                        f"`{name}` limits `chirp_frequency`, which counts from the carrier and is within "
+                        f"±{rate / 2:g} Hz. Take the carrier's frequency from {limit:g} Hz."
+                    )
+        return choice
+
+    @property
+    def pulses(self) -> bool:
+        """Whether each chirp stands for a pulse with a flat top."""
+        return self.attrs(self.marker).get("method") == "pulses"
+
+    @property
+    def shared(self) -> str | None:
+        """The dim along which the traces share their chirps."""
+        dim = self.attrs(self.marker).get("shared")
+        return dim if dim in self.sizes else None
 
     @property
     def distance(self) -> str | None:
@@ -172,15 +211,14 @@ class Fitted(ABC):
         with self._reading():
             found = choose_traces(self.name, {name: self._label(name) for name in self.labels}, wanted)
         chosen = self.take(found)
-        if numbering_of(self.ds.variables) and all(chosen.holes(rows).all() for rows in chosen.batches()):
+        if all(chosen.holes(rows).all() for rows in chosen.batches()):
             asked = " and ".join(f"{name}={value}" for name, value in wanted.items())
             raise InputError(f"No trace of {self.name} has {asked}: its grid has a hole there.")
         return chosen
 
     def holes(self, rows: np.ndarray) -> np.ndarray:
-        """Whether each is a place in a cube's grid at which the input has no trace."""
-        name = numbering_of(self.ds.variables)
-        return self.read(rows, [name])[name] < 0 if name else np.zeros(rows.size, bool)
+        """Whether the input has no trace for each: a hole in a cube, or a component that a station lacks."""
+        return holes_among(self.ds.variables, partial(self.read, rows), rows.size)
 
     def take(self, found: Mapping[str, np.ndarray]) -> "Fitted":
         """Only these rising positions along some of the rows' dims."""
@@ -295,7 +333,9 @@ class Fitted(ABC):
 
     def _is_checked(self, name: str) -> bool:
         declared = VARIABLES.get(name)
-        return name in _OF_TRACES or bool(declared and declared.dims == self.slot_dims)
+        return name in _OF_TRACES or bool(
+            declared and declared.dims == self.slot_dims and not _may_be_nan(name)
+        )
 
     def _label(self, name: str) -> xr.Variable:
         if name in self.ds.variables:

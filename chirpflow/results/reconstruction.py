@@ -11,7 +11,7 @@ from chirpflow.errors import WorkflowError
 from chirpflow.io.encoding import encode_attributes
 from chirpflow.io.formats import WRITERS
 from chirpflow.io.span import Moment
-from chirpflow.results.choice import Choice, Quantity
+from chirpflow.results.choice import Quantity
 from chirpflow.results.drafts import drafting, suffix_of
 from chirpflow.results.fitted import Fitted
 from chirpflow.results.opening import AnyPath, AnyResult, open_fit
@@ -37,6 +37,8 @@ def write_reconstruction(
     max_energy: Quantity = None,
     min_dip: Quantity = None,
     max_dip: Quantity = None,
+    min_support: float | None = None,
+    max_support: float | None = None,
     input: AnyPath | None = None,
     overwrite: bool = False,
     workers: int | None = None,
@@ -51,7 +53,8 @@ def write_reconstruction(
     result
         A finished result: its path, the workflow file that makes it, or a Dataset.
     output
-        The file or store to make. It ends in .zarr, .nc, .mseed, .miniseed, .wav, .sgy or .segy.
+        The file or store to make. It ends in .zarr, .nc, .csv, .sigmf, .wav, .mseed, .miniseed, .sgy or
+        .segy. miniSEED and SEG-Y cannot hold complex samples.
     residual
         Write the signal, as it was fitted, less what is chosen of the fit. Only this needs the signal.
     trend
@@ -68,6 +71,8 @@ def write_reconstruction(
         Limits on `chirp_energy` or `event_energy`.
     min_dip, max_dip
         Limits on the size of `event_dip`, whatever its sign: in its own unit, or text such as "2ms/m".
+    min_support, max_support
+        Limits on `chirp_support`, from 0 to 1. They need the step `uncertainty`.
     input
         Where the recording is now, if it has moved. It gives the residual its signal, and SEG-Y its headers.
     overwrite
@@ -114,9 +119,7 @@ def write_reconstruction(
         )
     with open_fit(result, input=input) as whole:
         fitted = whole.select_complete(select)
-        choice = Choice.of(
-            fitted.origin,
-            fitted.distance,
+        choice = fitted.choice(
             start=start,
             end=end,
             min_frequency=min_frequency,
@@ -125,6 +128,8 @@ def write_reconstruction(
             max_energy=max_energy,
             min_dip=min_dip,
             max_dip=max_dip,
+            min_support=min_support,
+            max_support=max_support,
         )
         if not fitted.provenance.ledger:
             fitted.require_complete()

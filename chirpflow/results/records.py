@@ -19,7 +19,8 @@ class FittedRecords(Records):
         self, fitted: Fitted, choice: Choice | None = None, *, trend: bool = False, fill: bool = False
     ) -> None:
         super().__init__(fitted.ds, fitted.lineage, fitted.sizes)
-        self.fitted, self.mapper = fitted, fitted.mapper(choice or Choice(), fill=fill)
+        self.fitted, self.choice = fitted, choice or Choice()
+        self.mapper = fitted.mapper(self.choice, fill=fill)
         self._trends = list(trends_of(fitted.ds)) if trend else []
 
     @cached_property

@@ -51,6 +51,8 @@ class Signals:
         was, now = dict(fitted.whole), dict(source.sizes)
         if not fitted.lineage.suits(source.samples):
             was["time"], now["time"] = fitted.lineage.samples, source.samples
+        if (source.dataset.signal.dtype.kind == "c") != bool(fitted.lineage.iq):
+            raise provenance.gone(f"{source.name} is {'no longer' if fitted.lineage.iq else 'now'} complex")
         if was != now:
             raise provenance.gone(f"{source.name} has changed its shape from {was} to {now}")
 
@@ -79,6 +81,7 @@ class Signals:
         return (
             signal is not None
             and set(signal.dims) == {*fitted.sizes, "time"}
+            and (signal.dtype.kind == "c") == bool(fitted.lineage.iq)
             and fitted.lineage.suits(signal.sizes["time"])
             and conditioning_of(signal.attrs) == conditioning_of(fitted.attrs(fitted.marker))
         )
@@ -163,7 +166,7 @@ def _conditioned(source: Source, places: dict[str, np.ndarray], samples: int) ->
     # The steps need the traces in between too, so those that lie far apart are taken separately.
     groups = np.ravel_multi_index([places[dim] for dim in source.sizes], tuple(source.sizes.values()))
     groups //= max(1, PIECE // samples)
-    values = np.empty((groups.size, samples))
+    values = np.empty((groups.size, samples), np.result_type(source.dataset.signal.dtype, np.float64))
     for rows in (groups == group for group in np.unique(groups)):
         region = {dim: slice(int(at[rows].min()), int(at[rows].max()) + 1) for dim, at in places.items()}
         part = chain.apply(source.dataset.isel(held := chain.reads(region)), held, region)
@@ -177,5 +180,6 @@ def _samples(ds: xr.Dataset, places: dict[str, np.ndarray], samples: int) -> np.
     signal = ds.variables["signal"]
     sizes = sizes_without(signal, "time")
     rows = np.ravel_multi_index([places[dim] for dim in sizes], tuple(sizes.values())) if sizes else [0]
-    values = Reader(signal, "time")(np.asarray(rows, np.int64), 0, samples).astype(np.float64)
+    values = Reader(signal, "time")(np.asarray(rows, np.int64), 0, samples)
+    values = values.astype(complex if values.dtype.kind == "c" else float)
     return values[:, ::-1] if "time" in ds.variables and falls(ds.variables["time"]) else values

@@ -9,6 +9,7 @@ from chirpflow.io.contents import Contents, Request
 from chirpflow.io.formats.asdf import is_asdf, read_asdf
 from chirpflow.io.formats.audio import is_flac, is_wav, read_audio, write_wav
 from chirpflow.io.formats.csv.read import is_csv, read_csv
+from chirpflow.io.formats.csv.write import write_csv
 from chirpflow.io.formats.das import is_das, read_das
 from chirpflow.io.formats.gprmax import is_gprmax, read_gprmax
 from chirpflow.io.formats.hdf5 import is_hdf5, read_hdf5, user_block
@@ -34,7 +35,7 @@ from chirpflow.io.formats.sac import is_sac, read_sac
 from chirpflow.io.formats.segy.read import is_segy, read_segy
 from chirpflow.io.formats.segy.unix import is_su, read_su
 from chirpflow.io.formats.segy.write import write_segy
-from chirpflow.io.formats.sigmf import DATA, is_sigmf, meta_of, read_sigmf
+from chirpflow.io.formats.sigmf import DATA, is_sigmf, meta_of, read_sigmf, write_sigmf
 from chirpflow.io.formats.through_obspy import is_for_obspy, is_marked_for_obspy, read_with_obspy
 from chirpflow.io.formats.zarr import is_zarr, read_zarr, write_zarr
 from chirpflow.io.location import Location
@@ -82,6 +83,8 @@ WRITERS: dict[str, Callable[[Recording, Path], None]] = {
     ".nc": write_netcdf,
     **dict.fromkeys((".mseed", ".miniseed"), write_mseed),
     ".wav": write_wav,
+    ".sigmf": write_sigmf,
+    ".csv": write_csv,
     **dict.fromkeys((".sgy", ".segy"), write_segy),
 }
 _FIRST_UNSIGNED = "CSV"

@@ -7,13 +7,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryFile
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from chirpflow.core.lazy import PIECE
 from chirpflow.io.contents import Contents, Request, sampled
 from chirpflow.io.formats.raw import Frames
 from chirpflow.io.formats.riff import Chunks
@@ -133,14 +131,22 @@ def _read(location: Location, dtype: str, channels: np.ndarray, start: int, stop
 def write_wav(recording: Recording, path: Path) -> None:
     import soundfile
 
-    channels = recording.records.count
+    traces, channels = recording.records.count, recording.records.count * (1 + recording.iq)
+    if recording.iq and traces > 1:
+        cause = f"it has {traces:,} complex traces, and the two channels of I/Q are one"
+        raise recording.refusal("WAV", cause, "Choose one with --select, or write .sigmf,")
     samples, interval = recording.extent("WAV")
     if channels > _MOST_CHANNELS:
         cause = f"it has {channels:,} traces, and there is room for {_MOST_CHANNELS:,} channels"
         raise recording.refusal("WAV", cause, "Choose some with --select, or write .sgy,")
     rate = _rate(recording, samples, interval)
-    starts = recording.starts(np.arange(channels))
+    starts = recording.starts(np.arange(traces))
     timing = f"Samples are {interval:.15g} s apart, from {starts[0]}."
+    if recording.iq:
+        hertz = recording.records.read_labels(np.arange(1), [CARRIER]).get(CARRIER, [])
+        lost = "".join(f" and `{CARRIER}: {value:.12g}`" for value in hertz if np.isfinite(value))
+        timing += (hint := f" Its two channels are I and Q: read it with `iq: true`{lost}.")
+        log.info("The WAV file does not say that it is complex.%s", hint)
     if starts.dtype.kind == "M" or starts.any():
         began = starts[0] if (starts == starts[0]).all() else f"times from {starts.min()} to {starts.max()}"
         log.warning("WAV has no start time. Its channels count from 0, and the traces began at %s.", began)
@@ -149,11 +155,11 @@ def write_wav(recording: Recording, path: Path) -> None:
         with soundfile.SoundFile(path, "w", rate, channels, "FLOAT", format=kind) as sound:
             comment = f"{timing} This is {recording.description}.".encode(errors="replace")
             sound.comment = comment[:_LONGEST_COMMENT].decode(errors="ignore")
-            for frames in _interleaved(recording, samples, path.parent):
-                sound.write(frames)
+            for frames in recording.frames("WAV", samples, path.parent):
+                sound.write(np.ascontiguousarray(frames).view(np.float32))
     except soundfile.LibsndfileError as error:
         raise OSError(f"{error.error_string.rstrip('.')}; the disk may be full") from None
-    if recording.peak > 1 or 0 < recording.peak < _FAINTEST:
+    if not recording.iq and (recording.peak > 1 or 0 < recording.peak < _FAINTEST):
         log.warning(
             "The samples keep their values, which reach %.4g. A player takes 1 as full scale and would %s, "
             "so normalize the file before you listen.",
@@ -163,12 +169,14 @@ def write_wav(recording: Recording, path: Path) -> None:
 
 
 def _rate(recording: Recording, samples: int, interval: float) -> int:
-    rate = round(1 / interval)
+    rate, other = round(1 / interval), "Write .sigmf," * recording.iq
     if rate > _MOST_RATE:
-        raise recording.refusal("WAV", f"its rate of {1 / interval:.4g} Hz is too high", "Write .sgy,")
+        raise recording.refusal(
+            "WAV", f"its rate of {1 / interval:.4g} Hz is too high", other or "Write .sgy,"
+        )
     if abs(rate * interval - 1) > _MOST_ROUNDING:
         cause = f"its rate of {1 / interval:.7g} Hz is far from a whole number"
-        raise recording.refusal("WAV", cause, "Write .mseed,")
+        raise recording.refusal("WAV", cause, other or "Write .mseed,")
     if not recording.is_interval(1 / rate, samples, interval):
         log.warning(
             "WAV's rate is a whole number, so %.12g Hz is written as %d Hz, which over %s makes %.2g s. "
@@ -180,21 +188,3 @@ def _rate(recording: Recording, samples: int, interval: float) -> int:
             interval,
         )
     return rate
-
-
-def _interleaved(recording: Recording, samples: int, folder: Path) -> Iterator[np.ndarray]:
-    """(sample, channel). The traces come one after another, so several wait on disk to be interleaved."""
-    channels, blocks = recording.records.count, recording.singles("WAV")
-    if channels == 1:
-        yield from (block.values[0] for block in blocks)
-        return
-    with TemporaryFile(dir=folder) as waiting:
-        for block in blocks:
-            waiting.write(block.values.tobytes())
-        step = PIECE // channels
-        for start in range(0, samples, step):
-            frames = np.empty((channels, min(step, samples - start)), np.float32)
-            for channel, line in enumerate(frames):
-                waiting.seek((channel * samples + start) * _SAMPLE_BYTES)
-                waiting.readinto(line.data)
-            yield frames.T

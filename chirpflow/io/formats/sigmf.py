@@ -1,12 +1,14 @@
 """SigMF: bare samples with their metadata in JSON, as two files or in a tar archive."""
 
 import json
+import logging
 import math
 import tarfile
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from pathlib import PurePosixPath
+from itertools import chain
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,11 @@ from chirpflow.errors import InputError
 from chirpflow.io.contents import Contents, Request
 from chirpflow.io.formats.raw import Frames, SampleType, whole_frames
 from chirpflow.io.location import Location
+from chirpflow.io.recording import Recording
 from chirpflow.io.span import moment
 from chirpflow.io.stated import CARRIER, carrier
+
+log = logging.getLogger(__name__)
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 _SECOND = np.timedelta64(1, "s")
@@ -224,3 +229,39 @@ def _date(capture: dict[str, Any], notes: list[str]) -> tuple[Any, float]:
     except InputError:
         notes.append(f"Its `core:datetime` {text!r} is no date, and is left out.")
         return None, 0.0
+
+
+def write_sigmf(recording: Recording, path: Path) -> None:
+    """An archive of one recording, with a channel for each trace."""
+    records, (samples, interval) = recording.records, recording.extent("SigMF")
+    numbers = np.arange(records.count)
+    labels, starts = records.read_labels(numbers, [CARRIER, "capture_time"]), recording.starts(numbers)
+    for name, values in ({"start": starts} | labels).items():
+        if np.unique(values).size > 1:
+            cause = f"its traces differ in their {name}, which channels share"
+            raise recording.refusal("SigMF", cause, "Choose one with --select, or write .csv,")
+    capture: dict[str, Any] = {"core:sample_start": 0}
+    if np.isfinite(hertz := labels.get(CARRIER, [math.nan])[0]):
+        capture["core:frequency"] = float(hertz)
+    if starts.dtype.kind == "M":
+        capture["core:datetime"] = f"{starts[0]}Z"
+    elif starts[0]:
+        log.warning("SigMF counts time from 0, and the traces began at %s s.", starts[0])
+    elif (dates := labels.get("capture_time")) is not None and not np.isnat(dates[0]):
+        capture["core:datetime"] = f"{dates[0]}Z"
+    fields = {
+        "core:datatype": "cf32_le" if recording.iq else "rf32_le",
+        "core:version": "1.2.0",
+        "core:sample_rate": float(f"{1 / interval:.15g}"),
+        "core:num_channels": records.count,
+        "core:description": recording.description,
+    }
+    meta = json.dumps({"global": fields, "captures": [capture], "annotations": []}, indent=2).encode()
+    data = (frames.tobytes() for frames in recording.frames("SigMF", samples, path.parent))
+    members = {META: (len(meta), [meta]), DATA: (records.count * samples * 4 * (1 + recording.iq), data)}
+    with path.open("wb") as file:  # tarfile takes a member only from a file, which would be a second copy
+        for ending, (size, parts) in members.items():
+            member = tarfile.TarInfo(f"signal/signal{ending}")
+            member.size = size
+            file.writelines(chain([member.tobuf()], parts, [bytes(-size % tarfile.BLOCKSIZE)]))
+        file.write(bytes(2 * tarfile.BLOCKSIZE))

@@ -1,7 +1,8 @@
-"""Columns of any type as CSV or Parquet, a batch at a time."""
+"""Columns of any type as CSV or Parquet, a batch at a time, and a recording as such columns."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,10 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv, parquet
 
+from chirpflow.core.clock import Clock, sample_times
+from chirpflow.core.lazy import unravel
+from chirpflow.io.recording import Recording
+
 # The places at which a spreadsheet may begin a cell, if a formula's first character comes next. One that
 # splits at semicolons or tabs heeds no quote that opened after a comma, so a line break begins a cell too.
 _FORMULA = re.compile(
@@ -17,6 +22,7 @@ _FORMULA = re.compile(
 )
 _DECIMALS = {"s": 0, "ms": 3, "us": 6, "ns": 9}
 _NOTES = ("units", "calendar", "long_name")
+_NAMING = ("network", "station", "location", "channel", "cdp")
 # Parquet keeps a description of every row group in memory, so small batches are gathered.
 _GROUP_ROWS = 2**16
 
@@ -84,3 +90,26 @@ def write_table(path: Path, schema: pa.Schema, batches: Iterable[list[pa.Array]]
         if waiting:
             writer.write_table(pa.Table.from_batches(waiting))
     return written
+
+
+def write_csv(recording: Recording, path: Path) -> None:
+    """A row for each sample: the labels of its trace if there are several, its time, and `signal` or I and Q."""
+    records, unit = recording.records, Clock.of(recording.origin).unit
+    names = [*records.sizes, *(name for name in _NAMING if name in records.labels)] * (records.count > 1)
+    dated = recording.origin.dtype.kind == "M"
+    time = "time" if dated or unit == "1" else f"time ({unit})"
+
+    def batches() -> Iterator[list[pa.Array]]:
+        for numbers, start, values in recording.blocks("empty cells", listed=True):
+            labels = unravel(numbers, records.sizes) | records.read_labels(numbers, names)
+            at, sample = np.nonzero(start + np.arange(values.shape[1]) < records.lengths(numbers)[:, None])
+            own = values[at, sample]
+            times = sample_times(recording.starts(numbers)[at], records.held(numbers)[2][at], start + sample)
+            parts = [own.real, np.where(np.isnan(own), np.nan, own.imag)] if recording.iq else [own]
+            named = [column(labels[name], for_csv=True).take(at) for name in dict.fromkeys(names)]
+            yield [*named, *(column(each, for_csv=True) for each in (times, *parts))]
+
+    first = next(rest := batches())
+    headers = [*dict.fromkeys(names), time, *(["I", "Q"] if recording.iq else ["signal"])]
+    schema = pa.schema(field(name, like, {}, for_csv=True) for name, like in zip(headers, first, strict=True))
+    write_table(path, schema, chain([first], rest), for_csv=True)

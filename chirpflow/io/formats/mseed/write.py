@@ -31,6 +31,7 @@ _DEFAULTS = Codes("XX", "CHIRP", "", "")  # XX is the network of data that belon
 
 
 def write_mseed(recording: Recording, path: Path) -> None:
+    recording.require_real(_FORMAT)
     records = recording.records
     rates = {extent: _rate(recording, *extent) for extent in recording.extents(_FORMAT)}
     if records.count > _MOST_NUMBERED and "station" not in records.labels:
@@ -135,8 +136,8 @@ def _distinct(recording: Recording, starts: list[int]) -> list[Codes]:
             log.warning("miniSEED's codes are short and ASCII, so some are cut: %s.", example)
             break
     sharing = defaultdict(list)
-    for number, code in enumerate(codes):
-        sharing[code].append(number)
+    for number in np.sort(np.concatenate(list(recording.listed()))).tolist():
+        sharing[codes[number]].append(number)
     taken = set(sharing)
     for code, numbers in sharing.items():
         named, times = given[numbers[0]][1] is not None, {starts[number] for number in numbers}
@@ -155,7 +156,7 @@ def _distinct(recording: Recording, starts: list[int]) -> list[Codes]:
             taken.add(codes[number])
             if len(getattr(codes[number], name)) > width:
                 raise recording.refusal(_FORMAT, f"too many traces have the codes {code}")
-    if renamed := [code for code in codes if code not in sharing]:
+    if renamed := [code for code in codes if code in taken and code not in sharing]:
         log.warning(
             "%s would share their codes, so they are numbered in order, from '%s' to '%s'.",
             counted(len(renamed), "trace"),

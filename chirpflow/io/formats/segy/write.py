@@ -40,6 +40,7 @@ _SWAPPED = np.concatenate([np.arange(low, high)[::-1] for low, high in pairwise(
 
 def write_segy(recording: Recording, *paths: Path) -> None:
     """One file, or one for each of the recording's layers."""
+    recording.require_real(FORMAT)
     recording.extent(FORMAT)
     # An archive keeps the text only if its files agree on it.
     if "segy_text_header" in recording.attrs or "field_record" in recording.records.labels:
