@@ -209,11 +209,12 @@ class Recording:
         (samples, interval), *others = self.extents(format)
         for length, step in others:
             if length != samples or not self.is_interval(step, samples, interval):
+                other = ".csv" if self.iq else ".mseed"
                 raise self.refusal(
                     format,
                     f"its traces differ in length or rate ({samples:,} samples at {1 / interval:.7g} Hz, "
                     f"and {length:,} at {1 / step:.7g} Hz)",
-                    f"Choose traces that are alike with --select, or write {'.csv' if self.iq else '.mseed'},",
+                    f"Choose traces that are alike with --select, or write {other},",
                 )
         return samples, interval
 

@@ -82,7 +82,7 @@ class Marks:
 
         turn, sure = np.linspace(0, 2 * np.pi, 41), chirps["sure"]
         strength = _below_peak(chirps["norm"])
-        weight = np.interp(strength, [-1.5 * _CHIRP_DECIBELS, 0], [0.2, 1]) * np.where(sure, 1, 0.6)
+        weight = np.interp(strength, [-1.5 * _CHIRP_DECIBELS, 0], [0.2, 1]) * np.where(sure, 1, 0.75)
         dashes: Any = ["-" if each else (0, (2.5, 2)) for each in sure] if not sure.all() else "-"
         style = {"array": strength, "linestyles": dashes, **_COLOURS}
         if "length" not in chirps:
@@ -112,7 +112,7 @@ class Marks:
         colours = _STRENGTHS(_COLOURS["norm"](strength))
         faces = np.where(sure[:, None], colours, 1.0)
         axes.scatter(
-            *centres.T, areas, faces, edgecolors=colours, linewidths=0.6 * ~sure, zorder=3, label="dots"
+            *centres.T, areas, faces, edgecolors=colours, linewidths=1.0 * ~sure, zorder=3, label="dots"
         )
         if not {"time_error", f"{name}_error"} <= chirps.keys():
             return
@@ -120,9 +120,25 @@ class Marks:
         for axis, error in enumerate((errors, chirps[f"{name}_error"] / size)):
             kept = error <= _LONGEST_BAR * np.ptp((axes.get_xlim(), axes.get_ylim())[axis])
             bars = centres[kept, None] + error[kept, None, None] * np.outer([-1, 1], np.eye(2)[axis])
-            label, widths = f"{('time', name)[axis]} errors", np.where(sure[kept], 0.9, 0.35)
-            marks = LineCollection(list(bars), colors=SIGNAL, linewidths=widths, label=label, zorder=2.9)
+            label, widths = f"{('time', name)[axis]} errors", np.where(sure[kept], 0.9, 0.45)
+            marks = LineCollection(list(bars), colors=SIGNAL, linewidths=widths, label=label, zorder=3.1)
             axes.add_collection(marks, autolim=False)
+
+    def draw_pulses(self, rates: Axes, lengths: Axes) -> None:
+        """The two attributes that tell one radar from another, and that a long record's panel cannot show."""
+        fitted, chirps = self.excerpt.fitted, self.chirps
+        longest, widest = chirps["length"].max(), peak(chirps["frequency"], chirps["bandwidth"])
+        for axes, name, unit in (
+            (rates, "rate", rate_unit(frequency_unit(widest, fitted), longest, fitted)),
+            (lengths, "length", display_unit(longest, plural(sampled_unit(fitted)))),
+        ):
+            # A rate is on the scale of one that would double a plain pulse's band, at least.
+            ends = np.append(chirps[name], [0, 1 / longest**2] if name == "rate" else 0) / unit.size
+            axes.set_ylim(ends.min() - 0.1 * np.ptp(ends), ends.max() + 0.1 * np.ptp(ends))
+            axes.set_ylabel(plain(unit.label(name.capitalize()), 30))
+            axes.grid(color="0.92", lw=0.5)
+            self.dots(axes, name, unit.size, area=24)
+        rates.set_title("Each pulse's rate and length")
 
     def _quoted(self) -> str:
         """The strongest, in figures, since a good chirp's bars are too short to see."""
@@ -131,7 +147,7 @@ class Marks:
         own = {name: values[at] for name, values in self.chirps.items()}
         lasting = "length" if "length" in own else "duration"
         brief = display_unit(own[lasting], plural(sampled_unit(fitted)))
-        hertz = frequency_unit(abs(own["frequency"]) + own["bandwidth"], fitted)
+        hertz = frequency_unit(peak(self.chirps["frequency"], self.chirps["bandwidth"]), fitted)
         late = own.get("time_error", np.nan) * fitted.clock.scale
         time = _with_error(scale.at(own["elapsed"]) * scale.unit.size, late, scale.unit)
         if scale.dated:

@@ -185,9 +185,9 @@ class Excerpt:
 
         `at` is the record's place among ours. `time`, and `first` and `last` of the chirp's own window, are
         in samples of the record. `shown` marks the chirps that belong to the part that is shown. `norm` is
-        the root of the energy, or an estimate of it where the energy is beyond the range of a float. `sure` is
-        false where the support is low. Rows that share their chirps have one `group`, and each chirp that is
-        shown has its `share` of 1 in each of them.
+        the root of the energy, or an estimate of it where the energy is beyond the range of a float. `sure`
+        is false where the support is low. Rows that share their chirps have one `group`, and the `share` of a
+        chirp that is shown adds up to 1 over them.
         """
         fitted, rows = self.fitted, self.rows
         joined = fitted.windowed and fitted.count > self.records.count
@@ -231,7 +231,8 @@ class Excerpt:
         codes = self.rows["fit_status"][~self.rows["hole"] & (at is None or self.rows["at"] == at)]
         if not codes.size:
             return "no trace"
-        counts = Counter(Status(code).name.lower().replace("_", " ") for code in codes.tolist())
+        names = (Status(code).name.lower().replace("_", " ") for code in codes.tolist())
+        counts = Counter(name.replace("nothing", "nothing left") for name in names)
         if codes.size == 1:
             return next(iter(counts))
         (usual, number), *others = counts.most_common()

@@ -103,7 +103,7 @@ def plot(
     banded = frequencies is not None or bool(bands.given)
     with open_fits(result, select=select, input=input, sweep=not banded) as fits:
         choice = Choice.of(fits[0].origin, start=start, end=end)
-        chosen = [fitted.choice(min_support=min_support) for fitted in fits][0]
+        chosen, *_ = (fitted.choice(min_support=min_support) for fitted in fits)  # any may lack it
 
         def draw() -> Figure:
             if banded:

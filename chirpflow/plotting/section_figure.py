@@ -265,7 +265,7 @@ def draw_frequency(
     unfitted: np.ndarray,
     sure: np.ndarray | None = None,
 ) -> None:
-    """The frequency's colour, fading to white with the amplitude and to grey with the share that is `sure`."""
+    """The frequency's colour, fading to white with the amplitude and to grey where it is not `sure`."""
     strength, limits = np.zeros(amplitude.shape), np.array([0, 0.5 / excerpt.interval.min()])
     own, carriers = frequency, excerpt.carriers if sure is not None else None
     frequency = own if carriers is None else own + carriers[:, None]

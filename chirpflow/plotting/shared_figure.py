@@ -7,10 +7,13 @@ from chirpflow.plotting import canvas
 from chirpflow.plotting.canvas import FIT, SIGNAL, envelope, peak, plain
 from chirpflow.plotting.chirp_panel import Marks
 from chirpflow.plotting.excerpt import MOST_SAMPLES, Excerpt, snr
-from chirpflow.plotting.scales import UNSCALED, amplitude_unit, label_text
+from chirpflow.plotting.scales import UNSCALED, amplitude_unit, decibels, label_text
 from chirpflow.plotting.spectra import Spectrum
 
 _MOST_TRACES = 6
+_MOST_GUIDES = 20
+_QUIET, _MOST_BUSY = 0.005, 0.6  # shares of the energy at either end, and of the record's time
+_CROPPED = "The quiet ends of the record are left off. --start and --end choose another span."
 _INSTRUMENT = ("network", "station", "location")
 # The ticks of each, from its least value to its greatest.
 _POLARISATION = {
@@ -57,7 +60,11 @@ def shared_figure(excerpt: Excerpt, lanes: np.ndarray) -> Figure:
         signals[own], fits[own] = np.nan if signal is None else signal, fit
         return signal is None
 
-    gone = any(excerpt.read(place))
+    gone, notes = any(excerpt.read(place)), [*marks.notes, *marks.key()]
+    if not excerpt.cut and (busy := _busy(fits if gone else signals, marks, first)):
+        signals, fits, first = signals[:, busy], fits[:, busy], first + busy.start * interval
+        low, high = first - interval / 2, first + (fits.shape[1] - 0.5) * interval
+        notes.append(_CROPPED)
     label = "channel" if fitted.shared == "component" and "channel" in fitted.labels else str(fitted.shared)
     values = fitted.read(excerpt.heads[heads], [label])[label]
     names = [plain(own if isinstance(own, str) else f"{label} {label_text(own)}", 24) for own in values]
@@ -67,19 +74,10 @@ def shared_figure(excerpt: Excerpt, lanes: np.ndarray) -> Figure:
     heights |= dict.fromkeys(angles, 0.95)
     summary = excerpt.summary(marks.counted, None if gone else ratios)
     title = excerpt.title(excerpt.name, without=(label, str(fitted.shared)))
-    figure = canvas.new_picture(
-        1.08 * sum(heights.values()), title, summary, [*excerpt.remarks(gone), *marks.notes, *marks.key()]
-    )
-    right = 0.975 if excerpt.carrier is None else 0.92
-    panels = dict(
-        zip(
-            [name for name in heights if name != "."],
-            canvas.column(figure, heights, hspace=0.12, right=right),
-            strict=True,
-        )
-    )
-    bottom = [*panels.values()][-1]
-    bottom.set_xlim(excerpt.timeline.limits)
+    figure = canvas.new_picture(1.08 * sum(heights.values()), title, summary, excerpt.remarks(gone) + notes)
+    column = canvas.column(figure, heights, hspace=0.12, left=0.09, right=0.92 if excerpt.carrier else 0.975)
+    panels, bottom = {axes.get_label(): axes for axes in column}, column[-1]
+    bottom.set_xlim(scale.at(low), scale.at(high))
     canvas.mark_times(bottom.xaxis, scale)
 
     largest, iq = peak(signals, fits), fitted.lineage.iq
@@ -92,15 +90,8 @@ def shared_figure(excerpt: Excerpt, lanes: np.ndarray) -> Figure:
         canvas.mark_values(axes.yaxis, name, unit)
         axes.set_ylabel(axes.get_ylabel().replace(" (", "\n("))
         if np.isfinite(ratios[at]):
-            axes.text(
-                0.995,
-                0.95,
-                f"SNR {ratios[at]:.1f} dB",
-                ha="right",
-                va="top",
-                size=7.5,
-                transform=axes.transAxes,
-            )
+            words = f"SNR {decibels(ratios[at])}"
+            axes.text(0.995, 0.95, words, ha="right", va="top", size=7.5, transform=axes.transAxes)
     panels["trace 0"].set_title("Magnitude of the signal and of the fit" if iq else "Signal and fit")
     canvas.legend_above(panels["trace 0"])
 
@@ -112,5 +103,20 @@ def shared_figure(excerpt: Excerpt, lanes: np.ndarray) -> Figure:
         panels[name].set(ylim=(-0.07 * ticks[-1], 1.07 * ticks[-1]), yticks=ticks, ylabel=text)
         panels[name].grid(color="0.92", lw=0.5)
         marks.dots(panels[name], name, area=45)
-    figure.align_ylabels(list(panels.values()))
+    if "support" in marks.chirps:  # so that the eye can follow a chirp from the traces down
+        for time in marks.chirps["elapsed"][marks.chirps["sure"]][:_MOST_GUIDES]:
+            for axes in column:
+                axes.axvline(scale.at(time), color=canvas.SHAPE, lw=0.6, zorder=0.5)
+    figure.align_ylabels(column)
     return figure
+
+
+def _busy(samples: np.ndarray, marks: Marks, first: float) -> slice | None:
+    """The samples that hold every chirp and nearly all the energy, if they are not most of the record."""
+    energy = np.nansum(np.square(np.abs(samples) / peak(samples)), axis=0).cumsum()
+    ends = np.searchsorted(energy, energy[-1] * np.array([_QUIET, 1 - _QUIET]))
+    reach = np.outer([-2, 2], marks.chirps["duration"])
+    ends = np.append(ends, (marks.chirps["elapsed"] + reach - first) / marks.interval)
+    margin = 0.1 * np.ptp(ends)
+    start, stop = np.clip([ends.min() - margin, ends.max() + margin + 1], 0, energy.size).astype(int).tolist()
+    return slice(start, stop) if marks.count and 1 < stop - start < _MOST_BUSY * energy.size else None

@@ -140,7 +140,7 @@ def _keys(records: FittedRecords) -> list[str]:
 
 
 def _by_group(records: FittedRecords, shared: str) -> np.ndarray:
-    """Records in such an order that those which share their chirps lie together, without absent components."""
+    """The records, with those that share their chirps together, and without absent components."""
     grid = np.arange(records.count).reshape(*records.sizes.values())
     numbers = np.moveaxis(grid, [*records.sizes].index(shared), -1).ravel()
     return numbers[~holes_among(records.labels, partial(records.read_labels, numbers), numbers.size)]

@@ -63,19 +63,28 @@ def record_figure(excerpt: Excerpt) -> Figure:
     heights = {"signal": 3.2 - sum(between.values()), **between, "error": 1, ".": 0.25, "chirps": 4}
     right, gap = (0.572, 0.05) if excerpt.carrier is None else (0.525, 0.6)
     both, *rest, error, chirps = canvas.column(figure, heights, right=right, hspace=0.11)
-    chirps.set_xlim(excerpt.timeline.limits)
-    canvas.mark_times(chirps.xaxis, excerpt.timeline.scale)
-    _date_ticks(chirps, trace)
+    _mark_times(chirps, trace)
     _draw_samples(both, rest, error, trace)
     trace.marks.draw(chirps, trace.main, excerpt.start[0] * trace.interval, top, trace.signal is None)
 
-    heights = {"amplitude": 3, ".": gap, "phase": 2.2, "phase error": 1}
-    amplitude, phase, error = column = canvas.column(figure, heights, left=0.654, hspace=0.11)
-    unit = spectra.mark_frequencies(column, excerpt.fitted, top)
+    if listed := excerpt.fitted.pulses and trace.marks.count > 1:  # whose common phase says nothing
+        low, high = figure.subplotpars.bottom, figure.subplotpars.top
+        column = canvas.column(figure, {"amplitude": 1}, left=0.654, bottom=low + 0.62 * (high - low))
+        pulses = canvas.column(figure, {"rate": 1, "length": 1}, left=0.654, top=chirps.get_position().y1)
+        _mark_times(pulses[-1], trace)
+        trace.marks.draw_pulses(*pulses)
+    else:
+        heights = {"amplitude": 3, ".": gap, "phase": 2.2, "phase error": 1}
+        column = canvas.column(figure, heights, left=0.654, hspace=0.11)
+    amplitude, unit = column[0], spectra.mark_frequencies(column, excerpt.fitted, top)
     if excerpt.carrier is not None:
-        amplitude.tick_params(bottom=False)
+        amplitude.tick_params(bottom=False, labelbottom=False)
+        amplitude.set_xlabel("")
         spectra.mark_carrier(amplitude.secondary_xaxis, "bottom", excerpt.carrier, top, unit)
     spectra.draw_amplitude(amplitude, excerpt.fitted, signal, fit, trace.chirps, unit)
+    if listed:
+        return figure
+    _, phase, error = column
     if trace.fit.size > spectra.LONGEST_PHASE or not main.values.any():
         phase.set_title("Phase")
         canvas.say(phase, "Too long for a phase: zoom in" if main.values.any() else "No phase")
@@ -85,6 +94,12 @@ def record_figure(excerpt: Excerpt) -> Figure:
         phase.set_title(f"Phase about {plain(words, 20)}")
         spectra.draw_phase(phase, error, signal, fit, about, unit)
     return figure
+
+
+def _mark_times(axes: Axes, trace: Trace) -> None:
+    axes.set_xlim(trace.excerpt.timeline.limits)
+    canvas.mark_times(axes.xaxis, trace.excerpt.timeline.scale)
+    _date_ticks(axes, trace)
 
 
 def _draw_samples(both: Axes, rest: list[Axes], error: Axes, trace: Trace) -> None:
@@ -100,12 +115,7 @@ def _draw_samples(both: Axes, rest: list[Axes], error: Axes, trace: Trace) -> No
     for axes, name, part in parts + (list(zip(rest, "IQ", (np.real, np.imag), strict=True)) if iq else []):
         if trace.signal is not None:
             line(axes, part(trace.signal), "signal", SIGNAL, 1.0)
-        line(
-            axes,
-            part(np.where(np.isnan(trace.fit), np.nan * (1 + 1j), trace.fit) if iq else trace.fit),
-            "fit",
-            FIT,
-        )
+        line(axes, np.where(np.isnan(trace.fit), np.nan, part(trace.fit)), "fit", FIT)
         canvas.mark_values(axes.yaxis, name, unit)
         if iq:  # the panels are low
             axes.set_ylabel(axes.get_ylabel().replace(" (", "\n(") if axes is both else name)

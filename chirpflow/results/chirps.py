@@ -1,6 +1,7 @@
 """The result of `fit`: each trace has chirps of its own."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -55,7 +56,7 @@ class FittedChirps(Fitted):
             function: Callable[[Columns], np.ndarray], rows: np.ndarray, near: object = None
         ) -> np.ndarray:
             columns = self.read(rows, names)
-            alpha = np.where(choice.keeps(columns, self.noun), columns["chirp_alpha"], np.nan)
+            alpha = np.where(self._keeps(choice, rows, columns), columns["chirp_alpha"], np.nan)
             return function(columns | {"chirp_alpha": alpha, "at": np.arange(rows.size)})
 
         return mapped
@@ -80,10 +81,29 @@ class FittedChirps(Fitted):
         table = self.read(rows, [*names, *labels, "fit_status", *owning])
         self.require_computed(rows, table["fit_status"])
         kept = np.isfinite(table["chirp_alpha"]) & table.get("chirp_owned", True)
-        at, slots = np.nonzero(kept & choice.keeps(table, self.noun))
+        at, slots = np.nonzero(kept & self._keeps(choice, rows, table))
         if self.pulses:
             slots = slots[np.lexsort((table["chirp_delay"][at, slots], at))]
         return {name: table[name][at, slots] for name in names} | {"chirp": slots, "at": at}, table
+
+    def _keeps(self, choice: Choice, rows: np.ndarray, columns: Columns) -> np.ndarray:
+        """A shared chirp is judged once, by its energy on all its traces, whichever of them are selected."""
+        if self.shared and (names := choice.names(self.noun)):
+            group = np.ravel_multi_index(tuple(self._sharers(rows).values()), tuple(self.whole.values()))
+            group, back = np.unique(group, return_inverse=True)
+            table = replace(self, ds=self.uncut, places={}).read(group, {*names, self.marker})
+            table = {name: values[back.reshape(-1, rows.size)] for name, values in table.items()}
+            live = np.isfinite(table[self.marker]).argmax(axis=0, keepdims=True)
+            columns = {name: np.take_along_axis(table[name], live, 0)[0] for name in names}
+            if "chirp_energy" in names:
+                columns["chirp_energy"] = np.nansum(table["chirp_energy"], axis=0)
+        return choice.keeps(columns, self.noun)
+
+    def _sharers(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """The places in the whole result of the rows, at each position along the shared dim in turn."""
+        size = self.whole[shared := str(self.shared)]
+        places = {dim: np.tile(at, size) for dim, at in self.positions(rows).items()}
+        return places | {shared: np.arange(size).repeat(rows.size)}
 
     def _may_match(self, rows: np.ndarray, choice: Choice) -> np.ndarray:
         """The windows whose own span meets the times that are asked for."""
@@ -110,12 +130,8 @@ class FittedChirps(Fitted):
 
     def _polarisation(self, rows: np.ndarray) -> Columns:
         """From all the components, whichever of them are selected."""
-        shared = str(self.shared)
-        size = self.whole[shared]
-        places = {dim: np.tile(at, size) for dim, at in self.positions(rows).items()}
-        places[shared] = np.arange(size).repeat(rows.size)
-        found = read_rows(self._named(self.uncut), places, self._with_attributes)
-        own = self.positions(rows)[shared] * rows.size + np.arange(rows.size)
+        found = read_rows(self._named(self.uncut), self._sharers(rows), self._with_attributes)
+        own = self.positions(rows)[str(self.shared)] * rows.size + np.arange(rows.size)
         return {name: found[name][own] for name in POLARISATION}
 
     @property

@@ -93,7 +93,7 @@ def write_table(path: Path, schema: pa.Schema, batches: Iterable[list[pa.Array]]
 
 
 def write_csv(recording: Recording, path: Path) -> None:
-    """A row for each sample: the labels of its trace if there are several, its time, and `signal` or I and Q."""
+    """A row for each sample: its trace's labels if there are several, its time, and `signal` or I and Q."""
     records, unit = recording.records, Clock.of(recording.origin).unit
     names = [*records.sizes, *(name for name in _NAMING if name in records.labels)] * (records.count > 1)
     dated = recording.origin.dtype.kind == "M"
