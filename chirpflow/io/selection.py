@@ -70,7 +70,7 @@ def choose_traces(
         if label.ndim > 1 and not (mask | (values == "").reshape(mask.shape))[np.ix_(*sides)].all():
             raise uneven
         for dim, side in zip(map(str, label.dims), sides, strict=True):
-            masks[dim] = masks.get(dim, True) & side
+            masks[dim] = np.asarray(masks.get(dim, True) & side)
             if not masks[dim].any():
                 asked = " and ".join(f"{key}={item}" for key, item in wanted.items())
                 raise InputError(f"No trace of {result} has {asked} together.")

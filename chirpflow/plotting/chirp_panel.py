@@ -111,9 +111,8 @@ class Marks:
         areas = area * np.interp(strength, [-1.5 * _CHIRP_DECIBELS, 0], [0.2, 1]) ** 2
         colours = _STRENGTHS(_COLOURS["norm"](strength))
         faces = np.where(sure[:, None], colours, 1.0)
-        axes.scatter(
-            *centres.T, areas, faces, edgecolors=colours, linewidths=1.0 * ~sure, zorder=3, label="dots"
-        )
+        edges: dict[str, Any] = {"edgecolors": colours, "linewidths": 1.0 * ~sure}
+        axes.scatter(centres[:, 0], centres[:, 1], s=areas, c=faces, zorder=3, label="dots", **edges)
         if not {"time_error", f"{name}_error"} <= chirps.keys():
             return
         errors = chirps["time_error"] * self.excerpt.fitted.clock.scale / scale.unit.size

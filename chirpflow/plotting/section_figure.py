@@ -143,7 +143,9 @@ class Raster:
                 moment += np.bincount(at[k] * cells + cell, weight * frequency, power.size)
         means = np.divide([moment, sure], power, out=np.full((2, power.size), np.nan), where=power > 0)
         amplitude, mean, share = np.reshape([np.sqrt(power), *means], (3, size, -1))
-        whole, *each = (self.excerpt.counted(*map(round, own)) for own in (totals, *counts.T.tolist()))
+        whole, *each = (
+            self.excerpt.counted(*own) for own in np.rint([totals, *counts.T]).astype(int).tolist()
+        )
         return _Frequencies("Chirp frequency", amplitude, mean, whole, each, np.nan_to_num(share, nan=1))
 
 

@@ -1,7 +1,10 @@
 """A few traces that share their chirps, such as a station's components, with the chirps' polarisation."""
 
+from itertools import product
+
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import AutoMinorLocator
 
 from chirpflow.plotting import canvas
 from chirpflow.plotting.canvas import FIT, SIGNAL, envelope, peak, plain
@@ -12,11 +15,12 @@ from chirpflow.plotting.spectra import Spectrum
 
 _MOST_TRACES = 6
 _MOST_GUIDES = 20
+_GUIDED = "Upright lines mark the strongest of the well supported chirps."
 _QUIET, _MOST_BUSY = 0.005, 0.6  # shares of the energy at either end, and of the record's time
 _CROPPED = "The quiet ends of the record are left off. --start and --end choose another span."
 _INSTRUMENT = ("network", "station", "location")
 # The ticks of each, from its least value to its greatest.
-_POLARISATION = {
+_POLARISATION: dict[str, tuple[str, list[float]]] = {
     "azimuth": ("Azimuth (°)", [0, 90, 180, 270, 360]),
     "incidence": ("Incidence (°)", [0, 30, 60, 90]),
     "ellipticity": ("Ellipticity", [0, 0.5, 1]),
@@ -61,6 +65,8 @@ def shared_figure(excerpt: Excerpt, lanes: np.ndarray) -> Figure:
         return signal is None
 
     gone, notes = any(excerpt.read(place)), [*marks.notes, *marks.key()]
+    guides = marks.chirps["elapsed"][marks.chirps["sure"]][: _MOST_GUIDES * ("support" in marks.chirps)]
+    notes += [_GUIDED] * bool(guides.size)
     if not excerpt.cut and (busy := _busy(fits if gone else signals, marks, first)):
         signals, fits, first = signals[:, busy], fits[:, busy], first + busy.start * interval
         low, high = first - interval / 2, first + (fits.shape[1] - 0.5) * interval
@@ -79,6 +85,7 @@ def shared_figure(excerpt: Excerpt, lanes: np.ndarray) -> Figure:
     panels, bottom = {axes.get_label(): axes for axes in column}, column[-1]
     bottom.set_xlim(scale.at(low), scale.at(high))
     canvas.mark_times(bottom.xaxis, scale)
+    bottom.xaxis.set_minor_locator(AutoMinorLocator())
 
     largest, iq = peak(signals, fits), fitted.lineage.iq
     unit = amplitude_unit(largest, fitted.lineage.units)
@@ -90,7 +97,7 @@ def shared_figure(excerpt: Excerpt, lanes: np.ndarray) -> Figure:
         canvas.mark_values(axes.yaxis, name, unit)
         axes.set_ylabel(axes.get_ylabel().replace(" (", "\n("))
         if np.isfinite(ratios[at]):
-            words = f"SNR {decibels(ratios[at])}"
+            words = decibels(ratios[at])
             axes.text(0.995, 0.95, words, ha="right", va="top", size=7.5, transform=axes.transAxes)
     panels["trace 0"].set_title("Magnitude of the signal and of the fit" if iq else "Signal and fit")
     canvas.legend_above(panels["trace 0"])
@@ -103,10 +110,8 @@ def shared_figure(excerpt: Excerpt, lanes: np.ndarray) -> Figure:
         panels[name].set(ylim=(-0.07 * ticks[-1], 1.07 * ticks[-1]), yticks=ticks, ylabel=text)
         panels[name].grid(color="0.92", lw=0.5)
         marks.dots(panels[name], name, area=45)
-    if "support" in marks.chirps:  # so that the eye can follow a chirp from the traces down
-        for time in marks.chirps["elapsed"][marks.chirps["sure"]][:_MOST_GUIDES]:
-            for axes in column:
-                axes.axvline(scale.at(time), color=canvas.SHAPE, lw=0.6, zorder=0.5)
+    for axes, time in product(column, guides):
+        axes.axvline(scale.at(time), color=canvas.SHAPE, lw=0.6, zorder=0.5)
     figure.align_ylabels(column)
     return figure
 

@@ -17,7 +17,7 @@ from chirpflow.kernels.result import Status
 from chirpflow.results.choice import Choice
 from chirpflow.results.fitted import OWN_SPAN, Fitted, Mapper
 
-_DESCRIBED = [name for name in names_of("attributes") if name != "chirp_time"]
+_DESCRIBED = [name for name in names_of("attributes") if name not in ("chirp_time", "chirp_inside")]
 
 
 class FittedEvents(Fitted):

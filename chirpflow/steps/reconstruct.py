@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,14 @@ _CHUNK_SAMPLES = 2**18
 _CHUNK_WINDOWS = 2**10
 
 
-def reconstruct(ds: xr.Dataset, time: Any = None, *, trend: bool = False, fill: bool = False) -> xr.DataArray:
+def reconstruct(
+    ds: xr.Dataset,
+    time: Any = None,
+    *,
+    trend: bool = False,
+    fill: bool = False,
+    min_support: float | None = None,
+) -> xr.DataArray:
     """Add up the chirps or events of each trace, which gives the fitted signal.
 
     A chirp with a NaN parameter is left out, so masking chirps filters the signal. Events are summed on each
@@ -52,6 +60,8 @@ def reconstruct(ds: xr.Dataset, time: Any = None, *, trend: bool = False, fill: 
     fill : bool
         Give a trace that is constant or has missing samples the events of its neighbours. It stays NaN if
         none reaches it. Only for a result of `events`.
+    min_support : float, optional
+        Leave out the chirps whose `chirp_support` is below this, from 0 to 1. It needs `uncertainty`.
 
     Returns
     -------
@@ -78,6 +88,7 @@ def reconstruct(ds: xr.Dataset, time: Any = None, *, trend: bool = False, fill: 
             "`reconstruct` takes a Dataset: open the result with xarray, or use `write_reconstruction`"
         )
     ds = _unloaded_as_dask(as_fitted(ds))
+    ds = ds if min_support is None else _supported(ds, min_support)
     fit = read_fit(ds, "reconstruct")
     times = None if time is None else _read_time(time, fit)
     trends = trends_of(ds) if trend else {}
@@ -104,6 +115,15 @@ def reconstruct(ds: xr.Dataset, time: Any = None, *, trend: bool = False, fill: 
     result = result.drop_vars(fit.lineage.labels, errors="ignore")
     result = result.assign_coords({fit.lineage.dim: times})
     return result.squeeze(fit.lineage.dim) if np.ndim(time) == 0 else result
+
+
+def _supported(ds: xr.Dataset, least: float) -> xr.Dataset:
+    if not isinstance(least, Real) or not 0 <= least <= 1:
+        raise InputError(f"`min_support` must be from 0 to 1, as `chirp_support` is, not {least!r}")
+    if not {"chirp_alpha", "chirp_support"} <= ds.variables.keys():
+        raise InputError("`min_support` needs `chirp_support`. Add the step `uncertainty` after `fit`.")
+    alpha = ds.variables["chirp_alpha"]
+    return ds.assign(chirp_alpha=alpha.copy(data=alpha.where(ds.variables["chirp_support"] >= least).data))
 
 
 def _of_traces(

@@ -60,12 +60,13 @@ def test_the_frequency_follows_a_sweep_and_is_weighted_by_power():
     sweep = np.exp(-(u**2) / 200) * np.cos(2 * np.pi * (0.2 * u + 0.001 * u**2))
     with open_fit(fitted(np.array([sweep, 2 * pulse(N, 50, 0.1, 10) + pulse(N, 50, 0.3, 10)]), 1)) as result:
         raster = Raster(Excerpt.of(FittedRecords(result), np.arange(2), Choice()), 1)
-        power, frequency, counts = raster.frequencies(np.ones(2))
+        found = raster.frequencies(np.ones(2))
+    power, frequency = found.amplitude**2, found.frequency
     near = abs(u) < 20
     np.testing.assert_allclose(frequency[0, near], 0.2 + 0.002 * u[near], atol=1e-3)
     np.testing.assert_allclose(frequency[1, near], (4 * 0.1 + 0.3) / 5, atol=1e-3)
     np.testing.assert_allclose(power[1, near], 5 * np.exp(-(u[near] ** 2) / 100), rtol=0.01)
-    assert counts.tolist() == [1, 2]
+    assert found.each == ["1 chirp", "2 chirps"]
 
 
 @pytest.mark.parametrize("kind", ["record", "in_place_windows"])

@@ -25,6 +25,7 @@ from tests.results.made import EVENTS, KINDS, START, line_samples, pulse, record
 ATTRIBUTES = ["time", "frequency", "rate", "duration", "bandwidth", "amplitude", "phase", "energy"]
 PARAMETERS = ["alpha", "omega", "sigma", "gamma", "delay", "kappa"]
 COLUMNS = ["time_origin", "chirp", *(f"chirp_{n}" for n in [*ATTRIBUTES, *PARAMETERS, "level"]), "fit_snr"]
+COLUMNS += ["chirp_inside"]
 SECOND = np.timedelta64(1, "s")
 
 

@@ -140,7 +140,7 @@ def test_traces_that_differ_are_refused_until_some_are_chosen(results, suffix):
 @pytest.mark.parametrize("kind", ["WAV", "RF64"])
 def test_traces_become_channels_that_keep_their_values(results, kind, monkeypatch, caplog):
     monkeypatch.setattr(records, "PIECE", 1500)
-    monkeypatch.setattr(wav, "PIECE", 1500)
+    monkeypatch.setattr("chirpflow.io.recording.PIECE", 1500)
     if kind == "RF64":
         monkeypatch.setattr(wav, "_MOST_RIFF_BYTES", 1000)
     write_reconstruction(results("record"), "fit.wav", trend=True)

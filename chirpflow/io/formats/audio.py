@@ -143,7 +143,7 @@ def write_wav(recording: Recording, path: Path) -> None:
     starts = recording.starts(np.arange(traces))
     timing = f"Samples are {interval:.15g} s apart, from {starts[0]}."
     if recording.iq:
-        hertz = recording.records.read_labels(np.arange(1), [CARRIER]).get(CARRIER, [])
+        hertz = recording.records.read_labels(np.arange(1), [CARRIER]).get(CARRIER, np.empty(0))
         lost = "".join(f" and `{CARRIER}: {value:.12g}`" for value in hertz if np.isfinite(value))
         timing += (hint := f" Its two channels are I and Q: read it with `iq: true`{lost}.")
         log.info("The WAV file does not say that it is complex.%s", hint)
