@@ -37,6 +37,8 @@ def make_template(source: Source, *, in_place: bool, lazy: bool) -> Template:
                 f"there is not enough memory to put one trace through the steps ({error}). "
                 "Lower `pad` or `max_chirps`, or cut the trace with `window`."
             ) from None
+    if "chirp_alpha" in result and (shared := result.chirp_alpha.attrs.get("shared")):
+        result.chirp_alpha.attrs["shared_by"] = source.sizes[shared]  # the trial has only one of them
     unwanted = [name for name in _LARGE if name not in plan.output.keep or (in_place and name == "signal")]
     stored = result.drop_vars(unwanted, errors="ignore")
     if not stored.data_vars.keys() - {"own_start", "own_stop"}:

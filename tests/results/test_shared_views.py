@@ -57,6 +57,7 @@ def test_the_table_has_every_stored_variable_after_the_older_columns(assessed):
     table, stored = exported(assessed), xr.open_zarr(assessed, consolidated=False)
     names = [name for name in stored if name.startswith("chirp_")]
     assert [*table][[*table].index("chirp_level") :][:3] == ["chirp_level", "fit_snr", "chirp_inside"]
+    assert stored.chirp_alpha.shared_by == 3
     assert {"chirp_support", "chirp_azimuth_error"} < {*names} < {*table}
     for name in names:
         np.testing.assert_array_equal(table[name], stored[name].values[stored.chirp_alpha.notnull()])
