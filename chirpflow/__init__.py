@@ -32,7 +32,7 @@ if TYPE_CHECKING:  # for editors, which do not run `__getattr__`
     from chirpflow.steps.whiten import whiten as whiten
     from chirpflow.steps.window import window as window
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Each public name and its module. They load on first use, so that `chirpflow --help` imports no numerics.
 _PUBLIC = {

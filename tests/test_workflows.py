@@ -87,6 +87,34 @@ def test_a_result_that_kept_its_signal_is_an_input(run, tmp_path):
         np.testing.assert_array_equal(second.chirp_time, first.chirp_time)
 
 
+def test_the_pulses_of_three_radars_are_each_listed_once(run, tmp_path):
+    run("radar_pulses")
+    chirpflow.export(tmp_path / "radar_pulses.chirps.zarr", tmp_path / "pulses.csv")
+    rows = pd.read_csv(tmp_path / "pulses.csv").sort_values("chirp_time")
+    assert len(rows) == 26
+    for count, first, period, length, frequency, rate in (
+        (13, 0.9e-3, 4e-3, 100e-6, 0.5e6, 2e10),
+        (8, 2.1e-3, 6e-3, 400e-6, -0.8e6, -2.5e9),
+        (5, 3.3e-3, 10e-3, 40e-6, 1.2e6, 0.0),
+    ):
+        own = rows[abs(rows.chirp_true_frequency - 1.3e9 - frequency) < 1e4]
+        np.testing.assert_allclose(own.chirp_time, first + period * np.arange(count), atol=2e-6)
+        np.testing.assert_allclose(own.chirp_length, length, rtol=0.02)
+        assert (abs(own.chirp_rate - rate) < 4 * own.chirp_rate_error).all()
+
+
+def test_the_earthquakes_first_arrival_is_steep_and_the_next_strong_one_is_level(run):
+    result = run("earthquake_arrivals").sel(channel="EHZ")
+    result = result.assign(
+        second=(result.chirp_time - np.datetime64("2009-08-24T00:20")) / np.timedelta64(1, "s")
+    )
+    p_wave, s_wave = (result.isel(abs(result.second - at).argmin(...)) for at in (7.7, 8.75))
+    assert 7.7 < p_wave.second < 8.2
+    assert p_wave.chirp_support > 0.8
+    assert p_wave.chirp_incidence < 35
+    assert s_wave.chirp_incidence > 70
+
+
 def about_zero(result):
     """The chirp's alpha, omega, sigma, gamma, t_k and kappa, with t counted from 0 as in the paper."""
     chirp, origin = result.isel(chirp=0), result.time_origin
@@ -342,6 +370,9 @@ def test_the_strongest_chirp_in_the_raw_strain_is_the_merger(run, recordings):
     assert merger.chirp_time - 1126259446 == pytest.approx(16.421, abs=0.002)
     assert merger.chirp_frequency == pytest.approx(145, abs=8)
     assert merger.chirp_rate > 5000
+    assert merger.chirp_rate > 10 * merger.chirp_rate_error
+    assert merger.chirp_time_error < 0.002
+    assert merger.chirp_support == chirps.chirp_support.max()
     assert merger.chirp_energy > 6 * runner_up.chirp_energy  # the windows at the record's ends included
 
 

@@ -108,38 +108,16 @@ def _by_station(ds: xr.Dataset, signal: Signal) -> xr.Dataset:
     held = np.array([[letter in span.traces for span in spans] for letter in letters])
     places = [[span.traces.get(letter, min(span.traces.values())) for span in spans] for letter in letters]
     (index, skips), samples = np.moveaxis(np.array(places), -1, 0), np.array([span.samples for span in spans])
-    grid, lead = ("component", listed), held.argmax(axis=0)
-    leaders = index[lead, np.arange(len(spans))]
-    is_cut, coords, data = bool((samples != lengths[index]).any()), dict[str, xr.Variable](), dict[str, Any]()
-    for name, variable in ds.variables.items():
-        if listed not in variable.dims or name == signal.name or (is_cut and name == "trend"):
-            continue
-        common = name in (listed, *_OF_AN_INSTRUMENT, *_TIMING)
-        wanted = xr.Variable(listed, leaders) if common else xr.Variable(grid, index)
-        made = variable.to_base_variable() if name in ds.data_vars else variable.to_base_variable().compute()
-        (data if name in ds.data_vars else coords)[str(name)] = made.isel({listed: wanted})
-    for name, blank in (("channel", ""), ("trace_in_file", -1)):
-        if name in coords:
-            coords[name] = coords[name].copy(data=np.where(held, coords[name].values, blank))
+    lead = held.argmax(axis=0), np.arange(len(spans))  # each span's first component
+    is_cut = bool((samples != lengths[index]).any())  # the spans have their own lengths
+    labels = ds.drop_vars([signal.name, *["trend"] * is_cut], errors="ignore")
+    data, coords = _regrouped(labels, xr.Variable(("component", listed), index), index[lead], held)
     coords["component"] = xr.Variable(
         "component", np.array(letters, object), VARIABLES["component"].attrs("", "")
     )
-    if listed == "window":
-        coords["window"] = coords["window"].copy(data=np.arange(len(spans)))
-    rest = ds.drop_dims([listed, dim] if is_cut else listed)
-    if is_cut:  # the spans have their own lengths
-        began = sample_times(
-            in_seconds(xr.Variable(listed, first[leaders], origin.attrs)),
-            intervals[leaders],
-            skips[lead, np.arange(len(spans))],
-        )
-        units = {} if began.dtype.kind == "M" else {"units": "s"}
-        coords["time_origin"] = xr.Variable(
-            listed, began, {"long_name": VARIABLES["time_origin"].meaning, **units}
-        )
-        coords["n_samples"] = xr.Variable(listed, samples, {"long_name": "number of samples in the trace"})
-        coords["sample_interval"] = xr.Variable(listed, intervals[leaders], {"units": "s"})
-        coords[dim] = xr.Variable(dim, np.arange(samples.max()), {"units": "sample"})
+    if is_cut:
+        opened = in_seconds(xr.Variable(listed, first[index[lead]], origin.attrs))
+        coords |= _timing(opened, intervals[index[lead]], skips[lead], samples, dim)
 
     given = ds.variables[signal.name]
     shape = {
@@ -154,7 +132,42 @@ def _by_station(ds: xr.Dataset, signal: Signal) -> xr.Dataset:
     if given.chunks is not None or not traces.ragged:  # ragged samples are mostly padding
         values = held_like(given, values, {**chunks_of(shape), "component": -1})
     values.attrs, values.encoding = given.attrs, {**given.encoding, "in_place": False, "preferred_chunks": {}}
+    rest = ds.drop_dims([listed, dim] if is_cut else listed)
     return with_coords(rest.assign({signal.name: values, **data}), coords)
+
+
+def _regrouped(
+    ds: xr.Dataset, index: xr.Variable, leaders: np.ndarray, held: np.ndarray
+) -> tuple[dict[str, xr.Variable], dict[str, xr.Variable]]:
+    """The data variables and the labels of the traces at `index`, which is (component, span)."""
+    listed, data, coords = str(index.dims[1]), dict[str, xr.Variable](), dict[str, xr.Variable]()
+    for name, variable in ds.variables.items():
+        if listed in variable.dims:
+            wanted = xr.Variable(listed, leaders) if name in (listed, *_OF_AN_INSTRUMENT, *_TIMING) else index
+            made = (
+                variable.to_base_variable() if name in ds.data_vars else variable.to_base_variable().compute()
+            )
+            (data if name in ds.data_vars else coords)[str(name)] = made.isel({listed: wanted})
+    for name, blank in (("channel", ""), ("trace_in_file", -1)):
+        if name in coords:
+            coords[name] = coords[name].copy(data=np.where(held, coords[name].values, blank))
+    if listed == "window":
+        coords["window"] = coords["window"].copy(data=np.arange(leaders.size))
+    return data, coords
+
+
+def _timing(
+    opened: xr.Variable, intervals: np.ndarray, skips: np.ndarray, samples: np.ndarray, dim: str
+) -> dict[str, xr.Variable]:
+    """The coordinates of ragged spans, each `skips` samples into a trace that `opened` then."""
+    began, listed = sample_times(opened, intervals, skips), opened.dims
+    units = {} if began.dtype.kind == "M" else {"units": "s"}
+    return {
+        "time_origin": xr.Variable(listed, began, {"long_name": VARIABLES["time_origin"].meaning, **units}),
+        "n_samples": xr.Variable(listed, samples, {"long_name": "number of samples in the trace"}),
+        "sample_interval": xr.Variable(listed, intervals, {"units": "s"}),
+        dim: xr.Variable(dim, np.arange(samples.max()), {"units": "sample"}),
+    }
 
 
 def _spans(

@@ -10,9 +10,9 @@ import numpy as np
 
 import chirpflow
 from chirpflow.io.examples import open_example
-from tests.benchmarks import accuracy, growth, noise, runs
+from tests.benchmarks import accuracy, growth, noise, options, runs
 
-PARTS = ("accuracy", "growth", "noise", "runs", "scale", "views", "events", "archives")
+PARTS = ("accuracy", "growth", "noise", "options", "runs", "scale", "views", "events", "archives")
 TRACES = 16  # taken from a recording, evenly spaced
 
 
@@ -72,6 +72,8 @@ def main():
         growth.report(cases)
     if "noise" in given.only:
         noise.report()
+    if "options" in given.only:
+        options.report(cases)
     if "thresholds" in given.only:
         noise.thresholds()
     if "runs" in given.only:

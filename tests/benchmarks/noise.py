@@ -23,17 +23,19 @@ def report():
         print(f"{samples:8} samples  thorough {next(cells)}  fast {next(cells)}", flush=True)
 
     rng = np.random.default_rng(1)
-    print("\nShare of 5000 white-noise traces that get a chirp at false_alarm 0.01\n")
-    for samples in (256, 1024, 4096, 16384):
-        alarms = dict.fromkeys(EFFORTS, 0)
-        for _ in range(10):
-            noise = rng.standard_normal((500, samples))
-            for effort in EFFORTS:
-                alarms[effort] += np.count_nonzero(counts(fit(noise, false_alarm=0.01, effort=effort)))
-        print(
-            f"{samples:8} samples  " + "  ".join(f"{key} {n / 5000:.2%}" for key, n in alarms.items()),
-            flush=True,
-        )
+    print("\nShare of white-noise traces that get a chirp at false_alarm 0.01\n")
+    for kind, (parts, channels) in {
+        "real": ([1], 1),
+        "complex": ([1, 1j], 1),
+        "three shared": ([1], 3),
+    }.items():
+        for samples in (256, 1024, 4096):
+            shares = []
+            for effort, trials in {"thorough": 5000, "fast": 5000, "deep": 1000}.items():
+                noise = rng.standard_normal((trials * channels, samples, len(parts))) @ parts
+                found = fit(noise, false_alarm=0.01, effort=effort, groups=np.arange(len(noise)) // channels)
+                shares.append(f"{effort} {np.mean(counts(found) > 0):.2%} of {trials}")
+            print(f"{kind:14}{samples:6} samples  " + "  ".join(shares), flush=True)
 
     print("\nShare of 500 random sums of overlapping chirps that come back with the right count\n")
     three = np.array([sum_of(overlapping(rng, 1024, 3), 1024) for _ in range(500)])
@@ -48,12 +50,11 @@ def report():
 def thresholds():
     """Measure the table behind `false_alarm`, which has to follow any change to the search."""
     rng = np.random.default_rng(2)
-    for effort in EFFORTS:
+    for effort in (*EFFORTS, "deep"):
         row = []
         for samples in SAMPLES:
-            batches = (
-                rng.standard_normal((100, samples)) for _ in range(np.clip(500_000 // samples, 20, 200))
-            )
+            hundreds = np.clip(500_000 // samples, 5 if effort == "deep" else 20, 200)
+            batches = (rng.standard_normal((100, samples)) for _ in range(hundreds))
             best = [fit(noise, max_chirps=1, false_alarm=0.5, effort=effort).snr for noise in batches]
             row.append(np.quantile(best, 0.99) * np.log(10) / 10 * (samples - 6))
         print(effort, np.round(row, 1).tolist(), flush=True)

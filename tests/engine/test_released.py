@@ -17,13 +17,13 @@ from chirpflow.engine import audit
 from chirpflow.engine.changes import changed_input, input_differences
 from chirpflow.engine.source import Source
 from chirpflow.store.output import Output
-from tests.engine.released import FOLDER, RESULTS
+from tests.engine.released import FOLDER, RESULTS, added_by
 from tests.engine.running import load, run
 
 
 @pytest.fixture(scope="module", params=sorted(FOLDER.glob("*.zip")), ids=lambda path: path.stem)
 def project(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("released")
+    folder = tmp_path_factory.mktemp("released") / request.param.stem
     shutil.unpack_archive(request.param, folder)
     return folder
 
@@ -90,6 +90,17 @@ def test_the_recorded_workflow_runs_with_the_options_that_it_had(store):
     for was, step in zip(workflow["steps"], load_plan(workflow).steps, strict=True):
         assert was[step.name].items() <= step.options.items()
     assert run(workflow).chirp_alpha.shape == load(store).chirp_alpha.shape
+
+
+def test_the_kinds_of_result_that_later_releases_added_open_too(project):
+    for name in added_by(project.name):
+        result = load(store := str(project / name))
+        assert "complete and intact" in audit.verify(store, refit=0, repair=False)
+        rest = result.signal - chirpflow.reconstruct(result)
+        assert (abs(rest) ** 2).sum() < 0.2 * (abs(result.signal) ** 2).sum()
+        assert chirpflow.export(store, "rows.csv") > 0
+        again = run({**recorded(store), "output": {"path": f"again_{name}", "keep": ["signal"]}})
+        assert result.variables.keys() <= again.variables.keys()
 
 
 def test_fields_that_a_later_version_adds_are_passed_over(project):
