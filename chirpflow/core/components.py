@@ -117,7 +117,7 @@ def _by_station(ds: xr.Dataset, signal: Signal) -> xr.Dataset:
     )
     if is_cut:
         opened = in_seconds(xr.Variable(listed, first[index[lead]], origin.attrs))
-        coords |= _timing(opened, intervals[index[lead]], skips[lead], samples, dim)
+        coords |= _timing(opened, intervals[index[lead]], skips[lead], samples, listed, dim)
 
     given = ds.variables[signal.name]
     shape = {
@@ -157,10 +157,10 @@ def _regrouped(
 
 
 def _timing(
-    opened: xr.Variable, intervals: np.ndarray, skips: np.ndarray, samples: np.ndarray, dim: str
+    opened: np.ndarray, intervals: np.ndarray, skips: np.ndarray, samples: np.ndarray, listed: str, dim: str
 ) -> dict[str, xr.Variable]:
     """The coordinates of ragged spans, each `skips` samples into a trace that `opened` then."""
-    began, listed = sample_times(opened, intervals, skips), opened.dims
+    began = sample_times(opened, intervals, skips)
     units = {} if began.dtype.kind == "M" else {"units": "s"}
     return {
         "time_origin": xr.Variable(listed, began, {"long_name": VARIABLES["time_origin"].meaning, **units}),
