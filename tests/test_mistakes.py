@@ -32,7 +32,9 @@ def test_options_by_position_are_shown_as_keywords():
 
 def test_messages_name_what_each_extra_installs():
     project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-    declared = {name: needs for name, needs in project["optional-dependencies"].items() if name != "dev"}
+    declared = {
+        name: needs for name, needs in project["optional-dependencies"].items() if name not in ("dev", "docs")
+    }
     assert declared == {name: [needs] for name, needs in EXTRAS.items()}
 
 

@@ -71,7 +71,9 @@ Strict = Annotated[
     Option("--strict/--no-strict", help="Stop at a bad file. By default, only at one that is named alone."),
 ]
 Iq = Annotated[bool | None, Option("--iq", help="The two channels or columns are I and Q.")]
-SampleType = Annotated[str | None, Option(metavar="TYPE", help="Of a raw file, such as cu8 or ci16_le.")]
+SampleType = Annotated[
+    str | None, Option(metavar="TYPE", help="A raw file's type of sample, such as cu8 or ci16_le.")
+]
 Carrier = Annotated[str | None, Option(metavar="HZ", help="The frequency that the receiver was tuned to.")]
 Workers = Annotated[int | None, Option(metavar="N", help="Cores to use. By default, all.")]
 Made = Annotated[str, Argument(metavar="OUTPUT", help="A .zarr store or a .nc file.")]
@@ -239,7 +241,7 @@ def events(
     dry_run: DryRun = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Follow chirps across the traces of a line or a cube, without a YAML file.
+    """Follow chirps across a line or a cube, without a YAML file.
 
     It runs the step events. --detrend and --window add those steps before it.
     """

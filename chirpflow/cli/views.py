@@ -19,13 +19,14 @@ Replace = Annotated[bool, Option("--overwrite", help="Replace even a file that c
 Start = Annotated[
     str | None, Option(metavar="TIME", help="Only chirps or events from this time: 1.5, 40ms or a date.")
 ]
-End = Annotated[str | None, Option(metavar="TIME", help="Only those up to this time.")]
-MinFrequency = Annotated[str | None, Option(metavar="HZ", help="Only those from this frequency: 30 or 2MHz.")]
-MaxFrequency = Annotated[str | None, Option(metavar="HZ", help="Only those up to this frequency.")]
-MinEnergy = Annotated[float | None, Option(metavar="E", help="Only those from this energy.")]
-MaxEnergy = Annotated[float | None, Option(metavar="E", help="Only those up to this energy.")]
+End = Annotated[str | None, Option(metavar="TIME", help="Only chirps or events up to this time.")]
+MinFrequency = Annotated[str | None, Option(metavar="HZ", help="The lowest frequency to keep: 30 or 2MHz.")]
+MaxFrequency = Annotated[str | None, Option(metavar="HZ", help="The highest frequency to keep.")]
+MinEnergy = Annotated[float | None, Option(metavar="E", help="The least energy to keep.")]
+MaxEnergy = Annotated[float | None, Option(metavar="E", help="The most energy to keep.")]
 MinDip = Annotated[
-    str | None, Option(metavar="DIP", help="Only events that dip this much, either way: 0.002 or 2ms/m.")
+    str | None,
+    Option(metavar="DIP", help="Only events that dip at least this much, either way: 0.002 or 2ms/m."),
 ]
 MaxDip = Annotated[str | None, Option(metavar="DIP", help="Only events that dip no more than this.")]
 MinSupport = Annotated[
@@ -34,7 +35,11 @@ MinSupport = Annotated[
 ]
 MaxSupport = Annotated[float | None, Option(metavar="0..1", help="Only chirps up to this support.")]
 Frequencies = Annotated[
-    str | None, Option(metavar="HZ,HZ", help="Such as 15,30,45 or 200MHz. By default, three that suit.")
+    str | None,
+    Option(
+        metavar="HZ,HZ",
+        help="The frequencies to map: 15,30,45 or 200MHz. By default, three that span the spectrum.",
+    ),
 ]
 Rgb = Annotated[bool, Option("--rgb", help="Draw three frequencies as red, green and blue.")]
 Time = Annotated[
@@ -66,7 +71,7 @@ def plot(
     input: Input = None,
     overwrite: Replace = False,
 ) -> None:
-    """Draw a trace with its chirps, a survey as sections, or a slice of a cube.
+    """Draw a trace with its chirps, a section, or a cube's slice.
 
     With --frequencies, --rgb, --time, --horizon or --stft it draws the amplitude at single frequencies.
     """
@@ -138,7 +143,7 @@ def reconstruct(
     overwrite: Overwrite = False,
     workers: Workers = None,
 ) -> None:
-    """Write the sum of the chirps or events, or the residual, as a recording."""
+    """Write the fitted signal, or the residual, as a recording."""
     reuse_memory(2**24)  # new pages for each block of 8 MiB would cost more than its chirps
     chirpflow.write_reconstruction(**_arguments(context))
     print(f"Wrote {redact(output)}.")
@@ -165,7 +170,7 @@ def bands(
     overwrite: Overwrite = False,
     workers: Workers = None,
 ) -> None:
-    """Write or draw sections, cubes or slices at single frequencies.
+    """Write or draw sections and slices at single frequencies.
 
     SEG-Y gets a file for each frequency: line.sgy stands for line_15Hz.sgy and so on.
     """

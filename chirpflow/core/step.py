@@ -100,7 +100,7 @@ def descriptions(function: Callable[..., Any]) -> dict[str, str]:
     listed = (inspect.getdoc(function) or "").partition("\nParameters\n----------\n")[2].partition("\n\n")[0]
     return {
         name: " ".join(text.split()).replace("`None`", "`null`")
-        for names, text in re.findall(r"^(\S.*?)(?: : .*)?((?:\n .*)+)", listed, re.MULTILINE)
+        for names, text in re.findall(r"^(\S.*?) : .*((?:\n .*)+)", listed, re.MULTILINE)
         for name in names.split(", ")
     }
 

@@ -86,35 +86,42 @@ def write_bands(
     overwrite: bool = False,
     workers: int | None = None,
 ) -> list[str]:
-    """Write the amplitude at some frequencies for each sample, as the step `bands` gives it, or draw it.
+    """Write or draw sections, cubes or slices at single frequencies.
 
-    Windows are joined into their records, and the maps are written a piece at a time.
+    The values are those of the step `bands`. Windows are joined into their records, and the maps are written
+    a piece at a time. See docs/bands.md.
 
     Parameters
     ----------
-    result
+    result : path or xarray.Dataset
         A result of `events` or `fit`: its path, the workflow file that makes it, or a Dataset. Or the path of
         a recording, whose events are then found first, with the default options, and not kept.
-    output
+    output : path
         A .zarr store or a .nc file, with `band_amplitude`, `peak_frequency` and `peak_amplitude`. A .sgy or
         .segy name, which stands for a file for each frequency, such as line_15Hz.sgy. Or a .png, .svg or .pdf
         picture, with a section for each frequency.
-    frequencies
-        Each in Hz, or as text such as "200MHz". By default, three round ones that span the fit's spectrum.
-    peak
+    frequencies : list of float or str, optional
+        The frequencies to map, each in Hz or as text such as "200MHz". By default they are three round
+        numbers that span the fit's spectrum.
+    peak : bool
         Add the peak frequency and amplitude to SEG-Y, as two more files, or to a picture, as one more panel.
-    rgb
+    rgb : bool
         Draw one section, with three frequencies as its red, green and blue.
-    time, horizon, stft
-        Draw a slice of a cube, or a short-time Fourier transform beside the maps, as `plot` does.
-    select
+    time : float or str or date, optional
+        Draw the slice of a cube at this time: seconds, text such as "40ms", or a date if the axis has dates.
+    horizon : path, optional
+        Draw the slice of a cube along a table of inline, crossline and time, as `plot` does.
+    stft : bool
+        Draw the same maps by a short-time Fourier transform beside them. This needs the signal.
+    select : dict, optional
         Only the traces with these labels: `{"inline": 120}`, a list, or a slice with both ends included.
-    input
+    input : path, optional
         Where the recording is now, if it has moved. It gives SEG-Y its headers.
-    overwrite
-        Replace what exists. The input and results are never replaced, and chirpflow's own pictures always.
-    workers
-        The cores to use. By default, all.
+    overwrite : bool
+        Replace the output if it exists. chirpflow's own pictures are always replaced, and the input and
+        results never are.
+    workers : int, optional
+        How many cores to use. By default, all.
 
     Returns
     -------
@@ -126,9 +133,10 @@ def write_bands(
     InputError
         If a frequency is above the Nyquist frequency, or the format cannot hold these traces.
     RunError
-        If the output cannot be written, or is no picture and the run is unfinished.
+        If the output cannot be written, or if the run is unfinished and the output is not a picture.
     WorkflowError
-        If the output may not be written, an option of pictures has none, or `rgb` has not three frequencies.
+        If the output may not be written, if an option for pictures is given with another kind of output, or
+        if `rgb` is not given three frequencies.
 
     Examples
     --------

@@ -49,42 +49,43 @@ def plot(
     share their chirps together. After `uncertainty` the chirps' errors and support are shown. If the signal
     is gone or has changed, the fit is drawn alone, and the picture and a logged warning say so.
 
-    With `frequencies`, `rgb`, `time`, `horizon` or `stft` it draws the amplitude at single frequencies,
-    as `write_bands` does: of a section, or of a slice through a cube.
+    With `frequencies`, `rgb`, `time`, `horizon` or `stft` it draws the amplitude at single frequencies, as
+    `write_bands` does: of a section, or of a slice through a cube. See docs/plots.md.
 
     Parameters
     ----------
-    result
+    result : path or xarray.Dataset
         The path of a result, of a sweep's folder or of the workflow that makes either; or a fitted Dataset.
-    picture
-        A .png, .svg or .pdf file to write. None writes nothing.
-    select
-        The traces to draw, by their labels: ``{"channel": "EHZ"}``, ``{"cdp": slice(101, 200)}`` or
-        ``{"window": 3}``. Both ends of a slice are included.
-    start, end
+    picture : path, optional
+        A .png, .svg or .pdf file to write. By default nothing is written.
+    select : dict, optional
+        The traces to draw, by their labels: `{"channel": "EHZ"}`, `{"cdp": slice(101, 200)}` or
+        `{"window": 3}`. Both ends of a slice are included.
+    start, end : float or str or date, optional
         The span to draw: dates if the axis has dates, and otherwise seconds, text such as "40ms", or numbers
         in the axis's own unit if that is not one of time.
-    min_support
+    min_support : float, optional
         Draw only the chirps with at least this `chirp_support`, and their sum as the fit.
-    frequencies
-        Each in Hz, or as text such as "200MHz". By default, three round ones that span the fit's spectrum.
-    rgb
+    frequencies : list of float or str, optional
+        The frequencies to map, each in Hz or as text such as "200MHz". By default they are three round
+        numbers that span the fit's spectrum.
+    rgb : bool
         Draw three frequencies as red, green and blue.
-    time
+    time : float or str or date, optional
         Draw the slice of a cube at this time, which is given as `start` is.
-    horizon
+    horizon : path, optional
         Draw the slice along a table of inline, crossline and time: CSV, or text with spaces between columns.
-    stft
-        Draw beside it the same by a short-time Fourier transform, which needs the signal.
-    input
+    stft : bool
+        Draw the same maps by a short-time Fourier transform beside them. This needs the signal.
+    input : path, optional
         Where the recording is now, if it has moved.
-    overwrite
-        Replace a file that is not a picture of chirpflow's. One that is, is always replaced.
+    overwrite : bool
+        Replace `picture` even if chirpflow did not make it. Its own pictures are always replaced.
 
     Returns
     -------
     matplotlib.figure.Figure
-        It shows in a notebook, and pyplot does not know of it.
+        The picture. It shows in a notebook, and pyplot does not know of it.
 
     Examples
     --------

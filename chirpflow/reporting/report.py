@@ -75,7 +75,7 @@ def report(
 
     It has the counts by status, the spread of the SNR, the best, median and worst traces, the distributions
     of the chirps' or events' attributes, the input, the workflow and the versions. If the signal is gone, the
-    page and a warning say so, and the traces are drawn from the fit alone.
+    page and a warning say so, and the traces are drawn from the fit alone. See docs/report.md.
 
     Parameters
     ----------
@@ -83,11 +83,11 @@ def report(
         A result, the workflow file that made it, or a Dataset from `fit` or `events`. Compute a lazy fit
         first, or it is run several times.
     page : path
-        The file to write: ``.html`` or ``.htm``. An earlier report is replaced.
+        The file to write: `.html` or `.htm`. An earlier report is replaced.
     input : path, optional
         Where the recording is now, if it has moved.
     overwrite : bool
-        Replace `page` even if it is no report.
+        Replace `page` even if it is not a report.
 
     Returns
     -------

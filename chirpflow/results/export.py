@@ -40,20 +40,20 @@ def export(
     """Write a table with a row for each chirp, or for each event of each repeat.
 
     A row has its trace's labels, the chirp's number, attributes, parameters and level, and the trace's
-    `fit_snr`. Then comes what only some fits have, such as a pulse's length, the support and the errors.
-    An event's row has the labels of the trace nearest to its centre, its repeat and its variables.
-    What two windows or two tiles have fitted is there once. The signal is not needed, and memory does not
-    grow with the result.
+    `fit_snr`. Then comes what only some fits have, such as a pulse's length, the support and the errors. An
+    event's row has the labels of the trace nearest to its centre, its repeat and its variables. What two
+    windows or two tiles have fitted is there once. The signal is not needed, and memory does not grow with
+    the result. See docs/tables.md.
 
     Parameters
     ----------
     result : path or xarray.Dataset
         A result, the workflow file that made it, or a Dataset from `fit` or `events`.
     table : path
-        The file to write: ``.csv`` or ``.parquet``.
+        The file to write: `.csv` or `.parquet`.
     select : dict, optional
         Only the traces with these labels: each a value, a list, or a slice with both ends included.
-    start, end : float, str or date, optional
+    start, end : float or str or date, optional
         Limits on `chirp_time` or `event_time`: dates if the axis has dates, and otherwise seconds or text
         such as "40ms".
     min_frequency, max_frequency : float or str, optional

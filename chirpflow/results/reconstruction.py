@@ -46,39 +46,39 @@ def write_reconstruction(
     """Write the sum of the chirps or events, or what they leave of the signal, as a recording.
 
     Windows are joined into their records, and the samples are written a piece at a time. The limits choose
-    chirps or events, and include both ends. They do not cut the record.
+    chirps or events, and include both ends. They do not cut the record. See docs/reconstructing.md.
 
     Parameters
     ----------
-    result
+    result : path or xarray.Dataset
         A finished result: its path, the workflow file that makes it, or a Dataset.
-    output
+    output : path
         The file or store to make. It ends in .zarr, .nc, .csv, .sigmf, .wav, .mseed, .miniseed, .sgy or
         .segy. miniSEED and SEG-Y cannot hold complex samples.
-    residual
-        Write the signal, as it was fitted, less what is chosen of the fit. Only this needs the signal.
-    trend
+    residual : bool
+        Write the signal, as it was fitted, less the chosen chirps or events. Only this needs the signal.
+    trend : bool
         Add to the fit what `detrend` removed.
-    fill
+    fill : bool
         Give a trace that is constant or has missing samples the events of its neighbours.
-    select
+    select : dict, optional
         Only the traces with these labels: `{"channel": "EHZ"}`, a list, or a slice with both ends included.
-    start, end
+    start, end : float or str or date, optional
         Limits on `chirp_time` or `event_time`: seconds, text such as "40ms", or dates if the axis has dates.
-    min_frequency, max_frequency
+    min_frequency, max_frequency : float or str, optional
         Limits on `chirp_frequency` or `event_frequency`: Hz, or text such as "400MHz".
-    min_energy, max_energy
+    min_energy, max_energy : float, optional
         Limits on `chirp_energy` or `event_energy`.
-    min_dip, max_dip
+    min_dip, max_dip : float or str, optional
         Limits on the size of `event_dip`, whatever its sign: in its own unit, or text such as "2ms/m".
-    min_support, max_support
+    min_support, max_support : float, optional
         Limits on `chirp_support`, from 0 to 1. They need the step `uncertainty`.
-    input
+    input : path, optional
         Where the recording is now, if it has moved. It gives the residual its signal, and SEG-Y its headers.
-    overwrite
+    overwrite : bool
         Replace the output if it exists. The input and results are never replaced.
-    workers
-        The cores to use. By default, all.
+    workers : int, optional
+        How many cores to use. By default, all.
 
     Returns
     -------
