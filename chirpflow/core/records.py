@@ -238,7 +238,12 @@ class Records:
                     "this result is unfinished, and some windows have no labels yet; finish the run"
                 )
         order = np.lexsort((begin, record))
+        if by_station := self.windowed and "component" in sizes and "channel" in ds.variables:
+            held = label("channel")[order] != ""  # a component that its station lacks is no record
+            order = order[held] if held.any() else order
         groups = np.split(order, np.flatnonzero(np.diff(record[order])) + 1)
+        if by_station:
+            groups.sort(key=lambda rows: rows[0] % sizes["window"])
         heads = np.array([group[0] for group in groups])
         values: dict[str, Any] = {
             str(name): label(str(name))[heads]

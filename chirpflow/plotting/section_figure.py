@@ -113,12 +113,10 @@ class Raster:
         """
         size, cells = self.excerpt.numbers.size, self.cells
         power, moment, sure = np.zeros((3, size * cells))
-        counts, totals = np.zeros((2, size), np.int64), np.zeros(2)
+        counts, totals = np.zeros(size, np.int64), np.zeros(2)
         for chirps in self.excerpt.chirps():
             at, interval = chirps["at"], self.excerpt.interval[chirps["at"]]
-            counts += [
-                np.bincount(at[chirps["shown"] & kept], minlength=size) for kept in (True, chirps["sure"])
-            ]
+            counts += np.bincount(at[chirps["shown"]], minlength=size)
             totals += [chirps["share"].sum(), chirps["share"] @ chirps["sure"]]
             samples = np.array([chirps["time"], chirps["first"] - 0.5, chirps["last"] - 0.5])
             centre, first, last = (self.offsets[at] + samples * interval) / self.step - 0.5
@@ -143,9 +141,8 @@ class Raster:
                 moment += np.bincount(at[k] * cells + cell, weight * frequency, power.size)
         means = np.divide([moment, sure], power, out=np.full((2, power.size), np.nan), where=power > 0)
         amplitude, mean, share = np.reshape([np.sqrt(power), *means], (3, size, -1))
-        whole, *each = (
-            self.excerpt.counted(*own) for own in np.rint([totals, *counts.T]).astype(int).tolist()
-        )
+        whole = self.excerpt.counted(round(totals[0]), round(totals[1]))
+        each = [counted(count, "chirp") for count in counts.tolist()]
         return _Frequencies("Chirp frequency", amplitude, mean, whole, each, np.nan_to_num(share, nan=1))
 
 

@@ -79,7 +79,9 @@ def shared_figure(excerpt: Excerpt, lanes: np.ndarray) -> Figure:
     heights = {f"trace {at}": 0.85 for at in range(heads.size)} | {".": 0.25, "chirps": 2.4}
     heights |= dict.fromkeys(angles, 0.95)
     summary = excerpt.summary(marks.counted, None if gone else ratios)
-    title = excerpt.title(excerpt.name, without=(label, str(fitted.shared)))
+    title = excerpt.title(
+        excerpt.name, without=(label, str(fitted.shared), *["trace"] * (label == "channel"))
+    )
     figure = canvas.new_picture(1.08 * sum(heights.values()), title, summary, excerpt.remarks(gone) + notes)
     column = canvas.column(figure, heights, hspace=0.12, left=0.09, right=0.92 if excerpt.carrier else 0.975)
     panels, bottom = {axes.get_label(): axes for axes in column}, column[-1]

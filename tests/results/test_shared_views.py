@@ -22,9 +22,9 @@ T = np.arange(1200) / 100
 P, S = np.outer([4, 3, 3], pulse(T, 3, 10, 0.15)), np.outer([0, 2, -0.5], pulse(T, 5, 4, 0.3))
 
 
-def run(folder, *steps):
+def run(folder, *steps, before=()):
     workflow = {"input": {"path": str(folder / "archive")}, "execution": {"workers": 1}}
-    steps = [{"fit": {"shared": "component", "max_chirps": 3}}, *steps]
+    steps = [*before, {"fit": {"shared": "component", "max_chirps": 3}}, *steps]
     output = folder / f"{len(steps)}.zarr"
     chirpflow.run(workflow | {"steps": steps, "output": {"path": str(output)}}, progress=False).close()
     return output
@@ -145,6 +145,25 @@ def test_a_survey_has_each_stations_channels_together_and_none_that_is_absent(as
     names = [label.get_text() for label in panels(figure)["residual"].get_yticklabels()]
     assert [re.sub(r"\W", "", name) for name in names] == ["AAAHHZ", "AAAHHN", "AAAHHE", "BBBHHZ", "BBBHHN"]
     assert "6 shared chirps (4 well supported)" in words(figure)
+
+
+def test_windows_of_a_station_with_a_gap_are_joined_into_the_channels_that_it_has(bare, caplog):
+    Path("archive").mkdir()
+    stream = obspy.read(str(bare.parent / "archive/*"))
+    north = stream.pop([trace.id for trace in stream].index(".AAA..HHN"))
+    began = north.stats.starttime
+    stream.extend([north.slice(endtime=began + 7), north.slice(began + 9)])
+    stream.write("archive/all.mseed", format="MSEED")
+    result = run(Path(), before=[{"window": {"length": 6, "overlap": 3}}])
+    caplog.clear()
+    write_reconstruction(result, "fit.mseed", min_energy=0.5)
+    assert not caplog.records
+    written = obspy.read("fit.mseed").sort()
+    assert [(t.id, t.stats.npts) for t in written] == [(t.id, t.stats.npts) for t in stream.sort()]
+    for trace, given in zip(written, stream, strict=True):
+        assert np.std(trace.data - given.data) < 0.03
+    figure = chirpflow.plot(result, select={"station": "AAA"})
+    assert [panels(figure)[f"trace {lane}"].get_ylabel() for lane in range(3)] == ["HHZ", "HHN", "HHE"]
 
 
 def test_the_report_gives_the_spread_of_support(assessed, monkeypatch):
