@@ -9,6 +9,7 @@ nav:
   - Start:
       - chirpflow: README.md
       - docs/tutorial.md
+      - docs/terms.md
   - Recipes:
       - docs/applications.md
   - Guides:
@@ -29,6 +30,7 @@ nav:
       - docs/reconstructing.md
       - docs/running.md
       - docs/clusters.md
+      - docs/paper.md
   - Reference:
       - docs/reference/commands.md
       - Workflow keys: docs/reference/keys.md
@@ -39,6 +41,7 @@ nav:
       - configs/index.md
   - Project:
       - docs/performance.md
+      - docs/architecture.md
       - docs/contributing.md
 
 validation:

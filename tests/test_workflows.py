@@ -395,7 +395,7 @@ def test_section_5_2_fits_the_fluctuations_of_an_index(run, recordings, name, fi
 
 def test_the_manuals_code_sets_the_cacs_long_cycle_apart(run, recordings, tmp_path, monkeypatch):
     signal = run("paper_cac40", f"input.path={recordings / 'finance/^FCHI.csv'}").signal.values
-    code = (ROOT / "docs/applications.md").read_text("utf-8").split("```python")[1].split("```")[0]
+    code = (ROOT / "docs/paper.md").read_text("utf-8").split("```python")[1].split("```")[0]
     monkeypatch.chdir(tmp_path)
     exec(code.replace("workflows/", ""), names := {})
     peak = abs(np.fft.rfft(signal, 2**16)).argmax()

@@ -1,7 +1,7 @@
 # yaml-language-server: $schema=../configs/workflow.schema.json
 # Greenberg and Gosse, section 5.2: the CAC 40's daily closes, in a CSV file laid out as Yahoo Finance's are.
 # The tests run this on data/^FCHI.csv in github.com/today-today/sample_code. Put it beside this file.
-# The paper's long cycle is the first chirp: docs/applications.md shows how to set it apart.
+# The paper's long cycle is the first chirp: docs/paper.md shows how to set it apart.
 input:
   path: ^FCHI.csv
   variable: Close

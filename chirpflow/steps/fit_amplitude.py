@@ -25,7 +25,7 @@ def fit_amplitude(
 ) -> xr.Dataset:
     """Approximate an amplitude spectrum by a hierarchy of Gaussians, as the paper does.
 
-    It needs no signal and no phase. The amplitude is taken to be even in omega. See docs/method.md.
+    It needs no signal and no phase. The amplitude is taken to be even in omega. See docs/paper.md.
 
     Parameters
     ----------
