@@ -16,7 +16,7 @@ from chirpflow.core.layout import describe, spread
 from chirpflow.engine import sweep
 from chirpflow.engine.changes import input_differences
 from chirpflow.engine.job import Job
-from chirpflow.engine.source import Source
+from chirpflow.engine.source import reopened
 from chirpflow.errors import InputError, RunError
 from chirpflow.io.encoding import checksum
 from chirpflow.io.faults import MOST_SHOWN, describe_faults
@@ -220,7 +220,7 @@ def _refit(output: Output, result: Result, traces: int, given: Plan | None) -> s
     plan = load_plan({**workflow, "steps": workflow["steps"] or ["fit"]})
     # Only a workflow file has the input's credentials. What `ingest` made has no steps.
     plan = replace(plan, input=(given or plan).input, steps=plan.steps if workflow["steps"] else ())
-    source = Source(plan)
+    source = reopened(plan)
     if changes := input_differences(manifest.input, source.describe()):
         raise RunError(f"{output.name} does not match {source.name}: {changes[0]}.")
     # Of long traces that were stored whole, partitions are redone.

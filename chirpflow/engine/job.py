@@ -15,7 +15,7 @@ import chirpflow
 from chirpflow.config.plan import Plan
 from chirpflow.core.layout import Layout, Region, count, owns, select, sizes_of, split, within
 from chirpflow.engine.changes import input_differences
-from chirpflow.engine.source import Source
+from chirpflow.engine.source import Source, reopened
 from chirpflow.engine.spool import Spool
 from chirpflow.engine.trial import made_up_trace
 from chirpflow.errors import ChirpflowError, InputError, RunError
@@ -162,7 +162,7 @@ class Job:
         if chirpflow.__version__ != (wanted := self.manifest.versions["chirpflow"]):
             raise RunError(f"A worker has chirpflow {chirpflow.__version__}, and this run needs {wanted}.")
         try:
-            source = Source(self.plan)
+            source = reopened(self.plan)
         except InputError as error:
             raise RunError(f"A worker cannot open the input. {error}") from None
         if changes := input_differences(self.manifest.input, source.describe()):

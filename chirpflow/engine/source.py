@@ -21,9 +21,11 @@ from chirpflow.core.traces import LONGEST_WHOLE, is_ragged
 from chirpflow.engine.chain import Chain, leading_steps
 from chirpflow.engine.spool import WideChunks
 from chirpflow.errors import InputError
+from chirpflow.io import assembly
 from chirpflow.io.encoding import add_checksums, add_digests, digest, encoded, plain
 from chirpflow.io.faults import merged_faults
 from chirpflow.io.location import local_path
+from chirpflow.progress import muted
 
 # A coordinate with more values is read a partition at a time, since each of a SEG-Y file's is a pass over the
 # file. A dim's own is stored whole for longer, so that a half-done result can be indexed.
@@ -256,6 +258,12 @@ def open_input(plan: Plan) -> xr.Dataset:
     return plan.input.open(
         exclude=[str(store) for store in stores if store and (store / "_chirpflow").is_dir()]
     )
+
+
+def reopened(plan: Plan) -> Source:
+    """The input of a run that has told the reader's notes already, and stored them."""
+    with muted(assembly.log):
+        return Source(plan)
 
 
 def _large(dataset: xr.Dataset, along_time: bool) -> list[str]:

@@ -23,7 +23,11 @@ class Channels:
         self._labels: dict[bytes, tuple[bytes, dict[str, Any]]] = {}
 
     def of(
-        self, block: Block, attrs: Mapping[Any, Any] | None, signal_attrs: Mapping[Any, Any] | None
+        self,
+        block: Block,
+        format: str,
+        attrs: Mapping[Any, Any] | None,
+        signal_attrs: Mapping[Any, Any] | None,
     ) -> tuple[bytes, Block]:
         """A key that the blocks of one channel share, and the block with the shared labels."""
         own = {
@@ -32,6 +36,8 @@ class Channels:
             if name not in _COUNTERS and not is_date(label)
         }
         named = [(attrs or {}).get(name) for name in _NAMING]
+        if not isinstance(block.start, np.datetime64):  # or a recorder's log would pass for its sound
+            named.append(format)
         digest = hashlib.sha256(repr([block.traces, (signal_attrs or {}).get("units"), named]).encode())
         delays = block.delays(np.arange(block.traces)) if block.delays else 0
         for name, label in sorted({**own, "": delays}.items()):

@@ -36,6 +36,7 @@ class Request:
     iq: bool | None = None
     sample_type: str | None = None
     carrier_frequency: float | None = None
+    join: bool = False
 
     def __post_init__(self) -> None:
         if (interval := self.sample_interval) is not None:

@@ -181,7 +181,9 @@ class Gatherer:
         file.parts = blocks
         if self.channels:
             with location.failing_as("its labels cannot be read; it may be damaged"):
-                told = [self.channels.of(block, file.attrs, file.signal_attrs) for block in blocks]
+                told = [
+                    self.channels.of(block, file.format, file.attrs, file.signal_attrs) for block in blocks
+                ]
             file.channels, file.parts = tuple(key for key, _ in told), [block for _, block in told]
         return file
 

@@ -155,7 +155,7 @@ def open_source(
     for name, value in (("join", join), ("strict", strict)):
         if not isinstance(value, bool | None):
             raise InputError(f"{name} must be true or false, not {value!r}.")
-    request, span = Request(**options), Span.of(start, end, samples)
+    request, span = Request(join=join, **options), Span.of(start, end, samples)
     listing = list_recordings(source, storage_options, exclude)
     if strict is None:
         strict = listing.named == {listing.recordings[0].path} and len(listing.recordings) == 1

@@ -19,10 +19,20 @@ import xarray as xr
 from chirpflow.io.channels import is_date
 from chirpflow.io.contents import Block
 
-_DATE = re.compile(
-    r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)"
-    r"[T_ .-]?(\d\d)[-_.:]?(\d\d)[-_.:]?(\d\d)(\.\d{3,9})?(?!\d)"
-)
+_DAY = r"(?<!\d)((?:19|20)\d\d)[-_./]?(\d\d)[-_./]?(\d\d)"
+_MINUTE = rf"{_DAY}[T_ ./-]?(\d\d)[-_.:]?(\d\d)"
+_THREE = r"(\d\d)" * 3
+# How names spell a date, and the seconds that its last whole digit counts. The day may be the folder's.
+_DATES = {
+    re.compile(rf"{spelling}(?!\d)(?!.*/)"): unit
+    for spelling, unit in (
+        (rf"{_MINUTE}[-_.:]?(\d\d(?:\.\d{{3,9}})?)", 1),
+        (rf"(?<!\d){_THREE}[T_-]{_THREE}", 1),
+        (rf"(?<=\d\.){_THREE}{_THREE}", 1),  # after a SoundTrap's serial number
+        (_MINUTE, 60),
+        (r"(?<!\d)(1[2-9]\d{8})", 1),  # seconds since 1970
+    )
+}
 _NUMBER = re.compile(r"([0-9]+)")
 _LONGEST_COUNTER = 6  # digits; a longer number is a time, which need not go up in ones
 _SECOND = np.timedelta64(1, "s")
@@ -47,8 +57,9 @@ def placed(pieces: Sequence[Piece], spoilt: Sequence[str]) -> tuple[list[list[Bl
         return _by_dates(blocks, dates, spoilt, "headers")
     if len({piece.earlier for piece in pieces}) > 1:
         return [[_moved(block, (earlier or 0) * block.interval) for block, _, earlier in pieces]], ""
-    if blocks[0].unit == "s" and (dates := _name_dates(pieces)):
-        return _by_dates(blocks, dates, spoilt, "names")
+    for pattern, unit in _DATES.items():
+        if blocks[0].unit == "s" and (dates := _name_dates(pieces, pattern, unit)):
+            return _by_dates(blocks, dates, spoilt, "names", unit)
     note = (
         "The files have no start times, so they are joined end to end in the order of their names. "
         "A gap between two of them shows only as a missing number or a bad file."
@@ -71,26 +82,41 @@ def _header_dates(blocks: Sequence[Block]) -> list[np.datetime64]:
     return dates if len(set(dates)) > 1 else []
 
 
-def _name_dates(pieces: Sequence[Piece]) -> list[np.datetime64]:
+def _name_dates(pieces: Sequence[Piece], pattern: re.Pattern[str], unit: int) -> list[np.datetime64]:
     dates: list[Any] = []
     for block, began, _ in pieces:
-        found = _DATE.search(PurePosixPath(str(block.location)).name)
-        try:
-            date = np.datetime64("{}-{}-{}T{}:{}:{}{}".format(*found.groups("")), "ns") if found else None
-        except ValueError:
-            date = None
-        if date is None:
+        found = pattern.search(str(block.location))
+        if not found or np.isnat(date := _date(*found.groups())):
             return []
         dates.append(date + np.timedelta64(round((block.start - began) * 1e9), "ns"))
-    return dates if len(set(dates)) > 1 else []  # the parts of one capture may all bear its date
+    if len(set(dates)) == 1:  # the parts of one capture may all bear its date
+        return []
+    # What goes up in ones, as in 20240229_0001, is a counter, unless the files last about that long.
+    counts = np.mean(np.diff(np.unique(dates)) == unit * _SECOND) >= 0.5
+    length = np.median([block.samples * block.interval for block, _, _ in pieces])
+    return [] if counts and not unit / 2 <= length <= 3 * unit else dates
+
+
+def _date(first: str, *rest: str) -> np.datetime64:
+    """From a year, month, day and time of day, or from seconds since 1970. NaT if there is no such date."""
+    if not rest:
+        return np.datetime64(int(first) * 10**9, "ns")
+    year = first if len(first) == 4 else f"20{first}"
+    try:
+        return np.datetime64(f"{year}-{rest[0]}-{rest[1]}T{':'.join(rest[2:])}", "ns")
+    except ValueError:
+        return np.datetime64("NaT", "ns")
 
 
 def _by_dates(
-    blocks: Sequence[Block], dates: Sequence[np.datetime64], spoilt: Sequence[str], where: str
+    blocks: Sequence[Block], dates: Sequence[np.datetime64], spoilt: Sequence[str], where: str, unit: int = 1
 ) -> tuple[list[list[Block]], str]:
-    """Dates are coarser than samples, so a file that begins within their last digit follows on."""
+    """Dates are coarser than samples, so a file that begins within their last digit follows on.
+
+    `unit` is the seconds that the last whole digit counts.
+    """
     ticks = np.array(dates).astype(np.int64)
-    digit = next(10**power for power in range(9, -1, -1) if not (ticks % 10**power).any()) / 1e9
+    digit = unit * next(10**power for power in range(9, -1, -1) if not (ticks % 10**power).any()) / 1e9
     first, bad, run, is_assumed = min(dates), set(spoilt), list[Block](), where == "names"
     stated = None
     for at in np.argsort(ticks, kind="stable"):
@@ -145,8 +171,12 @@ def _series(paths: Sequence[str]) -> list[list[tuple[int, str]]]:
         columns = zip(*(numbers for numbers, _ in named), strict=True)
         # The counter takes the most values. Of two such, it has the more digits, or is the later.
         at = max(((len(set(own)), len(own[0]), at) for at, own in enumerate(columns)), default=(0, 0, 0))[2]
-        for numbers, path in named:
-            series[text, *numbers[:at], *numbers[at + 1 :]].append((int(numbers[at]) if numbers else 0, path))
+        named.sort(key=lambda each: _natural(each[1]))
+        counts = [int(numbers[at]) if numbers else 0 for numbers, _ in named]
+        # If it never starts again, the other numbers are a day or its own repeat, and tell no series apart.
+        runs_on = all(earlier + 1 == later for earlier, later in pairwise(counts))
+        for count, (numbers, path) in zip(counts, named, strict=True):
+            series[text, *([] if runs_on else [*numbers[:at], *numbers[at + 1 :]])].append((count, path))
     if len(series) < len(paths):
         return [sorted(own) for own in series.values()]
     series.clear()

@@ -11,11 +11,9 @@ from typing import Any
 from chirpflow.config.plan import Plan, load_plan
 from chirpflow.config.yamlfile import parse_yaml
 from chirpflow.engine.audit import followed
-from chirpflow.engine.source import Source
+from chirpflow.engine.source import Source, reopened
 from chirpflow.errors import InputError, WorkflowError
-from chirpflow.io import assembly
 from chirpflow.io.location import absolute
-from chirpflow.progress import muted
 from chirpflow.store.output import Output, Result
 
 
@@ -86,8 +84,7 @@ class Provenance:
         """The input, opened as the run opened it."""
         plan = self.plan
         try:
-            with muted(assembly.log):  # the run has told the reader's notes, and stored them
-                return Source(plan)
+            return reopened(plan)
         except InputError as error:
             raise self.gone(f"its input cannot be read. {error}") from None
 

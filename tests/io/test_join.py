@@ -3,6 +3,7 @@
 import json
 import pickle
 import shutil
+from datetime import UTC, datetime
 
 import numpy as np
 import pytest
@@ -47,7 +48,7 @@ def sac(path, values, at):
 
 
 def wav(path, values):
-    path.parent.mkdir(exist_ok=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
     soundfile.write(path, values.T, RATE, "FLOAT")
 
 
@@ -148,9 +149,17 @@ def test_instruments_that_only_their_names_tell_apart_are_not_mixed(tmp_path):
     assert "joined apart, by their paths" in ds.input_notes
 
 
-@pytest.mark.parametrize("names", [("take9", "take10", "take11"), ("a", "b", "c")])
+@pytest.mark.parametrize(
+    "names",
+    [
+        "take9 take10 take11",
+        "a b c",
+        "ZOOM0001/ZOOM0001_LR ZOOM0002/ZOOM0002_LR ZOOM0003/ZOOM0003_LR",
+        "20240229_0001 20240229_0002 20240301_0003",
+    ],
+)
 def test_files_with_no_times_join_in_the_order_of_their_names(tmp_path, names):
-    for name, part in zip(names, np.hsplit(X, 3), strict=True):
+    for name, part in zip(names.split(), np.hsplit(X, 3), strict=True):
         wav(tmp_path / f"{name}.wav", part)
     ds = open_signals(tmp_path, join=True)
     np.testing.assert_array_equal(ds.signal, X)
@@ -192,6 +201,35 @@ def test_dates_in_the_names_place_a_recorders_files_to_their_last_digit(tmp_path
     assert ds.time_origin.values.tolist() == [0, 0, 60, 60]
     assert ds.capture_time[-1] == np.datetime64("2024-03-01T00:00:58")
     assert "a gap of less than 1 s is not seen" in ds.input_notes
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["{:%Y/%m/%d/%H%M%S}", "{:%y%m%d-%H%M%S}", "5678.{:%y%m%d%H%M%S}", "rec_{:%Y%m%d_%H%M}", "{1}"],
+)
+def test_a_recorders_sleep_is_a_gap_however_its_names_spell_the_date(tmp_path, name):
+    for seconds, part in zip((1709250900, 1709251500), np.hsplit(X, 2), strict=True):
+        wav(tmp_path / f"{name.format(datetime.fromtimestamp(seconds, UTC), seconds)}.wav", part)
+    ds = open_signals(tmp_path, join=True)
+    assert_records(ds, *np.hsplit(X, 2))
+    assert ds.time_origin.values.tolist() == [0, 0, 600, 600]
+    assert ds.capture_time[0] == np.datetime64("2024-02-29T23:55")
+
+
+def test_a_recorders_log_does_not_keep_its_sound_from_joining(tmp_path):
+    for number, part in enumerate(np.hsplit(X[:1], 3)):
+        wav(tmp_path / f"{number}.wav", part)
+    (tmp_path / "battery.csv").write_text("time (s),volts\n5,4\n65,3\n125,2\n")
+    assert_records(open_signals(tmp_path, join=True), X[:1], np.array([[4, 3, 2]]))
+
+
+def test_a_record_in_the_wrong_days_file_leaves_no_gap_and_no_note(tmp_path):
+    parts = [trace(X[0, at:][:300], after=at * INTERVAL) for at in range(0, 1500, 300)]
+    mseed(tmp_path / "1.ms", parts[0], parts[2])
+    mseed(tmp_path / "2.ms", parts[3], parts[1], parts[4])
+    ds = open_signals(tmp_path, join=True)
+    np.testing.assert_array_equal(ds.signal, X[:1])
+    assert "input_notes" not in ds.attrs
 
 
 def test_passive_segy_records_join_by_the_dates_in_their_headers(tmp_path):

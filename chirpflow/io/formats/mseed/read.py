@@ -63,7 +63,8 @@ def read_mseed(location: Location, request: Request) -> Contents:
     blocks = [block for own in pieces.values() for block in merged(map(_Piece.block, own))]
     blocks.sort(key=lambda block: (Codes(**block.labels), block.start))
     notes = [f"{name} is left out: it is a log, or has a rate of 0 Hz." for name in sorted(logs)]
-    notes += _breaks(blocks)
+    if not request.join:  # which tells of the breaks that other files do not close
+        notes += _breaks(blocks)
     faults = [f"damaged: {each}." for each in damage[:_MOST_TOLD]]
     if len(damage) > _MOST_TOLD:
         faults.append(f"damaged in {len(damage):,} places in all.")
