@@ -47,10 +47,11 @@ def reporting(enabled: bool = True) -> Iterator[None]:
 
 
 @contextmanager
-def meter(layout: "Layout", partitions: Iterable[int]) -> Iterator[Callable[[int], None]]:
+def meter(layout: "Layout", partitions: Iterable[int], unit: str = "") -> Iterator[Callable[[int], None]]:
     """Yields a function to call with the number of each of `partitions` as it is finished."""
     # A trace that spans many partitions would show no progress until its end.
-    unit, weight = ("partition", lambda index: 1) if "time" in layout.dims else (layout.unit, layout.count)
+    own, weight = ("partition", lambda index: 1) if "time" in layout.dims else (layout.unit, layout.count)
+    unit = unit or own
     total = sum(map(weight, partitions))
     if sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
         from rich import progress
@@ -84,7 +85,7 @@ def meter(layout: "Layout", partitions: Iterable[int]) -> Iterator[Callable[[int
     yield advance
 
 
-def paced(layout: "Layout") -> Iterator[int]:
+def paced(layout: "Layout", unit: str = "") -> Iterator[int]:
     """The number of each piece of some work, with a run's account of progress if much is left to do."""
     start, advance, told = time.monotonic(), None, 0
     with ExitStack() as shown:
@@ -92,7 +93,7 @@ def paced(layout: "Layout") -> Iterator[int]:
             yield done - 1
             left = (time.monotonic() - start) / done * (len(layout) - done)
             if not advance and done > 1 and left > _QUIET_SECONDS:
-                advance = shown.enter_context(meter(layout, range(len(layout))))
+                advance = shown.enter_context(meter(layout, range(len(layout)), unit))
             while advance and told < done:
                 advance(told)
                 told += 1

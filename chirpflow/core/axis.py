@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.core.clock import SECOND, Clock, seconds_in, tick_of, units_of, widen
-from chirpflow.core.internals import backing
-from chirpflow.core.lazy import PIECE, Reader, lazy_label, lazy_rows
+from chirpflow.core.internals import backing, reader_behind
+from chirpflow.core.lazy import PIECE, Key, Reader, lazy_label, lazy_rows, lazy_variable, positions
 from chirpflow.errors import InputError
 
 # How far a time may lie from its place on an even grid, in sampling intervals. Times that were printed or
@@ -67,7 +67,7 @@ def read_axis(ds: xr.Dataset, dim: str) -> Axis:
     times = times_along(ds, dim)
     if times.size == 0:
         raise InputError(f"there are no samples along {dim!r}")
-    if dim in ds.variables:
+    if dim in ds.variables and not _is_even_by_rule(ds.variables[dim]):
         # A long axis takes a while to read, so it is not read again for each step.
         behind = backing(ds.variables[dim]) if times.size > PIECE else None
         if (seen := behind and (id(behind[0]), behind[1])) not in _even and (fault := unevenness(times)):
@@ -81,6 +81,13 @@ def read_axis(ds: xr.Dataset, dim: str) -> Axis:
         (), widen(ends[-1 if step < 0 else 0]), {} if ends.dtype.kind in "mM" else units_of(times)
     )
     return Axis(dim, times.size, abs(step), step < 0, Clock.of(times), start)
+
+
+def _is_even_by_rule(times: xr.Variable) -> bool:
+    """Whether a `Spacing` makes the axis. Then only rounding can spoil it, and that is worst at its ends."""
+    if times.size <= PIECE or not isinstance(reader_behind(times), _Rule):
+        return False
+    return not (unevenness(times[:_TRIED_FIRST].compute()) or unevenness(times[-_TRIED_FIRST:].compute()))
 
 
 def unevenness(times: xr.Variable, allowed: float | None = None) -> str | None:
@@ -159,7 +166,18 @@ class Spacing:
 
     def axis(self, dim: str, samples: int) -> xr.Variable:
         """The times of that many samples, worked out when they are asked for."""
-        return lazy_label(self.times, {dim: samples}, self.times(np.zeros(1, np.int64)).dtype)
+        return lazy_variable([dim], [samples], self.times(np.zeros(1, np.int64)).dtype, _Rule(self, samples))
+
+
+@dataclass(frozen=True)
+class _Rule:
+    """Reads the axis of a `Spacing`, and marks it as one that need not be read to see that it is even."""
+
+    spacing: Spacing
+    samples: int
+
+    def __call__(self, key: Key) -> np.ndarray:
+        return self.spacing.times(positions(key[0], self.samples))
 
 
 def regular_axis(start: np.generic, step: float, length: int, attrs: dict[str, str]) -> xr.Variable:

@@ -59,6 +59,16 @@ def backing(variable: xr.Variable) -> tuple[Any, str] | None:
     return getattr(variable._data, "array", variable._data), repr(key)
 
 
+def reader_behind(variable: xr.Variable) -> Callable[[Any], np.ndarray] | None:
+    """The `read` that was given to `lazily_indexed`, if the variable is only slices of what it reads."""
+    data: Any = without_dask(variable)._data
+    while isinstance(data, indexing.ExplicitlyIndexed) and not isinstance(data, _Backend):
+        if not all(isinstance(part, slice) for part in getattr(getattr(data, "key", None), "tuple", ())):
+            return None
+        data = getattr(data, "array", None)
+    return data.read if isinstance(data, _Backend) else None
+
+
 def core_count() -> int:
     """The cores that this process may use, which on a cluster's node are those of its job."""
     from dask.system import CPU_COUNT

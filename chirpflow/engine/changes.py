@@ -78,7 +78,9 @@ def changed_input(
         ):
             mended.append(index)
         elif not is_same:
-            return f"the input's values have changed in {layout.describe(index)}"
+            damaged = list(result.met())[:_MOST_FILES] if isinstance(result, Store) else []
+            hint = f", perhaps by the mending of {', '.join(damaged)}" * bool(damaged)
+            return f"the input's values have changed in {layout.describe(index)}{hint}"
         elif stamp and receipt.stamp != stamp and isinstance(result, Store) and not result.summary():
             with result.writing():
                 result.write_receipt(index, receipt.model_copy(update={"stamp": stamp}))

@@ -9,6 +9,7 @@ from typing import Any
 
 import xarray as xr
 
+from chirpflow.core.layout import Layout
 from chirpflow.errors import InputError
 from chirpflow.io import archive
 from chirpflow.io.channels import Channels
@@ -20,6 +21,7 @@ from chirpflow.io.listing import Listing
 from chirpflow.io.location import Location
 from chirpflow.io.salvage import Guard
 from chirpflow.io.span import EmptySpanError, Span, has_dates
+from chirpflow.progress import paced
 
 # How the readers say that a file may be sound, and needs another option or library.
 _ASKS = re.compile(
@@ -69,7 +71,8 @@ class Gatherer:
         """The files that can be read together. A lone one keeps its layout, and several are blocks."""
         recordings = self.listing.recordings
         files, failed = [], []
-        for location in recordings:
+        for number in paced(Layout.cut({"file": len(recordings)}, 1), "file"):
+            location = recordings[number]
             try:
                 files.append(self._twice(location, as_blocks=len(recordings) > 1))
             except InputError as error:

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from chirpflow import InputError, attributes, detrend, fit, reconstruct
-from chirpflow.core.axis import read_axis
+from chirpflow.core.axis import read_axis, regular_axis
 from tests.steps.signals import CHIRPS, DT, TIME, formula, nothing_computed, parameters, record, survey
 
 TICKS = np.arange(512) * 4
@@ -128,3 +128,16 @@ def test_an_origin_of_another_kind_is_refused():
 def test_a_record_of_centuries_keeps_its_interval():
     days = (np.datetime64("1700-01-01") + np.arange(512) * 300).astype("M8[ns]")
     assert read_axis(xr.Dataset(coords={"time": days}), "time").interval == 300 * 86400
+
+
+def test_an_axis_that_a_rule_makes_is_not_read_through_but_is_still_refused_if_uneven():
+    def along(time):
+        return read_axis(xr.Dataset(coords=xr.Coordinates({"time": time}, indexes={})), "time")
+
+    decades = regular_axis(DATE, 1e7, 10**11, {})
+    assert along(decades).interval == pytest.approx(0.01)
+    assert along(decades[5::2]).interval == pytest.approx(0.02)
+    with pytest.raises(InputError, match="from sample 8 "):
+        along(decades[np.delete(np.arange(2**21), [9])])
+    with pytest.raises(InputError, match="not evenly sampled"):
+        along(regular_axis(np.float64(1.6e9), 1e-7, 2**21, {"units": "s"}))

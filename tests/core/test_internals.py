@@ -49,6 +49,18 @@ def test_slices_of_one_array_are_told_apart():
     assert internals.backing(variable[[1, 5]]) is internals.backing(xr.Variable("x", np.arange(3))) is None
 
 
+def test_the_reader_is_found_behind_slices_and_chunks_only():
+    variable = counting([])
+    read = internals.reader_behind(variable)
+    assert read is not None
+    assert (
+        internals.reader_behind(variable[::2])
+        is internals.reader_behind(chunked(variable, {"x": 50}))
+        is read
+    )
+    assert internals.reader_behind(variable[[1, 5]]) is internals.reader_behind(variable.compute()) is None
+
+
 def test_the_netcdf_lock_is_the_one_that_xarray_holds(tmp_path):
     xr.Dataset({"a": 1}).to_netcdf(tmp_path / "a.nc")
     store = xr.backends.NetCDF4DataStore.open(tmp_path / "a.nc")

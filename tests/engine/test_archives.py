@@ -128,6 +128,9 @@ def test_damage_that_a_worker_meets_is_recorded_and_is_redone_once_it_is_mended(
 
 def test_damage_in_a_record_that_is_conditioned_whole_is_recorded(chunks):
     steps = ["detrend", {"window": {"length": 150}}, {"fit": {"max_chirps": 1, "effort": "fast"}}]
-    result = run(workflow("days", "out.zarr", steps=steps))
+    result = run(workflow("days", "out.zarr", steps=steps, partition_size=2))
     assert np.argwhere(result.fit_status.values == 5).tolist() == [[8, 2], [9, 2]]
     assert result.input_faults.startswith("b.h5: ")
+    damaged_hdf5(Path("days/b.h5"), chunks=[])  # which changes the trend, and so the windows that were sound
+    with pytest.raises(WorkflowError, match=r"values have changed .* the mending of b\.h5"):
+        run(workflow("days", "out.zarr", steps=steps, partition_size=2))
