@@ -4,7 +4,7 @@ import glob
 import os
 import re
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any, TypeAlias
@@ -58,6 +58,19 @@ class Location:
     def is_plain(self) -> bool:
         """Whether a library that is given `path` finds there what `read` gives."""
         return not self.is_remote
+
+    @property
+    def name(self) -> str:
+        """The path as it would be if the file were unpacked."""
+        return self.path
+
+    def sibling(self, name: str) -> "Location":
+        """Another file that came with this one, by its `name`."""
+        return Location(name, self.storage_options)
+
+    def on_disk(self) -> AbstractContextManager[str]:
+        """A path to what `read` gives, for a library that opens local files itself."""
+        return nullcontext(self.path)
 
     @property
     def faults(self) -> list[str]:

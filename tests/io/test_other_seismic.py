@@ -1,11 +1,11 @@
-"""The formats that ObsPy reads for us, ASDF, DAS, and packed files."""
+"""The formats that ObsPy reads for us, ASDF and DAS."""
 
-import bz2
 import gzip
-import lzma
+import json
 import pickle
 import struct
 import warnings
+from fractions import Fraction
 
 import h5py
 import numpy as np
@@ -14,7 +14,7 @@ import xarray as xr
 
 from chirpflow import InputError, open_signals
 from chirpflow.io.opening import open_source
-from tests.io.files import CHIRPS, INTERVAL, START, asdf, das, interval, obspy, trace, write
+from tests.io.files import CHIRPS, INTERVAL, START, asdf, das, interval, obspy, trace
 
 X = CHIRPS[0]
 
@@ -174,33 +174,21 @@ def test_times_that_are_stored_as_tie_points_are_interpolated_or_told(tmp_path, 
         np.testing.assert_array_equal(ds.time, START + np.arange(600) * np.timedelta64(4, "ms"))
 
 
-@pytest.mark.parametrize("packing", [gzip, bz2, lzma], ids=lambda module: module.__name__)
-@pytest.mark.parametrize(
-    "kind", ["miniSEED", "SAC", "SEG-Y", "Seismic Unix", "CSV", "ObsPy's formats", "WAV", "ASDF"]
-)
-def test_a_packed_file_reads_as_it_does_unpacked_in_any_process(tmp_path, packing, kind):
-    write(kind, path := tmp_path / "a")
-    plain = open_source(path).load()
-    path.write_bytes(packing.compress(path.read_bytes()))
-    assert pickle.loads(pickle.dumps(open_source(path))).load().identical(plain)
-
-
-def test_a_cut_stream_gives_what_it_holds_and_a_corrupt_one_nothing(tmp_path):
-    _, rows = write("SEG-Y", path := tmp_path / "a", np.random.default_rng(0).integers(-999, 999, (9, 600)))
-    data = gzip.compress(path.read_bytes())
-    path.write_bytes(data[:-700])
-    ds = open_signals(tmp_path)
-    np.testing.assert_array_equal(ds.signal, rows[:8])
-    assert "a: truncated: its gzip stream stops" in ds.input_notes
-    with pytest.raises(InputError, match="gzip stream stops"):
+@pytest.mark.parametrize("before", [b"", b"I0x1\n", b"S'\\xe9'\n"], ids=["plain", "hexadecimal", "latin-1"])
+def test_a_das_attribute_that_names_code_is_refused_however_it_begins(tmp_path, before):
+    with h5py.File(path := das(tmp_path / "a", CHIRPS), "a") as file:
+        file.attrs["note"] = np.bytes_(before + pickle.dumps(Fraction(1, 3), 0))
+    with pytest.raises(InputError, match="'note' of / holds pickled"):
         open_source(path)
-    path.write_bytes(data[:-8] + bytes(8))
-    with pytest.raises(InputError, match="a: its gzip stream cannot be unpacked: CRC"):
-        open_source(tmp_path)
 
 
-def test_a_packed_file_that_a_library_must_open_itself_is_refused(tmp_path):
-    write("netCDF", path := tmp_path / "a")
-    path.write_bytes(gzip.compress(path.read_bytes()))
-    with pytest.raises(InputError, match="Unpack it first"):
-        open_source(path)
+@pytest.mark.parametrize("filters", [["pickle"], ["vlen-utf8", "pickle"], ["pickle", "vlen-utf8"]])
+def test_a_zarr_label_is_never_unpickled(tmp_path, monkeypatch, filters):
+    labelled = xr.Dataset({"x": (("trace", "time"), CHIRPS)}, {"name": ("trace", np.array([*"abc"], "O"))})
+    labelled.to_zarr(tmp_path, zarr_format=2, consolidated=False)
+    stated = json.loads((path := tmp_path / "name" / ".zarray").read_text())
+    path.write_text(json.dumps(stated | {"filters": [{"id": name} for name in filters], "compressor": None}))
+    path.with_name("0").write_bytes(struct.pack("<II", 1, 2) + b"N.")
+    monkeypatch.setattr(pickle, "loads", lambda *args: pytest.fail("unpickled"))
+    with pytest.raises(InputError):
+        open_source(tmp_path).load()

@@ -72,6 +72,11 @@ def test_ibm_floats_under_ieees_code_are_told(tmp_path, opened):
         ("Domain: Depth", "depth"),
         ("FINAL KPSDM STACK", "depth"),
         ("SAMPLE INTERVAL: 10 FT", "depth"),
+        ("DATA TYPE: DEPTH", "depth"),
+        ("VERTICAL UNITS: METERS", "depth"),
+        ("LAST SAMPLE 5000 M", "depth"),
+        ("DEPTH RANGE 0 - 5000 M", "depth"),
+        ("WATER DEPTH RANGE 20 - 90 M, LAST SAMPLE 5000 MS", ""),
         ("SAMPLE INTERVAL IN PICOSECONDS", "picoseconds"),
         ("Sample rate 2000 ps", "picoseconds"),
         ("DT = 2ns", "nanoseconds"),
@@ -162,7 +167,7 @@ def test_a_cut_file_gives_its_whole_traces_in_a_folder_and_is_refused_alone(tmp_
     data = segy(rows, header=lambda n: {TRACE_COUNT: 0, TRACE_INTERVAL: 0} if kind == "blank" else {})
     ds = opened(data[3600 * (kind == "unix") : -lost])
     assert unpadded(ds) == rows[:5]
-    assert notes(ds) == "line: truncated: it ends within trace 5."
+    assert notes(ds) == "line: truncated: it ends within trace 5. What is sound is used."
     with pytest.raises(InputError, match=r"within trace 5\. To use what is sound"):
         open_signals(tmp_path / "line")
 
@@ -191,3 +196,17 @@ def test_seismic_unix_has_only_the_coordinates_that_it_shares_or_that_are_placed
     ds = opened(data)
     assert (ds.cdp.values.tolist(), ds.time[0], "inline" in ds.coords) == ([*range(6)], 0.004, False)
     assert opened(data, header_bytes={"inline": 189}).inline[0] == 7
+
+
+@pytest.mark.parametrize("code", ["ascii", "cp037"])
+def test_a_layout_that_moves_a_coordinate_is_told(tmp_path, code):
+    layout = (
+        '((SEG:Layout:text/xml))<segy-layout name="rev2"><entry name="iline" byte="9" type="int4"/>'
+        '<entry name="cdp" byte="21" type="int4"/>'
+        '<extension name="SEG00001"><entry name="cdp" byte="25" type="int8"/></extension></segy-layout>'
+    )
+    data = bytearray(segy(gap=layout.ljust(3200).encode(code)))
+    data[3500:3506] = 2, 1, 0, 1, 0, 1
+    (path := tmp_path / "a").write_bytes(data)
+    assert "puts inline at byte 9, but" in open_signals(path).input_notes
+    assert "input_notes" not in open_signals(path, header_bytes={"inline": 9}).attrs

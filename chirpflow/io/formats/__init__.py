@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from chirpflow.io.contents import Contents, Request
 from chirpflow.io.formats.asdf import is_asdf, read_asdf
 from chirpflow.io.formats.audio import is_flac, is_wav, read_audio, write_wav
+from chirpflow.io.formats.bundle import is_bundle, read_bundle
 from chirpflow.io.formats.csv.read import is_csv, read_csv
 from chirpflow.io.formats.csv.write import write_csv
 from chirpflow.io.formats.das import is_das, read_das
@@ -39,7 +41,7 @@ from chirpflow.io.formats.sigmf import DATA, is_sigmf, meta_of, read_sigmf, writ
 from chirpflow.io.formats.through_obspy import is_for_obspy, is_marked_for_obspy, read_with_obspy
 from chirpflow.io.formats.zarr import is_zarr, read_zarr, write_zarr
 from chirpflow.io.location import Location
-from chirpflow.io.packed import Packed, unpacked
+from chirpflow.io.packed import unpacked
 from chirpflow.io.recording import Recording
 
 _HEAD_BYTES = 4096  # enough for every format's signature
@@ -92,18 +94,19 @@ _FIRST_WEAK = "miniSEED"  # from here on, raw samples could pass for a format
 # A quiet radar trace can pass for a format with no signature. The header beside it settles it.
 _PAIRS = {".dt1": ("DT1", "hd"), ".rd3": ("RD3", "rad"), ".rd7": ("RD3", "rad")}
 _PAIRS[".iprb"] = ("ImpulseRadar", "iprh")
-_NEVER_PACKED = ("netCDF", "NumPy", "DAS")  # their libraries open a file by its path
+_BUNDLE = "tar or zip"
 
 
 def read_file(location: Location, request: Request) -> tuple[str, Contents]:
     """The name of the file's format, and what it holds. A packed file is read as if it were unpacked."""
     name, location = _identified(location, request.variable is not None, request.sample_type is not None)
+    if name == _BUNDLE:
+        identify = partial(format_of, by_name=bool(request.variable), raw=bool(request.sample_type))
+        return name, read_bundle(location, identify, lambda member: read_file(member, request)[1])
     if request.sample_type is not None and name != "raw":
         raise location.error(f"`sample_type` is for raw files, and this is {name}. Leave it out.")
     if request.header_bytes and name not in ("SEG-Y", "Seismic Unix"):
         raise location.error(f"`header_bytes` is for SEG-Y, and this is {name}.")
-    if isinstance(location, Packed) and name in _NEVER_PACKED:
-        raise location.error(f"{name} cannot be read under {location.packing}. Unpack it first.")
     with location.failing_as(f"cannot be read as {name}; it may be damaged"):
         contents = FORMATS[name].read(location, request)
     return name, replace(contents, faults=[*location.faults, *contents.faults])
@@ -141,9 +144,11 @@ def _identified(location: Location, by_name: bool, raw: bool) -> tuple[str, Loca
             location, info, head = inner, inner.info(), inner.read(0, _HEAD_BYTES)
         if not head:
             raise location.error("the file is empty.")
+        if is_bundle(location, head):  # whose first member could pass for HDF5 behind a user block
+            return _BUNDLE, location
         if start := user_block(location, head, info["size"] or 0):
             head = location.read(start, _HEAD_BYTES)
-        paired, sidecar = _PAIRS.get(Path(location.path).suffix.lower(), ("", ""))
+        paired, sidecar = _PAIRS.get(Path(location.name).suffix.lower(), ("", ""))
         if raw and location.path.endswith(DATA) and not meta_of(location):
             return "raw", location
         for name, candidate in FORMATS.items():

@@ -1,6 +1,7 @@
 """Distributed acoustic sensing, in the formats that DASCore knows."""
 
-import pickletools
+import io
+import pickle
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -31,7 +32,6 @@ _HARMLESS = {
     "numpy ndarray",
     *(f"numpy.{core}.multiarray {name}" for core in ("core", "_core") for name in ("scalar", "_reconstruct")),
 }
-_IMPORTS = ("GLOBAL", "INST", "STACK_GLOBAL", "EXT1", "EXT2", "EXT4")
 _ATTRIBUTES = ("data_type", "instrument_id", "network", "station", "tag", "gauge_length")
 
 
@@ -39,11 +39,11 @@ def is_das(location: Location, head: bytes) -> bool:
     """Whether DASCore knows the file. Without DASCore, an HDF5 file is left to be read by name."""
     if head.startswith(_SIGNATURES):
         return True
-    if not location.is_plain or not find_spec("dascore"):
+    if location.is_remote or not find_spec("dascore"):
         return False
     if is_hdf5(location, head):
         _refuse_code(location)
-    elif not location.path.lower().endswith(_ENDINGS):
+    elif not location.name.lower().endswith(_ENDINGS):
         return False
     return _format(location) is not None
 
@@ -56,8 +56,11 @@ def read_das(location: Location, request: Request) -> Contents:
         raise location.error("DAS files cannot be read by URL. Download the file first.")
     if (known := _format(location)) is None:
         raise location.error("it starts as a DAS file does, but DASCore cannot read it. It may be truncated.")
-    with _dascore() as dascore:
-        summaries = dascore.scan(location.path, file_format=known[0], file_version=known[1], progress=None)
+    with _dascore() as dascore, location.on_disk() as path:
+        summaries = dascore.scan(path, file_format=known[0], file_version=known[1], progress=None)
+        if not summaries:  # a scan keeps its cause to itself
+            with location.failing_as(f"DASCore cannot read this {known[0]} file; it may be truncated"):
+                dascore.read(path, *known)
     if not summaries:
         raise location.error(f"DASCore finds no samples in this {known[0]} file. It may be truncated.")
     patches = [_contents(location, known, number, summary) for number, summary in enumerate(summaries)]
@@ -74,10 +77,10 @@ def _dascore() -> Iterator[Any]:
 
 
 def _format(location: Location) -> tuple[str, str] | None:
-    with _dascore() as dascore:
+    with _dascore() as dascore, location.on_disk() as path:
         for name in sorted(set(dascore.io.FiberIO.manager.known_formats) - set(_NOT_DAS)):
             with suppress(dascore.exceptions.DASCoreError, ImportError):
-                return tuple(dascore.get_format(location.path, file_format=name))
+                return tuple(dascore.get_format(path, file_format=name))
     return None
 
 
@@ -110,11 +113,22 @@ def _refuse_code(location: Location) -> None:
         )
 
 
+class _Rehearsal(pickle.Unpickler):
+    """Stops where a pickle asks for code. `pickletools` gives up on some pickles that Python loads."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if f"{module} {name}" not in _HARMLESS:
+            raise PermissionError
+        return super().find_class(module, name)
+
+
 def _imports(text: bytes) -> bool:
-    """Whether unpickling `text` would reach for anything but NumPy's values."""
-    with suppress(ValueError), warnings.catch_warnings(action="ignore"):
-        for code, argument, _ in pickletools.genops(text if text.endswith(b".") else b""):
-            if code.name in _IMPORTS and argument not in _HARMLESS:
+    """Whether unpickling `text`, in any way that PyTables tries, would reach for more than NumPy's values."""
+    for encoding in ("ASCII", "latin1", "bytes") if text.endswith(b".") else ():
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):  # most text is no pickle
+            try:
+                _Rehearsal(io.BytesIO(text), encoding=encoding).load()
+            except PermissionError:
                 return True
     return False
 
@@ -189,5 +203,5 @@ class _Patch:
         return values[np.ix_(*wanted)]
 
     def _select(self, ranges: dict[str, Any]) -> list[Any]:
-        with _dascore() as dascore:
-            return list(dascore.read(self.location.path, *self.format, **ranges))
+        with _dascore() as dascore, self.location.on_disk() as path:
+            return list(dascore.read(path, *self.format, **ranges))

@@ -120,7 +120,7 @@ def open_netcdf(path: str | Path) -> Iterator[Any]:
 @contextmanager
 def _opened(location: Location) -> Iterator[Any]:
     failing = location.failing_as("cannot be read as netCDF; it may be damaged or truncated")
-    with failing, open_netcdf(location.path) as root:
+    with failing, location.on_disk() as path, open_netcdf(path) as root:
         yield root
 
 

@@ -34,7 +34,7 @@ def read_npy(location: Location, request: Request) -> Contents:
     size, is_bundle = location.info()["size"], location.read(0, 2) == b"PK"
     headers = {}
     if is_bundle:
-        with zipfile.ZipFile(location.path) as bundle:
+        with location.open() as file, zipfile.ZipFile(file) as bundle:
             for entry in bundle.infolist():
                 with bundle.open(entry) as member:
                     most = min(entry.file_size, _MOST_COMPRESSION * size)
@@ -74,7 +74,8 @@ def _header(location: Location, file: IO[bytes], size: int) -> tuple[tuple[int, 
 
 
 def _read(location: Location, name: str, dims: list[str], key: Key) -> np.ndarray:
-    values = np.load(location.path, mmap_mode="r")
+    with location.on_disk() as path:
+        values = np.load(path, mmap_mode="r")
     if isinstance(values, np.lib.npyio.NpzFile):
         with values as bundle:
             values = bundle[name]

@@ -172,13 +172,13 @@ def _dt1_positions(traces: Rows, scale: float, numbers: np.ndarray) -> np.ndarra
 
 def is_rd3(location: Location, head: bytes) -> bool:
     """Whether a .rad file is beside it. The file holds bare samples, so nothing in it shows the format."""
-    return location.path.lower().endswith((".rd3", ".rd7")) or beside(location, "rad") is not None
+    return location.name.lower().endswith((".rd3", ".rd7")) or beside(location, "rad") is not None
 
 
 def read_rd3(location: Location, request: Request) -> Contents:
     """`signal` along (trace, time), with `position` if a wheel triggered the traces."""
     header = _Sidecar.of(location, "MALA", "rad", ":")
-    name, samples = location.path.lower(), header.positive("SAMPLES", whole=True)
+    name, samples = location.name.lower(), header.positive("SAMPLES", whole=True)
     is_wide = name.endswith(".rd7") or (
         not name.endswith(".rd3")
         and location.info()["size"] == 4 * samples * (header.number("LAST TRACE") or 0)
@@ -188,7 +188,7 @@ def read_rd3(location: Location, request: Request) -> Contents:
 
 def is_iprb(location: Location, head: bytes) -> bool:
     """Whether an .iprh file is beside it. As in RD3, the file holds bare samples."""
-    return location.path.lower().endswith(".iprb") or beside(location, "iprh") is not None
+    return location.name.lower().endswith(".iprb") or beside(location, "iprh") is not None
 
 
 def read_iprb(location: Location, request: Request) -> Contents:
@@ -248,10 +248,10 @@ def _even_positions(start: float, step: float, count: int) -> xr.Variable:
 
 def beside(location: Location, suffix: str) -> Location | None:
     """The file of the same name with `suffix`, in any case."""
-    stem = location.path.removesuffix(PurePosixPath(location.path).suffix)
+    stem = location.name.removesuffix(PurePosixPath(location.name).suffix)
     for letters in product(*((letter.lower(), letter.upper()) for letter in suffix)):
-        other = Location(f"{stem}.{''.join(letters)}", location.storage_options)
-        if other.path != location.path and other.is_file():
+        other = location.sibling(f"{stem}.{''.join(letters)}")
+        if other.name != location.name and other.is_file():
             return other
     return None
 

@@ -41,16 +41,16 @@ class _Stretch:
 
 def is_sigmf(location: Location, head: bytes) -> bool:
     """Whether it is either file of a recording, by its name, or a tar archive."""
-    return location.path.endswith((META, DATA)) or _is_tar(head)
+    return location.path.endswith((META, DATA)) or is_tar(head)
 
 
-def _is_tar(head: bytes) -> bool:
+def is_tar(head: bytes) -> bool:
     return head[257:262] == b"ustar"
 
 
 def meta_of(data: Location) -> Location | None:
     """The metadata of the same name, if it describes this file."""
-    meta = replace(data, path=data.path.removesuffix(PurePosixPath(data.path).suffix) + META)
+    meta = data.sibling(data.path.removesuffix(PurePosixPath(data.path).suffix) + META)
     return meta if meta.is_file() and (data.path.endswith(DATA) or data_of(meta) == data.path) else None
 
 
@@ -81,7 +81,7 @@ def _data_path(location: Location, meta_path: str, meta: dict[str, Any]) -> str:
 def read_sigmf(location: Location, request: Request) -> Contents:
     """`signal` along time, or (channel, time). Several recordings, or captures that differ, are parts."""
     notes: list[str] = []
-    if not location.path.endswith((META, DATA)) and _is_tar(location.read(0, 512)):
+    if not location.path.endswith((META, DATA)) and is_tar(location.read(0, 512)):
         parts, files = list(_archived(location, request, notes)), []
     else:
         if (described := location if location.path.endswith(META) else meta_of(location)) is None:
@@ -91,8 +91,8 @@ def read_sigmf(location: Location, request: Request) -> Contents:
             )
         with described.open() as file:
             meta = _parsed(described, file.read())
-        data = replace(location, path=_data_path(described, described.path, meta))
-        if location != described and location != data:
+        data = location.sibling(_data_path(described, described.path, meta))
+        if location.path not in (described.path, data.path):
             raise location.error(f"{described} describes another file, {data}.")
         if not data.is_file():
             raise location.error(f"it is only metadata: its samples, {data}, are not there.")

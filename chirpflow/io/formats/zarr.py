@@ -20,6 +20,7 @@ from zarr.codecs import ZstdCodec
 
 from chirpflow.core.internals import decode_fill_value
 from chirpflow.core.lazy import Key, lazy_variable
+from chirpflow.errors import InputError
 from chirpflow.io.contents import Contents, Request, bundle_dims, unnamed_dims
 from chirpflow.io.encoding import fill_value, stored_dtype
 from chirpflow.io.labelled import Placed, arrays, root_attributes
@@ -125,6 +126,9 @@ def _variable(array: Any, dims: list[str]) -> xr.Variable:
 
 
 def _read(array: Any, key: Key) -> np.ndarray:
+    codecs = (*(array.metadata.filters or ()), array.metadata.compressor) if _is_format_2(array) else ()
+    if any(isinstance(codec, numcodecs.Pickle) for codec in codecs):
+        raise InputError(f"the array {array.name} holds pickled Python objects, which are never loaded.")
     return array.oindex[key] if key else array[()]
 
 

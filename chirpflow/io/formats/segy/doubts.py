@@ -1,16 +1,17 @@
 """Signs that a SEG-Y file is not what its binary header says."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from chirpflow.io.formats.segy.fields import DIVISORS
+from chirpflow.io.formats.segy.fields import CODES, DIVISORS, trace_fields
 
 _DEPTH_CODES = (25, 130)  # of a trace's kind, in revision 2 and in Seismic Unix
 _DEPTH = re.compile(
     r"DEPTH[ -]+(MIGRAT|DOMAIN|SECTION|CONVER|VOLUME|CUBE|STACK|IMAG|STEP|INTERVAL|SAMPL|INCREMENT)"
-    r"|(DOMAIN|AXIS)\W+DEPTH|\b[A-Z]?P(RE)?-?SDM\b|\bIN DEPTH\b"
+    r"|\b(VERTICAL UNITS?|LAST SAMPLE|(?<!WATER )DEPTH RANGE)[ .:=(\d-]*(M|FT|FEET|MET(ER|RE)S?)\b(?!/)"
+    r"|(DOMAIN|AXIS|DATA TYPE)\W+DEPTH|\b[A-Z]?P(RE)?-?SDM\b|\bIN DEPTH\b"
     r"|\b(SAMPL\w* +(INT|RATE|STEP|INC)\w*|DZ|Z[ -]UNITS?)[ .:=(\d]*(IN )?(M|FT|FEET|MET(ER|RE)S?)\b"
 )
 _SAMPLING = re.compile(
@@ -20,6 +21,12 @@ _SAMPLING = re.compile(
     r"(?P<unit>(PICO|NANO|MILLI)[ -]?SEC\w*|[PNM]S(EC)?(?![=:] *\d))\b"  # NS=500 is a number of samples
 )
 _UNITS = {"P": ("picoseconds", 1e-12), "N": ("nanoseconds", 1e-9), "M": ("milliseconds", 1e-3)}
+# Revision 2.1's names for the fields of the trace header that are read.
+_LAID_OUT = {
+    **{"ffid": "field_record", "iline": "inline", "xline": "crossline", "co_scal": "position_scalar"},
+    **{"sht_x": "source_x", "sht_y": "source_y", "rec_x": "receiver_x", "rec_y": "receiver_y"},
+    **{name: name for name in ("cdp", "offset", "cdp_x", "cdp_y", "delay")},
+}
 _ENOUGH_WORDS = 300  # (15/16)^300 is 4e-9
 _OTHER_UNIT = 200  # a smaller ratio between two intervals is put down to resampling
 
@@ -59,6 +66,23 @@ def about_the_headers(headers: np.ndarray, is_scaled: bool, has_integers: bool) 
         yield (
             f"Its traces have a weighting factor, such as 2^{-int(weights[0])} (bytes 169-170). "
             "The samples are as stored, without it."
+        )
+
+
+def about_the_layout(texts: bytes, moved: Mapping[str, int]) -> Iterator[str]:
+    """A note, if revision 2.1's layout in these extended text headers has fields in other places."""
+    usual, places = trace_fields({}), {}
+    for code in CODES:
+        layout = texts.decode(code).partition("<segy-layout")[2]
+        for entry in re.findall(r"<entry\b[^>]*>", re.sub(r"(?s)<extension\b.*?</extension>", "", layout)):
+            stated = dict(re.findall(r"""(\w+)\s*=\s*["'](\w*)""", entry))
+            name, byte = _LAID_OUT.get(stated.get("name", "")), stated.get("byte", "")
+            if name and name not in moved and byte.isdecimal() and int(byte) != usual[name][0]:
+                places[name] = byte
+    if places:
+        yield (
+            f"Its layout puts {', '.join(f'{name} at byte {byte}' for name, byte in places.items())}, but "
+            "they are read from the usual places. To move a coordinate, set `header_bytes`."
         )
 
 

@@ -17,7 +17,7 @@ from chirpflow.core.axis import regular_axis
 from chirpflow.core.lazy import lazy_label
 from chirpflow.errors import InputError
 from chirpflow.io.contents import Contents, Request, sampled
-from chirpflow.io.formats.binary import Fields
+from chirpflow.io.formats.binary import BLOCK_BYTES, Fields
 from chirpflow.io.formats.segy import doubts, fields
 from chirpflow.io.formats.segy.fields import (
     CODES,
@@ -87,6 +87,9 @@ def read_traces(
     notes += doubts.about_the_axis(
         text, first["identification"], None if request.sample_interval else interval
     )
+    if (extended := structure.start - fields.FILE_HEADER_BYTES) > 0:
+        texts = location.read(fields.FILE_HEADER_BYTES, min(extended, BLOCK_BYTES))
+        notes += doubts.about_the_layout(texts, moved)
     kind, size = fields.SAMPLE_FORMATS[structure.code]
     is_float = kind == "f" or structure.code == fields.IBM_FLOAT
     notes += doubts.about_the_headers(first, is_scaled, not is_float)
