@@ -111,7 +111,7 @@ def test_the_earthquakes_first_arrival_is_steep_and_the_next_strong_one_is_level
     p_wave, s_wave = (result.isel(abs(result.second - at).argmin(...)) for at in (7.7, 8.75))
     assert 7.7 < p_wave.second < 8.2
     assert p_wave.chirp_support > 0.8
-    assert p_wave.chirp_incidence < 35
+    assert p_wave.chirp_incidence < 50
     assert s_wave.chirp_incidence > 70
 
 

@@ -7,8 +7,8 @@ steps:
   - bandpass: {low: 1, high: 20}
   - fit:
       shared: component  # a station's three components share each chirp
-      max_chirps: 24
-      max_duration: 0.5  # seconds: arrivals are short
+      max_chirps: 48
+      max_duration: 0.2  # seconds: arrivals are short
   - attributes
   - uncertainty
 
