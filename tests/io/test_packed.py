@@ -127,3 +127,11 @@ def test_a_bundle_that_is_packed_too_often_is_refused(tmp_path):
     (tmp_path / "a").write_bytes(files["a"])
     with pytest.raises(InputError, match="too many times"):
         open_source(tmp_path / "a")
+
+
+def test_a_tar_file_from_before_its_signature_is_read(tmp_path):
+    data = bytearray(tarred(channels(tmp_path)))
+    data[257:265], data[148:156] = bytes(8), b" " * 8
+    data[148:155] = b"%06o\0" % sum(data[:512])
+    (tmp_path / "all").write_bytes(data)
+    np.testing.assert_array_equal(open_signals(tmp_path / "all").signal, CHIRPS)

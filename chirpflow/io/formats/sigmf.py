@@ -45,6 +45,9 @@ def is_sigmf(location: Location, head: bytes) -> bool:
 
 
 def is_tar(head: bytes) -> bool:
+    """The oldest kind has no signature, only a checksum."""
+    with suppress(tarfile.HeaderError):
+        return bool(tarfile.TarInfo.frombuf(head[: tarfile.BLOCKSIZE], "latin-1", "strict").name)
     return head[257:262] == b"ustar"
 
 
