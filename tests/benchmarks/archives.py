@@ -19,6 +19,7 @@ from pathlib import Path
 GROWTH = 10
 RATE, SAMPLES, DAY = 100, 6000, 8_640_000
 CHANNELS = 8  # of the fibre, whose files are that much shorter
+WINDOWS = 128  # in a partition. By default the smaller archive's would be smaller, and take less memory.
 STEPS = [
     {"window": {"length": 60, "overlap": 10}},
     {"fit": {"effort": "fast", "max_chirps": 2}},
@@ -74,7 +75,8 @@ def figures(case, files, parent):
         # In another process: a child's peak memory starts from its parent's.
         subprocess.run([sys.executable, __file__, "--write", case, folder, str(files)], check=True)
         workflow = {"input": {"path": "in", "join": True}, "steps": STEPS, "output": {"path": "out.zarr"}}
-        (path := Path(name, "run.yaml")).write_text(json.dumps({**workflow, "execution": {"workers": 2}}))
+        execution = {"workers": 2, "partition_size": None if case == "days" else WINDOWS}
+        (path := Path(name, "run.yaml")).write_text(json.dumps({**workflow, "execution": execution}))
         return {command: measure(command, path) for command in ("prepare", "run")[: 1 + (case != "days")]}
 
 
