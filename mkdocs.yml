@@ -15,6 +15,7 @@ nav:
   - Guides:
       - docs/method.md
       - docs/inputs.md
+      - docs/files.md
       - docs/workflow.md
       - docs/python.md
       - docs/conditioning.md

@@ -22,8 +22,9 @@ from chirpflow.steps import STEPS
 from tests.results.made import write_line
 
 ROOT = Path(__file__).parents[1]
-README, WORKFLOW, INPUTS = (
-    (ROOT / name).read_text(encoding="utf-8") for name in ("README.md", "docs/workflow.md", "docs/inputs.md")
+README, WORKFLOW, INPUTS, FILES = (
+    (ROOT / name).read_text(encoding="utf-8")
+    for name in ("README.md", "docs/workflow.md", "docs/inputs.md", "docs/files.md")
 )
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 NUMBER = r"\d+(?:\.\d+)?"
@@ -50,14 +51,15 @@ def parsed(text):
 
 def test_the_manual_lists_every_example_format_and_limit():
     assert list(rows(section(INPUTS, "Examples"))) == ["example", *EXAMPLES]
-    assert all(section(INPUTS, name) for name in FORMATS)
+    headings = {"MAT": "MATLAB", "raw": "Raw samples"}
+    assert all(section(FILES, headings.get(name, name)) for name in FORMATS)
     assert f"{yamlfile.MAX_BYTES // 1024} KiB, {yamlfile.MAX_DEPTH} levels of nesting" in WORKFLOW
     assert f"{yamlfile.MAX_VALUES:,} values" in WORKFLOW
     assert f"up to {steplist.MAX_COMBINATIONS:,}" in WORKFLOW
 
 
 def test_every_yaml_example_and_override_is_accepted_and_has_an_effect():
-    whole, *parts = map(parsed, blocks(WORKFLOW, "yaml") + blocks(INPUTS, "yaml"))
+    whole, *parts = map(parsed, blocks(WORKFLOW + INPUTS + FILES, "yaml"))
     overrides = [shlex.split(row)[1] for row in rows(WORKFLOW) if row.startswith("--set")]
     assert parts
     assert overrides

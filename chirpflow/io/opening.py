@@ -42,7 +42,7 @@ def open_signals(
 ) -> xr.Dataset:
     """Open recordings as a Dataset with `signal` along `time`, without reading the samples yet.
 
-    The format is told from each file's content. See docs/inputs.md.
+    The format is told from each file's content. See docs/inputs.md and docs/files.md.
 
     Parameters
     ----------

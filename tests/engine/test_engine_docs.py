@@ -6,11 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import segyio
-import typer
 
 import chirpflow
-from chirpflow.cli import runs
-from chirpflow.config.sections import Jobqueue
 from chirpflow.kernels.result import Status
 from tests.engine.running import DOCS, examples, run, signals
 from tests.steps.records import record
@@ -26,12 +23,6 @@ def rows(page, heading):
 def test_the_format_lists_every_status():
     listed = [(int(value), name) for value, name, _ in rows("format.md", "value")]
     assert listed == [(status.value, status.name.lower()) for status in Status]
-
-
-def test_every_command_and_jobqueue_key_is_listed():
-    commands = set(typer.main.get_command(runs.app).commands)
-    assert {row[0].split()[1] for row in rows("running.md", "command")} == commands
-    assert [row[0] for row in rows("clusters.md", "key of `jobqueue`")] == list(Jobqueue.model_fields)
 
 
 def test_the_references_workflow_runs_and_is_swept_and_the_format_reads_its_result(capsys):

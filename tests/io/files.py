@@ -279,8 +279,9 @@ def interval(ds):
 
 
 def documented(heading):
-    """The first block of code under a heading of docs/inputs.md."""
-    page = (Path(__file__).parents[2] / "docs/inputs.md").read_text(encoding="utf-8")
+    """The first block of code under a heading of docs/inputs.md or docs/files.md."""
+    docs = Path(__file__).parents[2] / "docs"
+    page = "".join((docs / name).read_text(encoding="utf-8") for name in ("inputs.md", "files.md"))
     return re.search(rf"^## {heading}\n.*?^```\w+\n(.*?)^```", page, re.MULTILINE | re.DOTALL)[1]
 
 

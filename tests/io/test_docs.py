@@ -1,13 +1,23 @@
-"""The examples of docs/inputs.md, run as they are written."""
+"""The examples of docs/inputs.md and docs/files.md, run as they are written."""
 
 import shlex
 
 import numpy as np
+import segyio
 from typer.testing import CliRunner
 
 from chirpflow import open_signals
 from chirpflow.cli import app
+from tests.engine.running import examples
 from tests.io.files import CHIRPS, documented, documented_input, segy, write
+
+
+def test_the_first_example_reads_up_to_its_end(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    segyio.tools.from_array("line.sgy", np.ones((2, 500), "f4"), dt=4000)
+    names = {}
+    exec(examples("inputs.md", "python")[0], names)
+    assert names["line"].signal.shape == (2, 201)
 
 
 def test_the_archive_is_made_of_a_folder_and_a_glob(tmp_path, monkeypatch):
