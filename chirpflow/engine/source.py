@@ -21,7 +21,7 @@ from chirpflow.core.traces import LONGEST_WHOLE, is_ragged
 from chirpflow.engine.chain import Chain, leading_steps
 from chirpflow.engine.spool import WideChunks
 from chirpflow.errors import InputError
-from chirpflow.io import assembly
+from chirpflow.io.archive.dataset import log as notes_log
 from chirpflow.io.encoding import add_checksums, add_digests, digest, encoded, plain
 from chirpflow.io.faults import merged_faults
 from chirpflow.io.location import local_path
@@ -262,7 +262,7 @@ def open_input(plan: Plan) -> xr.Dataset:
 
 def reopened(plan: Plan) -> Source:
     """The input of a run that has told the reader's notes already, and stored them."""
-    with muted(assembly.log):
+    with muted(notes_log):
         return Source(plan)
 
 

@@ -9,12 +9,12 @@ import xarray as xr
 
 from chirpflow.core.axis import LONGEST_INDEX
 from chirpflow.errors import InputError
-from chirpflow.io import archive
-from chirpflow.io.assembly import assembled
-from chirpflow.io.channels import Channels
+from chirpflow.io.archive import stacking
+from chirpflow.io.archive.dataset import assembled
+from chirpflow.io.archive.files import Gatherer
+from chirpflow.io.archive.listing import list_recordings
 from chirpflow.io.contents import Request
-from chirpflow.io.gathering import Gatherer
-from chirpflow.io.listing import list_recordings
+from chirpflow.io.joining.channels import Channels
 from chirpflow.io.location import Paths
 from chirpflow.io.span import Moment, Span
 
@@ -121,7 +121,7 @@ def open_signals(
     # A fresh token: the same path may hold other samples than when it was last opened.
     chunked = signals.chunk(_chunks(signals["signal"]), token=uuid4().hex)
     # xarray warns when it saves dask-backed text, and the steps plan their work by an archive's timing.
-    timing = archive.TIMING if archive.has_own_timing(signals) else ()
+    timing = stacking.TIMING if stacking.has_own_timing(signals) else ()
     plain = {
         name: v.compute() if name in timing else v
         for name, v in signals.coords.variables.items()

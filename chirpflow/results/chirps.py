@@ -12,7 +12,7 @@ from chirpflow.core.clock import widen
 from chirpflow.core.lazy import Columns, read_rows
 from chirpflow.core.variables import POLARISATION, VARIABLES, is_made, names_of
 from chirpflow.errors import InputError
-from chirpflow.io.stated import CARRIER
+from chirpflow.io.decoding.stated import CARRIER
 from chirpflow.kernels.result import Status
 from chirpflow.results.choice import Choice
 from chirpflow.results.fitted import OWN_SPAN, Fitted, Mapper

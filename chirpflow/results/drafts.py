@@ -11,7 +11,7 @@ from fnmatch import fnmatch
 from pathlib import Path
 
 from chirpflow.errors import ChirpflowError, InputError, RunError, WorkflowError
-from chirpflow.io.listing import NO_RECORDINGS, list_recordings
+from chirpflow.io.archive.listing import NO_RECORDINGS, list_recordings
 from chirpflow.io.location import local_path, same_file
 from chirpflow.messages import SIGNATURE, redact
 from chirpflow.results.fitted import Fitted

@@ -19,9 +19,9 @@ from chirpflow.core.lineage import Lineage
 from chirpflow.core.traces import is_windowed
 from chirpflow.core.variables import POLARISATION, VARIABLES
 from chirpflow.errors import InputError, RunError, reported
+from chirpflow.io.decoding.stated import CARRIER
 from chirpflow.io.selection import choose_traces
 from chirpflow.io.span import Moment
-from chirpflow.io.stated import CARRIER
 from chirpflow.kernels.result import Status
 from chirpflow.messages import redact
 from chirpflow.progress import paced

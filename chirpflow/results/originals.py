@@ -7,8 +7,8 @@ import numpy as np
 
 from chirpflow.core.lazy import in_pieces, read_rows
 from chirpflow.errors import InputError
+from chirpflow.io.archive.listing import list_recordings
 from chirpflow.io.formats import format_of
-from chirpflow.io.listing import list_recordings
 from chirpflow.io.location import Location
 from chirpflow.io.recording import Block, OriginalsError
 from chirpflow.results.provenance import SignalGoneError

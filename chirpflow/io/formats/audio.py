@@ -13,11 +13,11 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.io.contents import Contents, Request, sampled
+from chirpflow.io.decoding.stated import CARRIER, carrier
 from chirpflow.io.formats.raw import Frames
 from chirpflow.io.formats.riff import Chunks
 from chirpflow.io.location import Location
 from chirpflow.io.recording import Recording
-from chirpflow.io.stated import CARRIER, carrier
 from chirpflow.messages import counted
 
 log = logging.getLogger(__name__)

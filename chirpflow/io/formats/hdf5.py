@@ -15,10 +15,10 @@ import xarray as xr
 from chirpflow.core.axis import regular_axis
 from chirpflow.core.clock import seconds_per
 from chirpflow.core.lazy import Key, lazy_variable
-from chirpflow.io.contents import CLOCK_NAMES, Contents, Request, iq_hint, unnamed_dims
+from chirpflow.io.contents import CLOCK_NAMES, Contents, Request, unnamed_dims
+from chirpflow.io.decoding.pairs import iq_hint, is_complex, is_pair, part_names
+from chirpflow.io.decoding.stated import is_statement
 from chirpflow.io.location import Location
-from chirpflow.io.pairs import is_complex, is_pair, part_names
-from chirpflow.io.stated import is_statement
 from chirpflow.messages import install, listed, nearest
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"

@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.io.contents import CLOCK_NAMES, Contents, Request, dims_along
+from chirpflow.io.decoding.pairs import is_complex
+from chirpflow.io.decoding.stated import agreed_interval, is_statement, stated_interval
 from chirpflow.io.formats.hdf5 import choose_arrays, is_hdf5, opened, statements, variable_of
 from chirpflow.io.location import Location
-from chirpflow.io.pairs import is_complex
-from chirpflow.io.stated import agreed_interval, is_statement, stated_interval
 
 _HEADER_BYTES = 128
 _VERSIONS = {b"\x00\x01IM": 5, b"\x01\x00MI": 5, b"\x00\x02IM": 7.3, b"\x02\x00MI": 7.3}

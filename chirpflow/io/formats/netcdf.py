@@ -18,12 +18,12 @@ import xarray as xr
 from chirpflow.core.internals import XARRAY_NETCDF_LOCK
 from chirpflow.core.lazy import Key, lazy_variable
 from chirpflow.io.contents import Contents, Request
+from chirpflow.io.decoding.pairs import part_names
 from chirpflow.io.encoding import stored_dtype
 from chirpflow.io.formats.hdf5 import is_hdf5, opened
 from chirpflow.io.formats.tiepoints import interpolated
 from chirpflow.io.labelled import Array, arrays, root_attributes
 from chirpflow.io.location import Location
-from chirpflow.io.pairs import part_names
 from chirpflow.io.recording import Recording
 
 # The netCDF and HDF5 libraries crash when two threads enter them, even for different files.

@@ -13,8 +13,8 @@ from numpy.lib import format as npy
 
 from chirpflow.core.lazy import Key, lazy_variable
 from chirpflow.io.contents import Contents, Request, bundle_dims
+from chirpflow.io.decoding.pairs import is_pair
 from chirpflow.io.location import Location
-from chirpflow.io.pairs import is_pair
 
 _LONGEST_HEADER = 2**14  # bytes, more than NumPy accepts
 _MOST_COMPRESSION = 1100  # deflate cannot pass 1032 to 1

@@ -16,11 +16,11 @@ import xarray as xr
 
 from chirpflow.errors import InputError
 from chirpflow.io.contents import Contents, Request
+from chirpflow.io.decoding.stated import CARRIER, carrier
 from chirpflow.io.formats.raw import Frames, SampleType, whole_frames
 from chirpflow.io.location import Location
 from chirpflow.io.recording import Recording
 from chirpflow.io.span import moment
-from chirpflow.io.stated import CARRIER, carrier
 
 log = logging.getLogger(__name__)
 

@@ -8,12 +8,12 @@ import xarray as xr
 
 from chirpflow.core.axis import Spacing, unevenness
 from chirpflow.core.clock import SECOND, seconds_per
-from chirpflow.io.contents import Contents, Request, iq_hint
+from chirpflow.io.contents import Contents, Request
+from chirpflow.io.decoding.pairs import combined, iq_hint, part_names
 from chirpflow.io.formats.csv.cells import Column, decimal_mark, is_clock, is_day, is_missing, is_number
 from chirpflow.io.formats.csv.rounding import even_step, last_digits
 from chirpflow.io.formats.csv.table import Table, encoding_of
 from chirpflow.io.location import Location
-from chirpflow.io.pairs import combined, part_names
 from chirpflow.messages import listed, nearest
 
 _ROW = "row"  # the `dim` that takes the rows as evenly spaced

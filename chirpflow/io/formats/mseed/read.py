@@ -21,8 +21,8 @@ from chirpflow.io.contents import Block, Contents, Request
 from chirpflow.io.formats.mseed import Codes
 from chirpflow.io.formats.mseed.records import VERSION_3, byte_order, lacks_blockette_1000, records
 from chirpflow.io.formats.through_obspy import read_as
+from chirpflow.io.joining.chains import merged
 from chirpflow.io.location import Location
-from chirpflow.io.merging import merged
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,18 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.core.lazy import Key, lazy_variable
-from chirpflow.io.contents import INGESTED, LEDGER, Contents, Request, choose_dim, choose_variable
+from chirpflow.io.contents import INGESTED, LEDGER, Contents, Request
+from chirpflow.io.decoding.choosing import choose_dim, choose_variable
+from chirpflow.io.decoding.pairs import (
+    PART_DIMS,
+    from_arrays,
+    from_dim,
+    from_fields,
+    is_complex,
+    is_pair,
+    part_names,
+)
 from chirpflow.io.location import Location
-from chirpflow.io.pairs import PART_DIMS, from_arrays, from_dim, from_fields, is_complex, is_pair, part_names
 from chirpflow.messages import listed
 
 _LIMITS = ("valid_range", "valid_min", "valid_max")

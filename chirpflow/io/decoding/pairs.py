@@ -24,6 +24,12 @@ def part_names(names: Iterable[str]) -> tuple[str, str] | None:
     return next(((spelled[re], spelled[im]) for re, im in _PARTS if re in spelled and im in spelled), None)
 
 
+def iq_hint(names: Iterable[str]) -> str:
+    """More for the error that asks for `variable`, if two of the choices are named as parts."""
+    parts = part_names(names)
+    return f" To take {parts[0]} and {parts[1]} as one complex signal, set `iq: true`." if parts else ""
+
+
 def is_pair(dtype: np.dtype) -> bool:
     """Whether each value is two numbers, which are named as parts or have one type."""
     names = dtype.names or ()

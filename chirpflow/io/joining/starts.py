@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from chirpflow.io.channels import is_date
 from chirpflow.io.contents import Block
+from chirpflow.io.joining.channels import is_date
 
 _DAY = r"(?<!\d)((?:19|20)\d\d)[-_./]?(\d\d)[-_./]?(\d\d)"
 _MINUTE = rf"{_DAY}[T_ ./-]?(\d\d)[-_.:]?(\d\d)"

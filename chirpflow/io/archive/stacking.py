@@ -15,7 +15,7 @@ from chirpflow.core.clock import in_seconds, seconds_in
 from chirpflow.core.lazy import Reader, ReadRows, lazy_label, lazy_rows
 from chirpflow.core.traces import is_ragged, per_trace
 from chirpflow.io.contents import Block
-from chirpflow.io.decoding import units_and_calendar
+from chirpflow.io.decoding.signals import units_and_calendar
 from chirpflow.io.location import Location
 from chirpflow.io.span import Span, outside
 

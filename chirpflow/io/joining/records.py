@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from chirpflow.io.archive.files import File
 from chirpflow.io.contents import Block
-from chirpflow.io.gathering import File
-from chirpflow.io.merging import merged
-from chirpflow.io.placing import Piece, placed
+from chirpflow.io.joining.chains import merged
+from chirpflow.io.joining.starts import Piece, placed
 from chirpflow.messages import counted
 
 _CODES = ("network", "station", "location", "channel")

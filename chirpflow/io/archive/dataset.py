@@ -8,15 +8,15 @@ import xarray as xr
 
 from chirpflow.core.lazy import tight
 from chirpflow.core.traces import is_ragged
-from chirpflow.io import archive
+from chirpflow.io.archive import stacking
+from chirpflow.io.archive.files import File, Gatherer
+from chirpflow.io.archive.listing import Listing
 from chirpflow.io.contents import Block, source_encoding
-from chirpflow.io.decoding import without_epochs
+from chirpflow.io.decoding.signals import without_epochs
+from chirpflow.io.decoding.stated import CARRIER, carrier
 from chirpflow.io.faults import MOST_SHOWN, MOST_STORED, condensed, describe_faults, fault_attributes
-from chirpflow.io.gathering import File, Gatherer
-from chirpflow.io.joining import joined
-from chirpflow.io.listing import Listing
+from chirpflow.io.joining.records import joined
 from chirpflow.io.selection import choose_traces, labels_of, numbered
-from chirpflow.io.stated import CARRIER, carrier
 from chirpflow.messages import redact
 
 log = logging.getLogger("chirpflow")
@@ -75,7 +75,7 @@ def assembled(gatherer: Gatherer, select: Mapping[str, Any] | None) -> xr.Datase
 def _is_put_together_again(stored: xr.Dataset, gatherer: Gatherer) -> bool:
     """Whether it is a stored archive whose traces' timing is to change."""
     if gatherer.span or gatherer.channels:
-        return archive.has_own_timing(stored)
+        return stacking.has_own_timing(stored)
     return bool(gatherer.request.sample_interval and is_ragged(stored))
 
 
@@ -90,17 +90,17 @@ def _archive(
         notes.append(f"An archive keeps no coordinate along time. Left out: {', '.join(along_time)}.")
     blocks, places = _blocks(listing, files, gatherer, notes), {}
     if select:  # and then stacked again, as the traces that are left may share an axis
-        whole = archive.stacked(blocks, listing.names, [])
+        whole = stacking.stacked(blocks, listing.names, [])
         places = choose_traces(str(listing.root), labels_of(whole), select)
-        blocks = archive.taken(blocks, places["trace"])
-    signals = numbered(archive.stacked(blocks, listing.names, notes), places)
+        blocks = stacking.taken(blocks, places["trace"])
+    signals = numbered(stacking.stacked(blocks, listing.names, notes), places)
 
     described = [file.signal_attrs for file in files if file.signal_attrs is not None]
     if len(units := {str(attrs["units"]) for attrs in described if "units" in attrs}) > 1:
         notes.append(f"The files' samples are in different units ({', '.join(sorted(units))}), unconverted.")
     if len(described) == len(files):
-        signals.attrs = archive.shared([file.attrs or {} for file in files])
-        signals["signal"].attrs = archive.shared(described)
+        signals.attrs = stacking.shared([file.attrs or {} for file in files])
+        signals["signal"].attrs = stacking.shared(described)
     variable, dim = next((file for file in files if file.attrs is not None), files[0]).source_names
     # Or a run would open each file of a fibre's long record once for every channel.
     together = {"trace": blocks[0].traces} if gatherer.channels and blocks[0].traces > 1 else {}
@@ -123,10 +123,10 @@ def _blocks(listing: Listing, files: Sequence[File], gatherer: Gatherer, notes: 
     ]
     if not (blocks := [block for file in files for block in file.parts]):
         raise next(file.outside for file in files if file.outside)
-    archive.check_alike(blocks)
+    stacking.check_alike(blocks)
     if gatherer.channels:
         blocks = joined(files, gatherer.spoilt, listing.names, notes)
     if not gatherer.span:
         return blocks
     is_cut = {file.location.path for file in files if file.is_cut}
-    return archive.cut(listing.root, blocks, gatherer.span, is_cut, notes)
+    return stacking.cut(listing.root, blocks, gatherer.span, is_cut, notes)

@@ -14,16 +14,11 @@ from chirpflow.core.axis import JITTER, regular_axis, unevenness
 from chirpflow.core.clock import seconds_per, unit_name
 from chirpflow.core.lazy import PIECE, Key, lazy_variable, values_at
 from chirpflow.core.traces import is_ragged
-from chirpflow.io.contents import (
-    Contents,
-    Request,
-    choose_clock,
-    coordinate_names,
-    source_encoding,
-)
+from chirpflow.io.contents import Contents, Request, source_encoding
+from chirpflow.io.decoding.choosing import choose_clock, coordinate_names
+from chirpflow.io.decoding.samples import chosen_samples, decode
+from chirpflow.io.decoding.stated import CARRIER, agreed_interval, is_carrier, stated_carrier, stated_interval
 from chirpflow.io.location import Location
-from chirpflow.io.samples import chosen_samples, decode
-from chirpflow.io.stated import CARRIER, agreed_interval, is_carrier, stated_carrier, stated_interval
 
 _SINCE = re.compile(" since ", re.IGNORECASE)
 # The only units that xarray makes dates of, by their seconds. Any other is converted to the nearest.

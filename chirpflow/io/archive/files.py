@@ -11,13 +11,13 @@ import xarray as xr
 
 from chirpflow.core.layout import Layout
 from chirpflow.errors import InputError
-from chirpflow.io import archive
-from chirpflow.io.channels import Channels
+from chirpflow.io.archive import stacking
+from chirpflow.io.archive.listing import Listing
 from chirpflow.io.contents import Block, Request
-from chirpflow.io.decoding import signals_of
+from chirpflow.io.decoding.signals import signals_of
 from chirpflow.io.faults import Faults, cause_of, describe_faults, is_files_own, printable
 from chirpflow.io.formats import format_of, read_file
-from chirpflow.io.listing import Listing
+from chirpflow.io.joining.channels import Channels
 from chirpflow.io.location import Location
 from chirpflow.io.salvage import Guard
 from chirpflow.io.span import EmptySpanError, Span, has_dates
@@ -163,8 +163,8 @@ class Gatherer:
         file = replace(file, parts=list(file.parts))
         if datasets:
             encoding = datasets[0].variables["signal"].encoding
-            file.attrs = archive.shared([each.attrs for each in datasets])
-            file.signal_attrs = archive.shared([each.variables["signal"].attrs for each in datasets])
+            file.attrs = stacking.shared([each.attrs for each in datasets])
+            file.signal_attrs = stacking.shared([each.variables["signal"].attrs for each in datasets])
             file.source_names = encoding["source_variable"], encoding["source_dim"]
             labels = (label for each in datasets for label in each.coords.variables.items())
             file.along_time = tuple({str(name) for name, v in labels if "time" in v.dims} - {"time"})
@@ -180,7 +180,7 @@ class Gatherer:
                     file.outside = error
                     continue
             with location.failing_as("its labels cannot be read; it may be damaged"):
-                blocks += archive.blocks_of(location, part, self.request.sample_interval)
+                blocks += stacking.blocks_of(location, part, self.request.sample_interval)
         file.parts = blocks
         if self.channels:
             with location.failing_as("its labels cannot be read; it may be damaged"):
@@ -213,7 +213,7 @@ def _alike(files: list[File], strict: bool) -> tuple[list[File], list[tuple[Loca
     If no kind has most of the files, all are kept, and the archive refuses them.
     """
     kinds = {
-        file.location.path: archive.kind_of(file.parts[0])
+        file.location.path: stacking.kind_of(file.parts[0])
         for file in files
         if len(files) > 1 and file.parts and not strict
     }
