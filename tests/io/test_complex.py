@@ -153,7 +153,7 @@ def test_an_archive_keeps_complex_samples_and_carriers_through_ingest(tmp_path):
         assert ds.carrier_frequency.attrs == {"long_name": "carrier frequency", "units": "Hz"}
     np.savez(folder / "c.npz", x=CHIRPS)
     with pytest.raises(InputError, match=r"c\.npz: its samples are real"):
-        open_signals(folder, sample_interval=1)
+        open_signals(folder, sample_interval=1, strict=True)
 
 
 def test_the_flags_reach_the_reader(tmp_path):
