@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from chirpflow.cli.flags import INPUT
 from chirpflow.errors import ChirpflowError, InputError, WorkflowError
 
 _STEP_FLAGS = {
@@ -26,8 +27,7 @@ _STEP_FLAGS = {
         "azimuths",
     ),
 }
-_INPUT_FLAGS: tuple[str, ...] = ("variable", "dim", "sample_interval", "start", "end", "samples")
-_INPUT_FLAGS += ("iq", "sample_type", "carrier_frequency", "join", "strict")
+_INPUT_FLAGS = [flag for flag in INPUT if flag != "select"]  # whose labels go into the workflow itself
 # The key of a workflow that each of the other flags of `fit`, `events` and `ingest` sets.
 _KEYS = {
     "detrend": "detrend.degree",

@@ -3,10 +3,11 @@
 import json
 import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Context, Option, Typer
 
+from chirpflow.cli.flags import AROUND_A_FIT, EXECUTION, INPUT, Config, DryRun, Overrides, Overwrite, taking
 from chirpflow.cli.plans import as_list, plan_of, plan_of_flags, run_flags, run_plan
 from chirpflow.errors import WorkflowError
 from chirpflow.messages import counted
@@ -37,54 +38,7 @@ Inputs = Annotated[list[str], Argument(metavar="INPUT", help="Files, stores, fol
 Result = Annotated[
     str, Argument(metavar="STORE", help="A result, a sweep's folder, or the workflow that makes it.")
 ]
-Config = Annotated[
-    str | None, Option(metavar="FILE", help="A file of execution keys, which replace the workflow's own.")
-]
-Overrides = Annotated[
-    list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help="Change a value, such as fit.max_chirps=10. May be repeated."),
-]
-DryRun = Annotated[bool, Option("--dry-run", help="Say what the run would take, and write nothing.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Start afresh, in place of an earlier result.")]
-Variable = Annotated[
-    str | None, Option(metavar="NAME", help="The array of samples, if several could be meant.")
-]
-Dim = Annotated[str | None, Option(metavar="NAME", help="The dim along which the signal is sampled.")]
-Interval = Annotated[
-    str | None, Option(metavar="TIME", help="The time between samples, in place of what the file says.")
-]
-Start = Annotated[str | None, Option(metavar="TIME", help="The first time to read: 1.5, 40ms or a date.")]
-End = Annotated[str | None, Option(metavar="TIME", help="The last time to read.")]
-Samples = Annotated[
-    int | None, Option(metavar="N", help="How many samples to read, from --start or up to --end.")
-]
-Select = Annotated[
-    list[str] | None,
-    Option(
-        metavar="LABEL=VALUE",
-        help="Only these traces: cdp=101, cdp=101,105 or cdp=101..200. May be repeated.",
-    ),
-]
-Join = Annotated[bool | None, Option("--join", help="Make one record of a channel's consecutive files.")]
-Strict = Annotated[
-    bool | None,
-    Option("--strict/--no-strict", help="Stop at a bad file. By default, only at one that is named alone."),
-]
-Iq = Annotated[bool | None, Option("--iq", help="The two channels or columns are I and Q.")]
-SampleType = Annotated[
-    str | None, Option(metavar="TYPE", help="A raw file's type of sample, such as cu8 or ci16_le.")
-]
-Carrier = Annotated[str | None, Option(metavar="HZ", help="The frequency that the receiver was tuned to.")]
-Workers = Annotated[int | None, Option(metavar="N", help="Cores to use. By default, all.")]
 Made = Annotated[str, Argument(metavar="OUTPUT", help="A .zarr store or a .nc file.")]
-Detrend = Annotated[
-    int | None, Option(metavar="DEGREE", help="First remove a polynomial: 0 for the mean, 1 for a line.")
-]
-Window = Annotated[
-    str | None, Option(metavar="TIME", help="Cut a long record into windows this long: 60 or 2min.")
-]
-Overlap = Annotated[str | None, Option(metavar="TIME", help="How much of a window the next one shares.")]
-Keep = Annotated[list[str] | None, Option(metavar="NAME", help="Store a large variable too, such as signal.")]
 
 
 @app.command()
@@ -113,6 +67,7 @@ def run(
 
 
 @app.command()
+@taking(**AROUND_A_FIT, **INPUT, **EXECUTION, dry_run=DryRun, overwrite=Overwrite)
 def fit(
     context: Context,
     inputs: Inputs,
@@ -148,27 +103,7 @@ def fit(
         float | None,
         Option(metavar="T", help="For pointwise and l2: stop at this relative residual. By default 1e-06."),
     ] = None,
-    detrend: Detrend = None,
-    window: Window = None,
-    overlap: Overlap = None,
-    keep: Keep = None,
-    variable: Variable = None,
-    dim: Dim = None,
-    sample_interval: Interval = None,
-    start: Start = None,
-    end: End = None,
-    samples: Samples = None,
-    select: Select = None,
-    join: Join = None,
-    strict: Strict = None,
-    iq: Iq = None,
-    sample_type: SampleType = None,
-    carrier_frequency: Carrier = None,
-    workers: Workers = None,
-    config: Config = None,
-    overrides: Overrides = None,
-    dry_run: DryRun = False,
-    overwrite: Overwrite = False,
+    **_: Any,
 ) -> None:
     """Fit recordings without a YAML file.
 
@@ -178,6 +113,7 @@ def fit(
 
 
 @app.command()
+@taking(**AROUND_A_FIT, **INPUT, **EXECUTION, dry_run=DryRun, overwrite=Overwrite)
 def events(
     context: Context,
     inputs: Inputs,
@@ -219,27 +155,7 @@ def events(
         str | None,
         Option(metavar="DEG,DEG", help="In a cube, the direction of each dim, clockwise from north."),
     ] = None,
-    detrend: Detrend = None,
-    window: Window = None,
-    overlap: Overlap = None,
-    keep: Keep = None,
-    variable: Variable = None,
-    dim: Dim = None,
-    sample_interval: Interval = None,
-    start: Start = None,
-    end: End = None,
-    samples: Samples = None,
-    select: Select = None,
-    join: Join = None,
-    strict: Strict = None,
-    iq: Iq = None,
-    sample_type: SampleType = None,
-    carrier_frequency: Carrier = None,
-    workers: Workers = None,
-    config: Config = None,
-    overrides: Overrides = None,
-    dry_run: DryRun = False,
-    overwrite: Overwrite = False,
+    **_: Any,
 ) -> None:
     """Follow chirps across a line or a cube, without a YAML file.
 
@@ -287,32 +203,18 @@ def schema() -> None:
 
 
 @app.command()
+@taking(**INPUT, **EXECUTION, overwrite=Overwrite)
 def ingest(
     context: Context,
     inputs: Inputs,
     output: Annotated[str, Argument(metavar="STORE", help="The .zarr store to make.")],
-    variable: Variable = None,
-    dim: Dim = None,
-    sample_interval: Interval = None,
-    start: Start = None,
-    end: End = None,
-    samples: Samples = None,
-    select: Select = None,
-    join: Join = None,
-    strict: Strict = None,
-    iq: Iq = None,
-    sample_type: SampleType = None,
-    carrier_frequency: Carrier = None,
-    workers: Workers = None,
-    config: Config = None,
-    overrides: Overrides = None,
-    overwrite: Overwrite = False,
+    **_: Any,
 ) -> None:
     """Copy recordings to one labelled zarr store."""
     from chirpflow.engine import run as engine
 
     with plan_of_flags(context.params, ["fit"]) as (plan, opened):
-        print(engine.ingest(plan, opened, overwrite=overwrite))
+        print(engine.ingest(plan, opened, overwrite=context.params["overwrite"]))
 
 
 @app.command()

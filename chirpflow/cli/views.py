@@ -5,8 +5,8 @@ from typing import Annotated, Any
 from typer import Argument, Context, Option, Typer
 
 import chirpflow
+from chirpflow.cli.flags import Select, Workers
 from chirpflow.cli.plans import as_labels
-from chirpflow.cli.runs import Select, Workers
 from chirpflow.engine.resources import reuse_memory
 from chirpflow.messages import counted, redact
 
