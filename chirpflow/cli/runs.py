@@ -34,7 +34,10 @@ output:
 """
 
 Workflow = Annotated[str, Argument(metavar="WORKFLOW", help="A YAML workflow.")]
-Inputs = Annotated[list[str], Argument(metavar="INPUT", help="Files, stores, folders, URLs or globs.")]
+Inputs = Annotated[
+    list[str],
+    Argument(metavar="INPUT", help="Files, stores, folders, URLs or globs. Or built-in data: example:line."),
+]
 Result = Annotated[
     str, Argument(metavar="STORE", help="A result, a sweep's folder, or the workflow that makes it.")
 ]

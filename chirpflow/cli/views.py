@@ -62,6 +62,8 @@ def plot(
         str | None, Option(metavar="TIME", help="Draw from this time: 1.5, 40ms or a date.")
     ] = None,
     end: Annotated[str | None, Option(metavar="TIME", help="Draw up to this time.")] = None,
+    min_dip: MinDip = None,
+    max_dip: MaxDip = None,
     min_support: MinSupport = None,
     frequencies: Frequencies = None,
     rgb: Rgb = False,

@@ -17,6 +17,7 @@ from chirpflow.core.step import Footprint, Stage
 from chirpflow.core.variables import VARIABLES
 from chirpflow.errors import InputError
 from chirpflow.io.encoding import plain
+from chirpflow.io.examples import EXAMPLES
 from chirpflow.io.location import absolute, is_url, locate
 from chirpflow.messages import suggest
 from chirpflow.steps import STEPS
@@ -135,6 +136,7 @@ def _input(document: Document, steps: Sequence[StepCall]) -> InputSection:
     section = document.check(InputSection, ("input",))
     if (section.path is None) == (section.example is None):
         raise document.error(("input",), "give either `path` or `example`.")
+    section = _with_example(document, section)
     # A step's own `variable` or `dim` can only mean the input's, since a run is cut along the other dims.
     for index, step in enumerate(steps):
         for key, standard in STANDARD_NAMES.items():
@@ -161,6 +163,19 @@ def _input(document: Document, steps: Sequence[StepCall]) -> InputSection:
         with suppress(InputError):  # reported when the input is opened
             paths = [locate(paths).path]  # what a pattern comes to is what a run must protect and record
     return section.model_copy(update={"path": paths[0] if len(paths) == 1 else paths})
+
+
+def _with_example(document: Document, section: InputSection) -> InputSection:
+    """The path `example:NAME` stands for that example, so that every command that takes a path takes one."""
+    path = section.path[0] if isinstance(section.path, list) and len(section.path) == 1 else section.path
+    if not isinstance(path, str) or not path.startswith("example:"):
+        return section
+    if os.path.exists(absolute(path, document.place(("input", "path")).folder)):  # noqa: PTH110 (never raises)
+        return section
+    if (name := path.removeprefix("example:")) not in EXAMPLES:
+        cause = f"there is no example {quote(name)}. Choose from: {', '.join(EXAMPLES)}."
+        raise document.error(("input",), cause)
+    return section.model_copy(update={"path": None, "example": name})
 
 
 def _output(document: Document, steps: Sequence[StepCall]) -> OutputSection:

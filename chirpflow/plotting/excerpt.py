@@ -34,6 +34,7 @@ _SLACK = 1e-3
 # Records share an axis of time unless it would be this many times as long as the longest of them.
 _SPARSE = 4
 _LEAST_SQUARED = 1e-150  # the square of a smaller amplitude underflows
+_DIPPING = "The fit has only the events whose dip is within the limits."
 _FLAT = (
     "The fit has the Gaussian chirp that is nearest to each flat pulse, so a residual is left of every pulse."
 )
@@ -85,7 +86,8 @@ class Excerpt:
                 f"{records.fitted.name} has no samples from `start` to `end`. Its times run {span}."
             )
         cut = bool((start > low).any() or (stop < high).any())
-        return cls(records, numbers, origin, interval, start, stop, cut).only(stop > start)
+        notes = (_DIPPING,) if records.choice.given().keys() & {"min_dip", "max_dip"} else ()
+        return cls(records, numbers, origin, interval, start, stop, cut, notes).only(stop > start)
 
     @property
     def fitted(self) -> Fitted:

@@ -34,6 +34,8 @@ def plot(
     select: Mapping[str, Any] | None = None,
     start: Moment | None = None,
     end: Moment | None = None,
+    min_dip: Quantity = None,
+    max_dip: Quantity = None,
     min_support: float | None = None,
     frequencies: Iterable[Quantity] | Quantity = None,
     rgb: bool = False,
@@ -64,6 +66,8 @@ def plot(
     start, end : float or str or date, optional
         The span to draw: dates if the axis has dates, and otherwise seconds, text such as "40ms", or numbers
         in the axis's own unit if that is not one of time.
+    min_dip, max_dip : float or str, optional
+        Draw as the fit only the events whose dip has a size within these limits, such as "2ms/m".
     min_support : float, optional
         Draw only the chirps with at least this `chirp_support`, and their sum as the fit.
     frequencies : list of float or str, optional
@@ -104,7 +108,8 @@ def plot(
     banded = frequencies is not None or bool(bands.given)
     with open_fits(result, select=select, input=input, sweep=not banded) as fits:
         choice = Choice.of(fits[0].origin, start=start, end=end)
-        chosen, *_ = (fitted.choice(min_support=min_support) for fitted in fits)  # any may lack it
+        limits = {"min_dip": min_dip, "max_dip": max_dip, "min_support": min_support}
+        chosen, *_ = (fitted.choice(**limits) for fitted in fits)  # any may lack what they need
 
         def draw() -> Figure:
             if banded:

@@ -168,8 +168,8 @@ class _Frequencies(NamedTuple):
 
 
 def _peak_frequency(raster: Raster, gains: np.ndarray) -> _Frequencies:
-    fitted = raster.excerpt.fitted
-    peaks = raster.maps(BandRecords(fitted, [], peak=True), on_workers(None))[1]
+    fitted, chosen = raster.excerpt.fitted, raster.excerpt.records.choice
+    peaks = raster.maps(BandRecords(fitted, [], peak=True, choice=chosen), on_workers(None))[1]
     assert peaks
     whole = f"Events in {counted(fitted.ds.sizes['repeat'], 'repeat')}"
     return _Frequencies("Peak frequency", peaks[0] / gains[:, None], peaks[1], whole, ["events"] * gains.size)

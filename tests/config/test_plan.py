@@ -207,6 +207,14 @@ def test_a_path_given_by_set_is_literal_and_counts_from_the_current_folder(load,
     assert plan.input.path == str(Path.cwd() / "flows/line.sgy")
 
 
+def test_a_path_may_name_an_example_unless_a_file_has_that_name(load):
+    assert load("", "", "input.path=example:line").input == load("", "", "input.example=line").input
+    with pytest.raises(WorkflowError, match=r"no example 'lien'\. Choose from: earthquake, line"):
+        load("", "", "input.path=example:lien")
+    Path("example:line").touch()
+    assert load("", "", "input.path=example:line").input.path == str(Path.cwd() / "example:line")
+
+
 def test_a_path_and_an_example_replace_each_other(load):
     plan = load("path: line.sgy", "example: earthquake", "input.path=mine.sgy")
     assert (plan.input.example, plan.input.path) == (None, str(Path.cwd() / "mine.sgy"))

@@ -52,5 +52,5 @@ def test_the_noise_is_slight_and_the_same_every_time():
 
 
 def test_an_unknown_example_lists_the_known():
-    with pytest.raises(InputError, match="earthquake, channel, paper_academic"):
+    with pytest.raises(InputError, match="earthquake, line, channel"):
         open_example("quake")
