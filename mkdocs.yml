@@ -11,6 +11,13 @@ nav:
       - docs/tutorial.md
       - docs/terms.md
   - Recipes:
+      - docs/recipes/line.md
+      - docs/recipes/cube.md
+      - docs/recipes/profile.md
+      - docs/recipes/pulses.md
+      - docs/recipes/arrivals.md
+      - docs/recipes/slurm.md
+      - docs/recipes/repeat.md
       - docs/applications.md
   - Guides:
       - docs/method.md

@@ -23,8 +23,11 @@ _QUIET_SECONDS = 3.0  # shorter work shows no progress
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         # Looked up each time: the bar stands in for sys.stderr, to keep lines above itself.
+        stream = sys.stderr
+        if type(stream).__module__.startswith("ipykernel") and record.levelno < logging.WARNING:
+            stream = sys.stdout  # a notebook shows standard error in red
         with suppress(OSError):  # a closed pipe or a full log is no reason to stop a run
-            print(self.format(record), file=sys.stderr, flush=True)
+            print(self.format(record), file=stream, flush=True)
 
 
 @contextmanager

@@ -1,4 +1,7 @@
 import os
+import shutil
+import subprocess
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -30,6 +33,17 @@ def recordings():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set CHIRPFLOW_TEST_DATA to the folder of real recordings")
     return Path(folder).resolve()
+
+
+@pytest.fixture
+def slurm(monkeypatch):
+    """Only a SLURM that was started for the tests, which names itself in SLURM_CONF: never a site's own."""
+    if not os.environ.get("SLURM_CONF") or not shutil.which("sinfo"):
+        pytest.skip("no SLURM was started for the tests")
+    answer = subprocess.run(["scontrol", "show", "config"], capture_output=True, text=True, check=False)
+    if "(127.0.0.1)" not in answer.stdout:
+        pytest.skip("no SLURM is up on loopback")
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 
 
 @pytest.fixture

@@ -1,15 +1,17 @@
 """The manual, held against the code."""
 
+import io
 import re
 import shlex
+import subprocess
 import sys
 import types
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
 import pytest
 import segyio
-import xarray as xr
 
 import chirpflow
 from chirpflow.cli import app
@@ -67,21 +69,26 @@ def test_every_yaml_example_and_override_is_accepted_and_has_an_effect():
     assert all(load_plan(whole, overrides=[override]) != load_plan(whole) for override in overrides)
 
 
-def follow(page, capsys):
+def follow(page):
     """Do what a page says, in its order. Printed numbers may be 10% off, and `...` stands for anything."""
     names = {}
     for language, text in re.findall(r"^```(\w+)\n(.*?)^```", page, re.MULTILINE | re.DOTALL):
         if language == "python":
             exec(text, names)
         if language == "yaml":
-            with Path("workflow.yaml" if Path("workflow.yaml").exists() else "line.yaml").open("a") as file:
+            named = re.match(r"# (\w+\.yaml)\n", text)
+            with Path(named[1] if named else "line.yaml").open("a") as file:
                 file.write(text)
         text = re.sub(r"^chirpflow", "$ chirpflow", text, flags=re.MULTILINE) if language == "sh" else text
-        for command, shown in re.findall(r"^\$ chirpflow (.*)\n((?:[^$].*\n)*)", text, re.MULTILINE):
-            arguments, _, file = command.partition(" > ")
-            capsys.readouterr()
-            app(shlex.split(arguments), standalone_mode=False)
-            printed = capsys.readouterr().out
+        for line, shown in re.findall(r"^\$ ((?:chirpflow|sbatch) .*)\n((?:[^$].*\n)*)", text, re.MULTILINE):
+            command, _, file = line.partition(" > ")
+            program, *arguments = shlex.split(command)
+            with redirect_stdout(io.StringIO()) as out:
+                if program == "chirpflow":
+                    app(arguments, standalone_mode=False)
+                else:
+                    subprocess.run([program, *arguments], check=True)
+            printed = out.getvalue()
             if file:
                 Path(file).write_text(printed)
             elif shown:
@@ -96,21 +103,20 @@ def follow(page, capsys):
 
 
 @pytest.mark.usefixtures("in_tmp")
-def test_the_readmes_workflow_commands_and_python_run_as_written(capsys):
+def test_the_readmes_workflow_commands_and_python_run_as_written():
     t = np.arange(200) - np.arange(80, 92)[:, None]
     samples = (np.exp(-(t**2) / 200) * np.cos(t)).astype("f4")
     segyio.tools.from_array("line.sgy", samples)
-    names = follow(README, capsys)
+    names = follow(README)
     np.testing.assert_allclose(names["fitted"], samples[:10], atol=0.01)
     np.testing.assert_allclose(chirpflow.open_signals("denoised.sgy").signal, samples, atol=0.01)
     assert all(Path(name).stat().st_size for name in ("line.png", "line.html", "chirps.csv", "first.png"))
 
 
 @pytest.mark.usefixtures("in_tmp")
-def test_the_tutorial_goes_as_it_is_told(capsys):
-    names = follow((ROOT / "docs/tutorial.md").read_text("utf-8"), capsys)
+def test_the_tutorial_goes_as_it_is_told():
+    names = follow((ROOT / "docs/tutorial.md").read_text("utf-8"))
     assert names["strongest"].chirp_frequency > 1
-    xr.testing.assert_equal(xr.open_zarr("again.zarr"), xr.open_zarr("quake.zarr"))
 
 
 @pytest.mark.usefixtures("in_tmp")
@@ -122,11 +128,11 @@ def test_the_tutorial_goes_as_it_is_told(capsys):
         ("running.md", ["again.zarr", "line.zarr"]),
     ],
 )
-def test_the_examples_on_a_line_run(page, made, capsys):
+def test_the_examples_on_a_line_run(page, made):
     write_line("line.sgy")
     app(["fit", "line.sgy", "line.chirps.zarr", "--max-chirps", "4"], standalone_mode=False)
     # What running.md shows as printed is of a larger line, in the middle of its run.
-    follow((ROOT / "docs" / page).read_text("utf-8").replace("$ ", ""), capsys)
+    follow((ROOT / "docs" / page).read_text("utf-8").replace("$ ", ""))
     assert all(Path(name).exists() for name in made)
 
 

@@ -1,12 +1,9 @@
 """Real dask workers, on this machine and in SLURM jobs."""
 
 import fcntl
-import os
-import shutil
 import signal
 import socket
 import subprocess
-import sys
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -210,17 +207,6 @@ def test_a_workflow_cannot_put_a_command_in_a_job_script(jobqueue):
 def test_a_machine_without_the_batch_system_says_so(monkeypatch):
     monkeypatch.setenv("PATH", "")
     assert "needs `qsub`" in cli("run", archive(scheduler="pbs"), status=2).err
-
-
-@pytest.fixture
-def slurm(monkeypatch):
-    """Only a SLURM that was started for the tests, which names itself in SLURM_CONF: never a site's own."""
-    if not os.environ.get("SLURM_CONF") or not shutil.which("sinfo"):
-        pytest.skip("no SLURM was started for the tests")
-    answer = subprocess.run(["scontrol", "show", "config"], capture_output=True, text=True, check=False)
-    if "(127.0.0.1)" not in answer.stdout:
-        pytest.skip("no SLURM is up on loopback")
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 
 
 def queued():

@@ -178,9 +178,9 @@ def test_a_recording_is_never_replaced_by_its_bands(found):
         write_bands("a_25Hz.sgy", "a.sgy", frequencies=[25], overwrite=True)
 
 
-def test_the_manuals_examples_run(capsys):
+def test_the_manuals_examples_run():
     write_line("line.sgy")
-    wedge = follow((ROOT / "docs/bands.md").read_text("utf-8"), capsys)["wedge"]
+    wedge = follow((ROOT / "docs/bands.md").read_text("utf-8"))["wedge"]
     assert all(
         Path(name).exists() for name in ("line.png", "blend.png", "line_45Hz.sgy", "part.nc", "bands.png")
     )
