@@ -83,7 +83,7 @@ def _status(output: Output) -> dict[str, Any]:
         "missing": ranges([index for index in range(len(layout)) if index not in done], most=len(layout)),
         "traces": layout.traces,
         "unit": layout.unit,
-        "fitted_with": "event" if "n_events" in result.manifest.parts else "chirp",
+        "fitted_with": result.manifest.noun,
         "traces_done": sum(layout.count(index) for index in done),
         "created": result.manifest.created,
         "summary": finished and finished.model_dump(exclude={"faults"}),

@@ -18,7 +18,6 @@ import xarray as xr
 
 from chirpflow.config.plan import Plan, load_plan
 from chirpflow.core.axis import LONGEST_INDEX
-from chirpflow.core.layout import Layout
 from chirpflow.engine import sweep
 from chirpflow.engine.clusters import check_installed
 from chirpflow.engine.source import Source, open_input
@@ -28,7 +27,7 @@ from chirpflow.io.faults import describe_faults
 from chirpflow.io.formats.netcdf import complex_type
 from chirpflow.messages import counted, redact
 from chirpflow.progress import reporting
-from chirpflow.store.manifest import Summary
+from chirpflow.store.manifest import Manifest, Summary
 from chirpflow.store.output import Result
 from chirpflow.store.summary import describe
 
@@ -129,7 +128,7 @@ def execute(plan: Plan, runs: list[Run], *, overwrite: bool = False, task: Task 
     if task and not finished_before:
         return f"Task {task[0]}/{task[1]} is done. When all are, run `chirpflow finalize`."
     already = "Already complete: nothing to do.\n" * finished_before
-    return already.strip() if task else already + _closing(plan, runs, summaries)
+    return already.strip() if task else already + _closing(plan, runs, results[0].manifest, summaries)
 
 
 def prepare(plan: Plan, runs: list[Run], *, overwrite: bool = False) -> str:
@@ -160,7 +159,8 @@ def finalize(plan: Plan, runs: list[Run]) -> str:
             raise InputError(
                 f"{each.output.name} does not exist. Run `chirpflow prepare` and the tasks first."
             )
-    return _closing(plan, runs, [each.finalize(each.prepare()) for each in runs])
+    finished = [(result := each.prepare(), each.finalize(result)) for each in runs]
+    return _closing(plan, runs, finished[0][0].manifest, [summary for _, summary in finished])
 
 
 def ingest(plan: Plan, opened: xr.Dataset | None = None, *, overwrite: bool = False) -> str:
@@ -169,13 +169,12 @@ def ingest(plan: Plan, opened: xr.Dataset | None = None, *, overwrite: bool = Fa
     return execute(plan, [Run(Source(plan, opened), kind="ingest")], overwrite=overwrite)
 
 
-def _closing(plan: Plan, runs: list[Run], summaries: list[Summary]) -> str:
+def _closing(plan: Plan, runs: list[Run], manifest: Manifest, summaries: list[Summary]) -> str:
     faults = f"{describe_faults(summaries[0].faults, _FAULTS_SHOWN)}\n" if summaries[0].faults else ""
     if plan.sweep:
         return faults + sweep.write_table(plan, [each.swept for each in runs], summaries)
-    unit = Layout.cut(runs[0].source.sizes, 1).unit
-    noun = "event" if any(step.name == "events" for step in plan.steps) else "chirp"
-    return f"{describe(summaries[0], unit, noun)}\n{faults}Result: {runs[0].output.name}"
+    figures = describe(summaries[0], manifest.layout.unit, manifest.noun)
+    return f"{figures}\n{faults}Result: {runs[0].output.name}"
 
 
 def _open(finished: Run) -> xr.Dataset:

@@ -70,6 +70,16 @@ class Manifest(_Stored):
     def variables(self) -> list[str]:
         return [*self.whole, *self.parts]
 
+    @property
+    def noun(self) -> str:
+        """What the fit is made of."""
+        return "event" if "n_events" in self.parts else "chirp"
+
+    @property
+    def shared(self) -> str | None:
+        """The dim along which the traces share their chirps. No partition cuts it."""
+        return next((step["fit"].get("shared") for step in self.workflow["steps"] if "fit" in step), None)
+
     def pieces(self, index: int) -> list[Region]:
         """The parts of a partition that are worked, and saved, one at a time."""
         return split(self.layout.region(index), self.piece or self.layout.chunks)
@@ -84,6 +94,7 @@ class Receipt(_Stored):
     statuses: dict[int, int]
     chirps: int
     seconds: float
+    shared_chirps: int = 0  # each counted once, and not on each of its traces
     lengths: list[int] = []  # of the traces of a ragged part
     faults: dict[str, str] = {}  # the damage that reading its samples met, by file
 
@@ -97,6 +108,7 @@ class Summary(_Stored):
     statuses: dict[str, int]
     cpu_seconds: float
     fingerprint: str
+    shared_chirps: int = 0
     faults: dict[str, str] = {}  # for each bad file, the cause and what became of it
 
 

@@ -25,13 +25,14 @@ def summarize(store: Store) -> Summary:
     layout = store.manifest.layout
     statuses: Counter[int] = Counter()
     snrs: Counter[int] = Counter()
-    chirps, seconds, samples = 0, 0.0, "0"
+    chirps, shared, seconds, samples = 0, 0, 0.0, "0"
     met: dict[str, str] = {}
     for index, region in enumerate(layout):
         receipt = store.receipt(index)
         assert receipt
         statuses.update(receipt.statuses)
         chirps += receipt.chirps
+        shared += receipt.shared_chirps
         seconds += receipt.seconds
         met |= receipt.faults
         samples = add_digests([samples, receipt.input["signal"]])
@@ -43,6 +44,7 @@ def summarize(store: Store) -> Summary:
     return Summary(
         traces=layout.traces,
         chirps=chirps,
+        shared_chirps=shared,
         median_snr=_median(snrs),
         statuses={Status(code).name.lower(): statuses[code] for code in sorted(statuses)},
         cpu_seconds=round(seconds, 3),
@@ -60,7 +62,7 @@ def _median(counts: Counter[int]) -> float | None:
     return round(float(np.take(steps, middle).mean()) * _SNR_STEP, 3)
 
 
-def describe(summary: Summary, unit: str, noun: str = "chirp") -> str:
+def describe(summary: Summary, unit: str, noun: str) -> str:
     """The closing lines of a run."""
     text = counted(summary.traces, unit)
     if summary.statuses:
@@ -68,7 +70,10 @@ def describe(summary: Summary, unit: str, noun: str = "chirp") -> str:
         statuses = ", ".join(
             f"{number:,} {name.replace('_', ' ')}" for name, number in summary.statuses.items()
         )
-        text += f", {counted(summary.chirps, noun)}, {snr}\nStatus: {statuses}"
+        found = counted(summary.chirps, noun)
+        if summary.shared_chirps:
+            found = f"{counted(summary.shared_chirps, 'shared chirp')} ({summary.chirps:,} over all {unit}s)"
+        text += f", {found}, {snr}\nStatus: {statuses}"
     return text
 
 

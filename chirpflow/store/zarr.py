@@ -223,6 +223,9 @@ class Store:
                         found["statuses"] = Counter(values.ravel().tolist())
                     elif name in ("n_chirps", "n_events"):
                         found["chirps"] = int(values.sum())
+                        if shared := self.manifest.shared:
+                            axis = self.manifest.parts[name].dims.index(shared)
+                            found["shared_chirps"] = int(values.max(axis).sum())
                 self.write_receipt(index, Receipt(input=input, stamp=stamp, seconds=seconds, **found))
             if self.manifest.piece:
                 self.folder.remove(f"{self._run}/pieces/{index}")

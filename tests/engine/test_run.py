@@ -181,6 +181,15 @@ def test_netcdf_is_read_by_several_threads():
     )
 
 
+def test_the_closing_line_counts_a_shared_chirp_once():
+    data = signals(4)
+    data.signal[0] = 0
+    steps = [{"fit": {"max_chirps": 2, "target_snr": None, "shared": "trace"}}]
+    ended = cli("run", written(workflow(save(data, "in.zarr"), "out.zarr", steps=steps), "w.yaml"))
+    for text in (ended.out, cli("status", "out.zarr").out):
+        assert "4 traces, 2 shared chirps (6 over all traces), median SNR" in text
+
+
 def test_the_summary_agrees_with_the_store():
     data = signals(25)
     data.signal[3] = 0
