@@ -45,6 +45,7 @@ class Footprint:
     margin: Mapping[str, int] = field(default_factory=dict)  # how far it looks beyond a block, either way
     makes: str | None = None  # a new dim of traces, which it cuts the samples into
     follows: bool = False  # it reads the result of the step before it, from the blocks beside its own too
+    lazy: bool = False  # given unread samples, it works only the blocks whose results are then read
 
     @property
     def dims(self) -> set[str]:
@@ -53,9 +54,8 @@ class Footprint:
 
     def widened(self) -> "Footprint":
         """With all of the blocks beside a region, of which the last may be half as large again."""
-        return replace(
-            self, margin={dim: max(self.margin.get(dim, 0), 3 * n // 2) for dim, n in self.block.items()}
-        )
+        margin = {dim: max(self.margin.get(dim, 0), 3 * n // 2) for dim, n in self.block.items()}
+        return replace(self, margin=margin)
 
     def around(self, region: Region, sizes: Mapping[str, int]) -> Region:
         """The traces that it needs, for those in `region`.

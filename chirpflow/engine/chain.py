@@ -52,7 +52,7 @@ class Chain:
         for number, needed in enumerate(self.regions(region), self.start):
             if needed != held:  # a margin goes no further than the step that needs it
                 signals, held = signals.isel(within(needed, held)), needed
-            if self.looks_across and number < self.stop and self.plan.steps[number].stage is Stage.FIT:
+            if number < self.stop and self.plan.steps[number].footprint.lazy:
                 # Given samples in memory, the step would fit its margin too.
                 signals = signals.assign(signal=unread(signals.signal.variable, self.kept))
             signals = self.plan.apply(signals, number, min(number + 1, self.stop))

@@ -62,8 +62,8 @@ class Source:
         self.stamp = self.stamp_now()
         for name in opened.coords.keys() - set(self._unloaded):
             opened.variables[name].load()
-        # Damage in those labels, or where files overlap, is met before any partition is read.
-        self._faults = merged_faults(self.encoding.get("faults", {}), self.faults_met)
+        # The bad files that opening found, with any damage in those labels or where files overlap.
+        self.faults = merged_faults(self.encoding.get("faults", {}), self.faults_met)
         with self.naming():
             self.applied, self.along_time = leading_steps(plan, opened)
             self.dataset = dataset = self._derive()
@@ -235,11 +235,6 @@ class Source:
     def recordings(self) -> list[str]:
         """The path or URL of each file and store that is read."""
         return list(self.encoding.get("files", [self.name])) if self.plan.input.path else []
-
-    @property
-    def faults(self) -> dict[str, str]:
-        """The bad files that opening found."""
-        return self._faults
 
     @property
     def faults_met(self) -> dict[str, str]:

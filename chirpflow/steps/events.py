@@ -184,8 +184,10 @@ def events(
 def events_footprint(options: Mapping[str, Any]) -> Footprint:
     """Where a line is cut depends on where it ends, so its margin holds the labels of a whole tile more."""
     if isinstance(along := options["along"], str):
-        return Footprint(block={along: LINE.size}, margin={along: 2 * LINE.size})
-    return Footprint(block=dict.fromkeys(along, CUBE.size), margin=dict.fromkeys(along, CUBE.size // 2))
+        return Footprint(block={along: LINE.size}, margin={along: 2 * LINE.size}, lazy=True)
+    return Footprint(
+        block=dict.fromkeys(along, CUBE.size), margin=dict.fromkeys(along, CUBE.size // 2), lazy=True
+    )
 
 
 def _line_tiles(ds: xr.Dataset, lie: Mapping[str, Any]) -> Tiles:
