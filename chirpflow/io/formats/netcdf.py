@@ -3,11 +3,12 @@
 import itertools
 import json
 import math
+import mmap
 import os
 import re
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -112,9 +113,21 @@ def open_netcdf(path: str | Path) -> Iterator[Any]:
     """The root group, whose values come as they are stored."""
     import netCDF4
 
-    with _in_library(), netCDF4.Dataset(path) as root:
+    with _in_library(), netCDF4.Dataset(path, memory=_mapped(path)) as root:
         root.set_auto_maskandscale(False)
         yield root
+
+
+def _mapped(path: str | Path) -> mmap.mmap | None:
+    """A netCDF-4 file as memory, which HDF5 takes for a file of its own.
+
+    By its path, it would share its state with any handle that the caller holds. Closing ours would then leave
+    the file's strings pointing at freed memory, and the next read of one would crash the process.
+    """
+    with Path(path).open("rb") as file, suppress(OSError):  # not every file system can map
+        if file.read(4) == b"\x89HDF":
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    return None
 
 
 @contextmanager
