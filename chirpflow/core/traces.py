@@ -218,7 +218,8 @@ def read_signal(ds: xr.Dataset, variable: str, dim: str, *, whole: bool = False)
         there = ", ".join(map(repr, samples.dims)) or "none"
         raise InputError(f"{variable!r} has no dimension {dim!r}; set `dim` to one of: {there}")
     if samples.dtype.kind not in "iufc":
-        raise InputError(f"{variable!r} holds {samples.dtype} values, and samples must be numbers")
+        hint = ". Give xarray `auto_complex=True` for complex ones" * (samples.dtype.names == ("r", "i"))
+        raise InputError(f"{variable!r} holds {samples.dtype} values, and samples must be numbers{hint}")
     sizes, short = sizes_without(samples, dim), partial(_check_short, windowed=is_windowed(ds))
     if is_ragged(ds, dim):
         traces = Traces.labelled(ds, sizes, dim)

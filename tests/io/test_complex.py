@@ -5,6 +5,7 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.io import savemat
 from typer.testing import CliRunner
 
 import chirpflow
@@ -95,6 +96,16 @@ def test_iq_joins_two_channels_and_refuses_three(tmp_path, kind):
         open_signals(path, iq=True, **options)
 
 
+def test_a_real_array_called_signal_does_not_hide_complex_ones(tmp_path):
+    arrays = {"signal": CHIRPS, "echoes": WAVE}
+    hdf5(tmp_path / "a.h5", **arrays)
+    np.savez(tmp_path / "b.npz", **arrays)
+    savemat(tmp_path / "c.mat", arrays)
+    for path in tmp_path.iterdir():
+        assert "set `variable` to: echoes" in open_signals(path).input_notes
+        assert "echoes" not in open_signals(path, variable="signal").attrs.get("input_notes", "")
+
+
 def test_iq_takes_a_last_axis_of_two_or_two_arrays(tmp_path):
     np.save(tmp_path / "a.npy", PARTS)
     np.savez(tmp_path / "b.npz", Q=WAVE.imag, I=WAVE.real)
@@ -113,6 +124,8 @@ def test_iq_takes_a_last_axis_of_two_or_two_arrays(tmp_path):
     ("text", "iq"),
     [
         ("t,Q,I,gain\n0,0,0,1\n1,-2,1.5,1\n2,0.03,-4,1\n", True),
+        ("t,Q (V),I (V)\n0,0,0\n1,-2,1.5\n2,0.03,-4\n", True),
+        ("t,ch1_imag,gain,ch1_real\n0,0,1,0\n1,-2,1,1.5\n2,0.03,1,-4\n", True),
         ("0,0\n1.5,-2\n-4,0.03\n", True),
         ("t,x\n0,0j\n1,(1.5-2j)\n2,(-4+0.03j)\n", None),
         (" (0.0e+00+0.0e+00j)\n (1.5e+00+-2.0e+00j)\n (-4.0e+00+3.0e-02j)\n", None),

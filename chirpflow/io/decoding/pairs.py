@@ -1,6 +1,7 @@
 """Complex samples, however their two parts are stored: as one number, as two fields, or along a dim."""
 
-from collections.abc import Hashable, Iterable
+import re
+from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -8,8 +9,11 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.core.lazy import Key, lazy_variable
+from chirpflow.core.variables import VARIABLES
+from chirpflow.messages import listed
 
 _PARTS = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"), ("i", "q"))
+_WORD = re.compile(r"[^\W\d_]+|\d+")
 # netCDF has no complex type, so its writers keep the parts along a dim with one of these names.
 PART_DIMS = ("_pfnc_complex", "complex", "ri")
 
@@ -19,9 +23,18 @@ def part_names(names: Iterable[str]) -> tuple[str, str] | None:
 
     >>> part_names(["time", "Q", "I"])
     ('I', 'Q')
+    >>> part_names(["echo_im (V)", "echo_re (V)"])
+    ('echo_re (V)', 'echo_im (V)')
     """
-    spelled = {name.lower().strip("_"): name for name in names}
-    return next(((spelled[re], spelled[im]) for re, im in _PARTS if re in spelled and im in spelled), None)
+    spelled = {tuple(_WORD.findall(name.lower())): name for name in names}
+    found = [
+        (name, spelled[other])
+        for real, imag in _PARTS
+        for words, name in spelled.items()
+        if real in words and (other := tuple(imag if word == real else word for word in words)) in spelled
+    ]
+    bare = [pair for pair in found if pair[0].strip("_").isalpha()]
+    return bare[0] if bare else found[0] if len(found) == 1 else None
 
 
 def iq_hint(names: Iterable[str]) -> str:
@@ -40,6 +53,14 @@ def is_pair(dtype: np.dtype) -> bool:
 def is_complex(dtype: np.dtype) -> bool:
     """Whether it is a complex type, or a pair that is named as its parts are."""
     return dtype.kind == "c" or (is_pair(dtype) and part_names(dtype.names or ()) is not None)
+
+
+def passed_over(arrays: Mapping[str, Any], name: str, wanted: str | None) -> list[str]:
+    """A note, if a real array was taken for its name alone and complex ones lie beside it."""
+    others = [each for each, array in arrays.items() if is_complex(array.dtype) and each not in VARIABLES]
+    if wanted is not None or not others or is_complex(arrays[name].dtype):
+        return []
+    return [f"`{name}` is read, and is real. For complex samples, set `variable` to: {listed(others)}."]
 
 
 def combined(real: Any, imag: Any) -> np.ndarray:

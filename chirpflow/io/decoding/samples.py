@@ -19,6 +19,7 @@ from chirpflow.io.decoding.pairs import (
     is_complex,
     is_pair,
     part_names,
+    passed_over,
 )
 from chirpflow.io.location import Location
 from chirpflow.messages import listed
@@ -37,6 +38,7 @@ def chosen_samples(
     others = [each for each in contents.elsewhere if each != LEDGER]
     if others and request.variable is None and name != "signal":
         notes.append(f"`{name}` is read, as no `variable` is set. It also holds: {listed(others)}.")
+    notes += passed_over(variables, name, request.variable)
     samples = _samples(location, contents, name, iq)
     if parts:
         imag = _samples(location, contents, parts[1], iq)

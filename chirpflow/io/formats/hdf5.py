@@ -16,7 +16,7 @@ from chirpflow.core.axis import regular_axis
 from chirpflow.core.clock import seconds_per
 from chirpflow.core.lazy import Key, lazy_variable
 from chirpflow.io.contents import CLOCK_NAMES, Contents, Request, unnamed_dims
-from chirpflow.io.decoding.pairs import iq_hint, is_complex, is_pair, part_names
+from chirpflow.io.decoding.pairs import iq_hint, is_complex, is_pair, part_names, passed_over
 from chirpflow.io.decoding.stated import is_statement
 from chirpflow.io.location import Location
 from chirpflow.messages import install, listed, nearest
@@ -73,6 +73,7 @@ def read_hdf5(location: Location, request: Request) -> Contents:
         )
         array, (group, _, name) = arrays[paths[0]], paths[0].rpartition("/")
         dims, scales, notes = _dims(array, request)
+        notes += passed_over(arrays, paths[0], wanted)
         sizes = dict(zip(dims, array.shape + array.dtype.shape, strict=True))
         variables = statements(arrays, paths[0], sizes, request.dim or "time")
         variables |= {dim: variable_of(location, scale, [dim]) for dim, scale in scales.items()}

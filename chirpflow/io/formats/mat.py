@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.io.contents import CLOCK_NAMES, Contents, Request, dims_along
-from chirpflow.io.decoding.pairs import is_complex
+from chirpflow.io.decoding.pairs import is_complex, passed_over
 from chirpflow.io.decoding.stated import agreed_interval, is_statement, stated_interval
 from chirpflow.io.formats.hdf5 import choose_arrays, is_hdf5, opened, statements, variable_of
 from chirpflow.io.location import Location
@@ -117,7 +117,7 @@ def _contents(
         if 1 < times.size == max(times.shape)
     }
     clock = min(clocks, key=lambda path: clocks[path].size not in array.shape, default="")
-    notes: list[str] = []
+    notes = passed_over(arrays, paths[0], wanted)
     axis = _time_axis(name, array, clocks[clock].size if clock else 0, request, order, notes)
     dims = dims_along(array.ndim, axis, request.dim)
 

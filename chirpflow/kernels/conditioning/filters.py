@@ -51,7 +51,8 @@ class Bandpass:
                 )
                 raise InputError(f"bandpass: {name}={edge:g} is negative. {remedy}.")
             if edge and abs(edge) * interval >= _NYQUIST and samples > 1:
-                remedy = "Lower it" + (", or leave it out" if name == "high" and not self.iq else "")
+                remedy = "Bring it nearer to zero" if self.iq else "Lower it"
+                remedy += ", or leave it out" * (name == "high" and not self.iq)
                 raise InputError(
                     f"bandpass: {name}={edge:g} is not below the Nyquist frequency, {0.5 / interval:.6g}, of "
                     f"samples that are {interval:.6g} apart. {remedy}."
