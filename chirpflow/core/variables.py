@@ -201,7 +201,7 @@ REMARKS = {
     "fit_status": "Its values are listed in docs/format.md. `events` makes it too.",
     **dict.fromkeys(("chirp_time", "event_time"), "It is a date if the axis has dates."),
     "chirp_bandwidth": "That is of this chirp's Gaussian alone.",
-    "chirp_inside": "If it is false, only a flank of the chirp was seen.",
+    "chirp_inside": "If it is false, only a flank of the chirp was seen, or a part of the pulse.",
     "chirp_true_frequency": "Only with a `carrier_frequency`.",
     "chirp_length": "Only for the method `pulses`.",
     **dict.fromkeys(POLARISATION, _SHARED),

@@ -17,6 +17,8 @@ from chirpflow.core.variables import POLARISATION, forms_of, names_of
 from chirpflow.errors import InputError
 from chirpflow.kernels.result import DELAY, PULSE_DURATIONS, parts_of
 
+_EDGE_DOUBT = 0.02  # of a pulse's length
+
 
 @checked
 def attributes(ds: xr.Dataset, *, variable: str = "signal", dim: str = "time") -> xr.Dataset:
@@ -37,7 +39,7 @@ def attributes(ds: xr.Dataset, *, variable: str = "signal", dim: str = "time") -
         `ds` with `chirp_time`, `chirp_frequency` and so on along `chirp`. `chirp_time` is on the input's own
         axis, in its unit or as dates. The others are in seconds and Hz if that axis is one of time.
         `chirp_inside` is false for a chirp that is centred beyond an end of its trace, so that only its flank
-        was seen.
+        was seen, and for a pulse that reaches an end.
 
     Notes
     -----
@@ -69,9 +71,13 @@ def attributes(ds: xr.Dataset, *, variable: str = "signal", dim: str = "time") -
     names = [name for name in names_of("attributes") if name != "chirp_time"]
     delay, origin = chirps.parameters[DELAY], chirps.origin
     inputs = [(parameter, "chirp") for parameter in chirps.parameters]
-    traces = chirps.lineage.traces(fitted, chirps.sizes)
+    traces, fit = chirps.lineage.traces(fitted, chirps.sizes), fitted.variables["chirp_alpha"].attrs
+    flat = fit.get("method") == "pulses"
     values = traces.map(
-        partial(_attributes, chirps.lineage.iq), inputs, forms_of(names), {"chirp": delay.sizes["chirp"]}
+        partial(_attributes, chirps.lineage.iq, flat),
+        inputs,
+        forms_of(names),
+        {"chirp": delay.sizes["chirp"]},
     )
     dated = origin.dtype.kind in "mM"
     if dated:
@@ -90,7 +96,7 @@ def attributes(ds: xr.Dataset, *, variable: str = "signal", dim: str = "time") -
         made["chirp_owned"] = owned
     if "carrier_frequency" in fitted.variables and chirps.clock.unit == "s":
         made["chirp_true_frequency"] = made["chirp_frequency"] + _carrier(fitted, chirps.sizes)
-    if (fit := fitted.variables["chirp_alpha"].attrs).get("method") == "pulses":
+    if flat:
         made["chirp_length"] = PULSE_DURATIONS * made["chirp_duration"]
     if fit.get("shared") in chirps.sizes and not chirps.lineage.iq:
         made |= _polarised(fitted, made, fit["shared"])
@@ -105,13 +111,16 @@ def attributes(ds: xr.Dataset, *, variable: str = "signal", dim: str = "time") -
     return ds.assign(made)
 
 
-def _attributes(iq: int, extent: Extent, *parameters: np.ndarray) -> list[np.ndarray]:
+def _attributes(iq: int, flat: bool, extent: Extent, *parameters: np.ndarray) -> list[np.ndarray]:
     from chirpflow.kernels.paper.waveform import describe
 
     chirps = np.stack(parameters, axis=-1).reshape(-1, len(parameters))
     (*described, energy), *others = (describe(part, *extent) for part in parts_of(chirps, iq))
     # Chirps that were written by hand have no record to be outside.
     reach = extent.samples * extent.interval / 2 or np.inf
+    if flat:  # noise may draw the edge of a pulse that is cut off a little way in
+        length = PULSE_DURATIONS * described[2]
+        reach = reach - (0.5 + _EDGE_DOUBT) * length - extent.interval / 2
     inside = np.abs(chirps[:, DELAY] - (extent.samples - 1) * extent.interval / 2) <= reach
     values = *described, energy + sum(other[-1] for other in others), inside
     return [each.reshape(parameters[0].shape) for each in values]

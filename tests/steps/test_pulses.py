@@ -78,3 +78,9 @@ def test_real_pulses_have_their_instruments_rates(recordings, method):
             )
             if method == "pulses":
                 assert out.chirp_length == pytest.approx(known["pulse_length"], rel=0.1), name
+
+
+def test_a_pulse_that_an_end_cuts_off_is_marked():
+    out = listed(sum(pulse(first, 400, 0.1, 5e-4) for first in (-200, 1000, 2900)) + 0.3 * noise(T.size))
+    np.testing.assert_allclose(out.chirp_length, [200, 400, 100], atol=3)
+    assert out.chirp_inside.values.tolist() == [False, True, False]
