@@ -101,6 +101,12 @@ def _by_station(ds: xr.Dataset, signal: Signal) -> xr.Dataset:
     letters = sorted(
         {letter for span in spans for letter in span.traces}, key=lambda c: ("ENZ".find(c) * -1, c)
     )
+    if is_windowed(ds) and (short := sum(len(span.traces) < min(len(letters), 3) for span in spans)):
+        log.warning(
+            "A component is missing in %s. If it only begins at another time, use `chirpflow.run`: a "
+            "workflow groups the stations before it cuts the windows.",
+            counted(short, "window"),
+        )
     if max((len(span.traces) for span in spans), default=0) < 2:
         raise InputError("no station has two components at one time and rate, so none can share a chirp")
 

@@ -133,6 +133,12 @@ def test_an_archive_is_grouped_by_station(tmp_path, form, late, steps):
         assert (own.chirp_azimuth_error < 0.1).all()
 
 
+def test_windows_that_do_not_coincide_are_warned_of(tmp_path, caplog):
+    write(tmp_path, "ONE", p_wave(40, 20), late=(0, 7, 0))
+    fit(chirpflow.window(open_signals(tmp_path), length=1.6), shared="component", max_chirps=1)
+    assert "groups the stations before" in caplog.text
+
+
 def test_traces_that_cannot_share_are_refused(tmp_path):
     write(tmp_path, "ONE", p_wave(40, 20), late=(0, 7, 3))
     with pytest.raises(InputError, match="shared: component"):
