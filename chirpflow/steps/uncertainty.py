@@ -10,7 +10,7 @@ from pydantic import Field
 from chirpflow.core.chirps import Chirps, as_fitted, read_chirps
 from chirpflow.core.clock import unit_name
 from chirpflow.core.components import codes_of, letters_in
-from chirpflow.core.lineage import Lineage, conditioning_of, labelled, make_room
+from chirpflow.core.lineage import Lineage, conditioning_of, labelled, make_room, steps_of
 from chirpflow.core.search import Search
 from chirpflow.core.step import checked
 from chirpflow.core.traces import Extent, Signal, read_signal
@@ -99,6 +99,10 @@ def _fitted_signal(ds: xr.Dataset, chirps: Chirps) -> Signal:
         raise InputError(
             "`uncertainty` needs the whole result of a `fit` by the method refined or pulses, which are fits "
             "by least squares. Run that fit first."
+        )
+    if "denoise" in steps_of(attrs):
+        raise InputError(
+            "`uncertainty` measures the noise, which `denoise` has removed. Leave one of them out."
         )
     if lineage.variable not in ds.data_vars:
         raise InputError(

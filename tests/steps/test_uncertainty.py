@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
-from chirpflow import InputError, attributes, bandpass, fit, spectrum, uncertainty, window
+from chirpflow import InputError, attributes, bandpass, denoise, fit, spectrum, uncertainty, window
 from chirpflow.core.variables import names_of
 from chirpflow.kernels.trust import scatter
 from tests.steps import records
@@ -148,6 +148,7 @@ def test_degenerate_chirps_and_fits_with_no_residual_have_errors(samples):
         (lambda out: out.assign(signal=2 * out.signal), "changed since the fit"),
         (lambda out: out.isel(chirp=[0]), "dropped"),
         (lambda out: fit(out, method="l2"), "refined or pulses"),
+        (lambda out: fit(denoise(out[["signal"]]), max_chirps=1), "`denoise` has removed"),
         (lambda out: out[["signal"]], "run `fit` first"),
     ],
 )
