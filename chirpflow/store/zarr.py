@@ -239,13 +239,13 @@ class Store:
         if isinstance(values, list):
             traces = (trace for trace in values if trace.size)
             for place, trace in zip(trace_places(region, list(map(len, values))), traces, strict=True):
-                array[place] = trace
+                _put(array, place, trace)
             return
         place = select(region, self.manifest.parts[name].dims)
         if array.shards:  # zarr would first read the one that is there, which may be damaged
             cell = tuple((span.start or 0) // size for span, size in zip(place, array.shards, strict=True))
             self.folder.remove(f"{name}/{array.metadata.encode_chunk_key(cell)}")
-        array[place] = values
+        _put(array, place, values)
 
     def save_piece(self, index: int, number: int, piece: Piece) -> None:
         """Keep a finished part of a large partition, so that a kill does not lose it."""
@@ -314,3 +314,12 @@ def _has_other_nan(values: np.ndarray) -> bool:
 
 def _is_root_draft(name: str) -> bool:
     return Path(name).suffix == ".partial" and name.startswith(("zarr.json.", ".zattrs.", ".zmetadata."))
+
+
+def _put(array: zarr.Array, place: Any, values: np.ndarray) -> None:
+    """zarr leaves out a chunk of any NaNs. It would come back as the fill value, whose bits may differ."""
+    if values.dtype.kind in "fc":
+        gaps = values[np.isnan(values)]
+        if gaps.tobytes() != np.full_like(gaps, np.nan).tobytes():
+            array = array.with_config({"write_empty_chunks": True})
+    array[place] = values

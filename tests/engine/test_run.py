@@ -181,6 +181,18 @@ def test_netcdf_is_read_by_several_threads():
     )
 
 
+@pytest.mark.parametrize("output", OUTPUTS)
+@pytest.mark.parametrize("gap", [-np.nan, complex(np.nan, np.nan)])
+def test_a_partition_of_any_kind_of_nan_is_stored_intact(output, gap):
+    data = signals(2).astype(type(gap))
+    data.signal[0] = gap
+    np.save("in.npy", data.signal.values)
+    plan = workflow("in.npy", output, partition_size=1)
+    plan["output"]["keep"] = ["signal"]
+    run(plan)
+    assert "complete and intact" in cli("verify", output).out
+
+
 def test_the_closing_line_counts_a_shared_chirp_once():
     data = signals(4)
     data.signal[0] = 0
