@@ -234,8 +234,6 @@ class Store:
 
     def _write_variable(self, index: int, name: str, values: Any) -> None:
         array, region = self.array(name), self.manifest.layout.region(index)
-        if any(map(_has_other_nan, values if isinstance(values, list) else [values])):
-            array = array.with_config({"write_empty_chunks": True})
         if isinstance(values, list):
             traces = (trace for trace in values if trace.size)
             for place, trace in zip(trace_places(region, list(map(len, values))), traces, strict=True):
@@ -304,12 +302,6 @@ class Store:
             # With no fill value, readers may put anything in place of a chunk that is left out.
             self._arrays[name] = array.with_config({"write_empty_chunks": array.metadata.fill_value is None})
         return self._arrays[name]
-
-
-def _has_other_nan(values: np.ndarray) -> bool:
-    """zarr leaves out a chunk of any NaNs. It comes back with the fill value's bits, and another checksum."""
-    gaps = values[np.isnan(values)] if values.dtype.kind in "fc" else np.empty(0)
-    return gaps.tobytes() != np.full_like(gaps, np.nan).tobytes()
 
 
 def _is_root_draft(name: str) -> bool:

@@ -229,16 +229,6 @@ def test_a_store_of_a_later_format_or_with_a_damaged_manifest_is_left_alone():
     assert_refused(document, "is not a chirpflow result")
 
 
-@pytest.mark.parametrize("gap", [-np.nan, complex(np.nan, np.nan)])
-def test_a_chunk_of_nans_is_stored_with_its_own_bits(gap):
-    ds = signals(8)
-    ds["signal"] = ds.signal.where(ds.trace < 104, gap)
-    np.save("in.npy", ds.signal.values)
-    # A netCDF file is written only if every checksum holds.
-    with run(workflow("in.npy", "out.nc", keep=["signal"])) as out:
-        assert out.signal.values.tobytes() == ds.signal.values.tobytes()
-
-
 def test_a_netcdf_file_may_be_read_while_the_user_holds_it_open():
     signals(2).assign_coords(name=("trace", ["a", "b"])).to_netcdf("in.nc")
     with xr.open_dataset("in.nc") as held:
