@@ -144,8 +144,8 @@ def write_bands(
     >>> import xarray as xr
     >>> import chirpflow
     >>> t = np.arange(256) / 100
-    >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
-    >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": ("time", t, {"units": "s"})})
+    >>> wave = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
+    >>> ds = xr.Dataset({"signal": ("time", wave)}, {"time": ("time", t, {"units": "s"})})
     >>> chirpflow.write_bands(chirpflow.fit(ds), "maps.zarr", frequencies=[10, 20])
     ['maps.zarr']
     >>> print(f"{xr.open_zarr('maps.zarr').peak_frequency.sel(time=1).values:.1f} Hz")

@@ -97,9 +97,9 @@ def plot(
     >>> import xarray as xr
     >>> import chirpflow
     >>> t = np.arange(256) / 100
-    >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
-    >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": ("time", t, {"units": "s"})})
-    >>> figure = chirpflow.plot(chirpflow.fit(ds), "pulse.png")
+    >>> wave = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
+    >>> ds = xr.Dataset({"signal": ("time", wave)}, {"time": ("time", t, {"units": "s"})})
+    >>> figure = chirpflow.plot(chirpflow.fit(ds), "wave.png")
     >>> [axes.get_label() for axes in figure.axes]
     ['signal', 'residual', 'error', 'chirps', 'amplitude', 'phase', 'phase error']
     """

@@ -101,10 +101,10 @@ def report(
     >>> import xarray as xr
     >>> import chirpflow
     >>> t = np.arange(256) / 100
-    >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
-    >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": ("time", t, {"units": "s"})})
-    >>> chirpflow.report(chirpflow.fit(ds), "pulse.html")
-    >>> "target_reached" in Path("pulse.html").read_text("utf-8")
+    >>> wave = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
+    >>> ds = xr.Dataset({"signal": ("time", wave)}, {"time": ("time", t, {"units": "s"})})
+    >>> chirpflow.report(chirpflow.fit(ds), "wave.html")
+    >>> "target_reached" in Path("wave.html").read_text("utf-8")
     True
     """
     suffix_of(page, (".html", ".htm"))

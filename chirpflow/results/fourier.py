@@ -18,7 +18,7 @@ class FourierRecords(BandRecords):
     """The same layers by a Gaussian window, whose standard deviation is `width`.
 
     That is the fit's usual duration on some of the records in `shown`. No window gives a sharper map of a
-    Gaussian pulse than the one that is as long as the pulse.
+    chirp than the one that is as long as the chirp.
     """
 
     def __init__(self, bands: BandRecords, shown: np.ndarray) -> None:

@@ -100,10 +100,10 @@ def write_reconstruction(
     >>> import xarray as xr
     >>> import chirpflow
     >>> t = np.arange(256) / 100
-    >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
-    >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": ("time", t, {"units": "s"})})
+    >>> wave = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
+    >>> ds = xr.Dataset({"signal": ("time", wave)}, {"time": ("time", t, {"units": "s"})})
     >>> chirpflow.write_reconstruction(chirpflow.fit(ds), "fit.zarr")
-    >>> bool(abs(chirpflow.open_signals("fit.zarr").signal - pulse).max() < 0.001)
+    >>> bool(abs(chirpflow.open_signals("fit.zarr").signal - wave).max() < 0.001)
     True
     """
     write = WRITERS[suffix_of(output, WRITERS)]

@@ -52,8 +52,8 @@ def bands(
     >>> import xarray as xr
     >>> import chirpflow
     >>> t = np.arange(256) / 100
-    >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
-    >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": t})
+    >>> wave = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
+    >>> ds = xr.Dataset({"signal": ("time", wave)}, {"time": t})
     >>> out = chirpflow.bands(chirpflow.fit(ds), frequencies=[10, 20])
     >>> print(f"{out.band_amplitude[100].values.round(2)} and a peak at {out.peak_frequency[100]:.1f} Hz")
     [0.   0.25] and a peak at 20.0 Hz

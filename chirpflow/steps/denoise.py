@@ -52,10 +52,10 @@ def denoise(
     >>> import xarray as xr
     >>> import chirpflow
     >>> n = np.arange(-1024, 1024)
-    >>> pulse = np.exp(-((n / 200) ** 2)) * np.cos(0.3 * n)
-    >>> noisy = pulse + 0.2 * np.random.default_rng(0).standard_normal(n.size)
+    >>> wave = np.exp(-((n / 200) ** 2)) * np.cos(0.3 * n)
+    >>> noisy = wave + 0.2 * np.random.default_rng(0).standard_normal(n.size)
     >>> out = chirpflow.denoise(xr.Dataset({"signal": ("time", noisy)}))
-    >>> bool((out.signal - pulse).std() < 0.1)
+    >>> bool((out.signal - wave).std() < 0.1)
     True
     """
     from chirpflow.kernels.conditioning.denoise import Denoise

@@ -55,8 +55,8 @@ def extrema(
     >>> import xarray as xr
     >>> import chirpflow
     >>> t = np.arange(256) / 100
-    >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
-    >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": t})
+    >>> wave = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
+    >>> ds = xr.Dataset({"signal": ("time", wave)}, {"time": t})
     >>> out = chirpflow.extrema(chirpflow.spectrum(ds))
     >>> print(f"{out.extrema_omega[0] / (2 * np.pi):.1f} Hz")
     20.0 Hz

@@ -127,8 +127,8 @@ def fit(
     >>> import xarray as xr
     >>> import chirpflow
     >>> t = np.arange(256) / 100
-    >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
-    >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": t})
+    >>> wave = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
+    >>> ds = xr.Dataset({"signal": ("time", wave)}, {"time": t})
     >>> out = chirpflow.fit(ds, max_chirps=4)
     >>> print(f"{out.n_chirps:d} at {out.chirp_delay[0]:.3f} s, {out.chirp_omega[0] / (2 * np.pi):.3f} Hz")
     1 at 1.000 s, 20.000 Hz

@@ -75,8 +75,8 @@ def reconstruct(
     >>> import xarray as xr
     >>> import chirpflow
     >>> t = np.arange(256) / 100
-    >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
-    >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": t})
+    >>> wave = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
+    >>> ds = xr.Dataset({"signal": ("time", wave)}, {"time": t})
     >>> chirps = chirpflow.fit(ds)
     >>> bool(abs(ds.signal - chirpflow.reconstruct(chirps)).max() < 0.001)
     True

@@ -59,8 +59,8 @@ def uncertainty(
     >>> import xarray as xr
     >>> import chirpflow
     >>> t = np.arange(400) / 100
-    >>> pulse = np.exp(-((t - 2) ** 2) / 0.18) * np.cos(2 * np.pi * 20 * t)
-    >>> noisy = pulse + 0.1 * np.random.RandomState(0).standard_normal(400)
+    >>> wave = np.exp(-((t - 2) ** 2) / 0.18) * np.cos(2 * np.pi * 20 * t)
+    >>> noisy = wave + 0.1 * np.random.RandomState(0).standard_normal(400)
     >>> ds = xr.Dataset({"signal": ("time", noisy)}, {"time": t})
     >>> out = chirpflow.uncertainty(chirpflow.fit(ds, max_chirps=2))
     >>> print(f"{out.chirp_frequency_error[0]:.2f} Hz", out.chirp_support.values > 0.9)

@@ -46,7 +46,7 @@ def read_phase(spectrum: np.ndarray, grid: Grid, samples: int, chirp: np.ndarray
         i = 2
     if i > spectrum.size - 3:
         i = spectrum.size - 3
-    # Less the turn that an event in the middle of the record makes, no event turns by over pi in a bin.
+    # Less the turn that an arrival in the middle of the trace makes, no arrival turns by over pi in a bin.
     turn = grid.step * (samples - 1) / 2
     a, b, c = _psi(spectrum, i - 2), _psi(spectrum, i - 1), _psi(spectrum, i)
     d, e = _psi(spectrum, i + 1), _psi(spectrum, i + 2)

@@ -56,7 +56,7 @@ def snr_of(traces: np.ndarray, chirps: np.ndarray) -> np.ndarray:
 
 
 def describe(chirps: np.ndarray, samples: int, interval: float) -> np.ndarray:
-    """(7, chirp): the quantities of DESCRIPTION for a (chirp, 6) array, in a record of `samples`."""
+    """(7, chirp): the quantities of DESCRIPTION for a (chirp, 6) array, in a trace of `samples`."""
     description = np.empty((len(DESCRIPTION), len(chirps)))
     _describe_each(chirps, int(samples), float(interval), description)
     return description
@@ -154,12 +154,12 @@ def _synthesize_each(
 
 @kernel
 def _energy(chirp: np.ndarray, samples: int, interval: float) -> float:
-    """Within the record: a steady tone is a chirp hundreds of records long, nearly all of it unobserved."""
+    """Within the trace: a steady tone is a chirp hundreds of traces long, nearly all of it unobserved."""
     amplitude, duration, phase, rate = shape_in_time(chirp)
     if not math.isfinite(amplitude + phase + duration):
         return np.nan
     if samples == 0:
-        # Chirps written by hand have no record. By Parseval, over all time: each Gaussian of the spectrum
+        # Chirps written by hand have no trace. By Parseval, over all time: each Gaussian of the spectrum
         # with itself, and with its mirror image, which counts near zero frequency.
         sweep, apart = chirp[KAPPA] * chirp[SIGMA], chirp[OMEGA] * chirp[OMEGA] / chirp[SIGMA]
         mirror = math.exp(-apart) / np.sqrt(np.sqrt(1 + sweep * sweep))

@@ -30,7 +30,7 @@ class Shapes:
 
     @classmethod
     def of(cls, parameters: np.ndarray, samples: int, iq: bool, flat: bool) -> "Shapes":
-        """From the paper's parameters, (channel, chirp, 6)."""
+        """From the paper's parameters, (channel, chirp, 6): `shape_in_time`, for whole arrays."""
         omega, sigma, delay, kappa = (parameters[0, :, column] for column in (OMEGA, SIGMA, DELAY, KAPPA))
         spread = 1 + (kappa * sigma) ** 2
         amplitude = parameters[..., ALPHA] * np.sqrt(2 * sigma / np.pi / np.sqrt(spread))
