@@ -9,7 +9,7 @@ from chirpflow.core.axis import read_axis
 from chirpflow.core.clock import Clock
 from chirpflow.core.lazy import Columns
 from chirpflow.core.lineage import Lineage, steps_of
-from chirpflow.core.origin import with_origin
+from chirpflow.core.origin import origin_of, with_origin
 from chirpflow.core.traces import is_windowed, require_dataset, sizes_without
 from chirpflow.errors import InputError
 from chirpflow.kernels.result import PARAMETERS, Status, parts_of
@@ -70,9 +70,7 @@ def read_chirps(ds: xr.Dataset, caller: str, variable: str = "signal", dim: str 
                 f"`{caller}` needs the coordinate 'time_origin', from which the chirps count time"
             )
         ds = with_origin(ds, read_axis(ds, dim), ())
-    origin = ds.variables["time_origin"].to_base_variable()
-    if "units" not in origin.attrs and origin.dtype.kind not in "mM" and dim in ds.variables:
-        origin.attrs = {**origin.attrs, "units": ds.variables[dim].attrs.get("units", "1")}
+    origin = origin_of(ds, dim)
     clock = Clock.of(origin)
     # Chirps that were written by hand have no lineage.
     lineage = lineage or Lineage(variable, "1", dim, 0, 0.0, clock.unit, "")

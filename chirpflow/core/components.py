@@ -15,15 +15,13 @@ from chirpflow.core.lazy import Reader, chunks_of, held_like, lazy_rows, with_co
 from chirpflow.core.lineage import without_fit
 from chirpflow.core.origin import with_origin
 from chirpflow.core.traces import Signal, is_windowed, per_trace, read_signal
-from chirpflow.core.variables import VARIABLES
+from chirpflow.core.variables import INSTRUMENT, TIMING, VARIABLES
 from chirpflow.errors import InputError
 from chirpflow.messages import counted
 
 log = logging.getLogger(__name__)
 
 _BY_STATION = ("component", "channel", "station")  # each means that, where it is not a dim
-_OF_AN_INSTRUMENT = ("network", "station", "location")
-_TIMING = ("time_origin", "n_samples", "sample_interval")
 _IN_STEP = 0.05  # samples by which traces may be out of step: 4.5 degrees at half the Nyquist frequency
 # A span that lacks a component is kept if it is this long, or this share of a trace that it is cut from.
 _WORTH_SAMPLES, _WORTH_SHARE = 2**14, 0.1
@@ -72,7 +70,7 @@ def letters_in(codes: np.ndarray) -> np.ndarray:
 
 def _check_in_step(ds: xr.Dataset, signal: Signal, shared: str) -> None:
     interval = signal.axis.interval or float(signal.traces.interval.min())
-    for name in (name for name in _TIMING if name in ds.variables and shared in ds.variables[name].dims):
+    for name in (name for name in TIMING if name in ds.variables and shared in ds.variables[name].dims):
         label = ds.variables[name].to_base_variable().compute().transpose(shared, ...)
         if name == "time_origin":
             apart = np.abs(Clock.of(label).between(label.values[:1], label.values)) > _IN_STEP * interval
@@ -149,7 +147,7 @@ def _regrouped(
     listed, data, coords = str(index.dims[1]), dict[str, xr.Variable](), dict[str, xr.Variable]()
     for name, variable in ds.variables.items():
         if listed in variable.dims:
-            wanted = xr.Variable(listed, leaders) if name in (listed, *_OF_AN_INSTRUMENT, *_TIMING) else index
+            wanted = xr.Variable(listed, leaders) if name in (listed, *INSTRUMENT, *TIMING) else index
             made = (
                 variable.to_base_variable() if name in ds.data_vars else variable.to_base_variable().compute()
             )
@@ -180,7 +178,7 @@ def _spans(
     ds: xr.Dataset, sizes: dict[str, int], starts: np.ndarray, lengths: np.ndarray, intervals: np.ndarray
 ) -> Iterator[_Span]:
     """Each instrument's time, cut wherever one of its components begins or ends. Windows are never cut."""
-    codes = [per_trace(ds, name, sizes) for name in _OF_AN_INSTRUMENT if name in ds.variables]
+    codes = [per_trace(ds, name, sizes) for name in INSTRUMENT if name in ds.variables]
     channels, instruments = per_trace(ds, "channel", sizes).astype(str), defaultdict(list)
     for trace, channel in enumerate(channels):
         place = (round(starts[trace] / intervals[trace]), lengths[trace]) if is_windowed(ds) else ()

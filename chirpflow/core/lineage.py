@@ -11,7 +11,7 @@ import xarray as xr
 from chirpflow.core.lazy import Columns
 from chirpflow.core.origin import stamp
 from chirpflow.core.traces import Signal, Traces
-from chirpflow.core.variables import VARIABLES, is_made, names_of
+from chirpflow.core.variables import EXTENT, VARIABLES, is_made, names_of
 from chirpflow.errors import InputError
 
 # The variable whose attributes say what each step was given.
@@ -86,7 +86,7 @@ class Lineage:
     @property
     def labels(self) -> tuple[str, ...]:
         """Those that give each trace's length and interval, if it has its own."""
-        return ("n_samples", "sample_interval") if self.ragged else ()
+        return EXTENT if self.ragged else ()
 
     def extents(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
         """The length and interval of each row, of columns that have the parameters and `labels`."""

@@ -23,6 +23,14 @@ def stamp(time: np.ndarray) -> str | int | float:
     return float(time / np.timedelta64(1, "s")) if time.dtype.kind == "m" else time.item()
 
 
+def origin_of(ds: xr.Dataset, dim: str) -> xr.Variable:
+    """`time_origin`, unread, with the unit of the axis along `dim` if it has none of its own."""
+    origin = ds.variables["time_origin"].to_base_variable()
+    if "units" not in origin.attrs and origin.dtype.kind not in "mM" and dim in ds.variables:
+        origin.attrs = {**origin.attrs, "units": ds.variables[dim].attrs.get("units", "1")}
+    return origin
+
+
 def axis_start(origin: xr.Variable) -> np.ndarray | None:
     """Where the axis began when `origin` was set, if that is recorded."""
     start = origin.attrs.get("axis_start")

@@ -4,18 +4,36 @@ import math
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
 
 from chirpflow.errors import InputError
 
 HERTZ = {"mHz": 1e-3, "Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
+_LOOSE_HERTZ = {"hz": 1.0, "hertz": 1.0, "s-1": 1.0, "1/s": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _HINTS = {
     "Hz": ", in Hz or with a unit such as 400MHz",
     "s": ", in seconds or with a unit such as 40ms",
     "s/m": ", in s/m or with a unit such as 2ms/m",
     "s/trace": ", in s/trace or with a unit such as 2ms/trace, since these traces have no positions",
 }
+
+
+def is_number(value: Any) -> bool:
+    """Whether it is a finite number. Python counts True as one, and NumPy a timedelta."""
+    return isinstance(value, Real) and not isinstance(value, bool | np.timedelta64) and math.isfinite(value)
+
+
+def is_count(value: Any) -> bool:
+    """Whether it is a whole number above 0."""
+    return isinstance(value, Integral) and not isinstance(value, bool | np.timedelta64) and int(value) > 0
+
+
+def hertz_per(unit: str) -> float | None:
+    """The Hz in a unit as a file spells it. Case counts only in "mHz", since many headers ignore it."""
+    return HERTZ.get(unit) or _LOOSE_HERTZ.get(unit.lower())
 
 
 def in_unit(name: str, value: Any, units: Mapping[str, float]) -> float:
@@ -29,7 +47,7 @@ def in_unit(name: str, value: Any, units: Mapping[str, float]) -> float:
             digits, unit = re.fullmatch(r"(.*?)\s*((?:[^\W\d]|/)*)", value.strip()).groups()  # type: ignore[union-attr]
             number = float(digits) * (units[unit] if unit else 1)
         else:
-            number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+            number = float(value) if is_number(value) else math.nan
         if math.isfinite(number):
             return number
     hint = next((text for unit, text in _HINTS.items() if unit in units), "")

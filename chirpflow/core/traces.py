@@ -18,6 +18,7 @@ from chirpflow.core.axis import Axis, read_axis, times_along
 from chirpflow.core.clock import Clock, sample_times, widen
 from chirpflow.core.lazy import PIECE, Reader, chunks_of, computed, in_pieces
 from chirpflow.core.mapping import Input, contiguous, map_rows
+from chirpflow.core.variables import EXTENT
 from chirpflow.errors import InputError
 
 # The most samples that are fitted, or conditioned, as one piece.
@@ -73,7 +74,7 @@ class Traces:
         An interval is worked out from the times of the first and last sample, as that of an even trace is.
         The two then agree to the last bit.
         """
-        samples, interval = (per_trace(ds, name, sizes) for name in ("n_samples", "sample_interval"))
+        samples, interval = (per_trace(ds, name, sizes) for name in EXTENT)
         sound = (samples >= 1) & (samples == np.floor(samples)) & (interval > 0) & (interval < np.inf)
         for row in np.flatnonzero(~sound)[:1]:
             raise InputError(

@@ -9,6 +9,13 @@ import numpy as np
 
 from chirpflow.kernels.result import Status
 
+# Labels that come with the traces, and that several folders know by name.
+CARRIER = "carrier_frequency"
+EXTENT = ("n_samples", "sample_interval")  # of each trace in a ragged archive
+TIMING = ("time_origin", *EXTENT)
+INSTRUMENT = ("network", "station", "location")
+CODES = (*INSTRUMENT, "channel")
+
 
 @dataclass(frozen=True)
 class Declared:

@@ -1,9 +1,7 @@
 """What a format's reader is asked for, and what it hands back, still unread."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ from numpy.typing import DTypeLike
 
 from chirpflow.core.axis import regular_axis
 from chirpflow.core.lazy import ReadRows, lazy_rows
+from chirpflow.core.quantities import is_number
 from chirpflow.errors import InputError
 from chirpflow.io.location import Location
 
@@ -35,17 +34,13 @@ class Request:
 
     def __post_init__(self) -> None:
         if (interval := self.sample_interval) is not None:
-            if not (_is_number(interval) and interval > 0):
+            if not (is_number(interval) and interval > 0):
                 raise InputError(f"sample_interval must be a positive number of seconds, not {interval!r}.")
             object.__setattr__(self, "sample_interval", float(interval))
-        if not (self.carrier_frequency is None or _is_number(self.carrier_frequency)):
+        if not (self.carrier_frequency is None or is_number(self.carrier_frequency)):
             raise InputError(f"carrier_frequency must be a number of Hz, not {self.carrier_frequency!r}.")
         if not isinstance(self.iq, bool | None):
             raise InputError(f"iq must be true or false, not {self.iq!r}.")
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool | np.timedelta64) and math.isfinite(value)
 
 
 @dataclass(frozen=True, eq=False, slots=True)

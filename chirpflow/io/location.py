@@ -161,6 +161,10 @@ class Location:
         """Report whatever a library raises in the block as a fault of this file."""
         return reported(lambda cause: self.error(f"{action}: {cause}"))
 
+    def reading(self, what: str = "part of it") -> AbstractContextManager[None]:
+        """`failing_as`, for a file that has opened."""
+        return self.failing_as(f"{what} cannot be read; it may be damaged")
+
 
 def given_paths(source: Paths) -> list[str]:
     """The input's paths, URLs and patterns, made absolute."""

@@ -8,6 +8,7 @@ from uuid import uuid4
 import xarray as xr
 
 from chirpflow.core.axis import LONGEST_INDEX
+from chirpflow.core.variables import TIMING
 from chirpflow.errors import InputError
 from chirpflow.io.archive import stacking
 from chirpflow.io.archive.dataset import assembled
@@ -121,7 +122,7 @@ def open_signals(
     # A fresh token: the same path may hold other samples than when it was last opened.
     chunked = signals.chunk(_chunks(signals["signal"]), token=uuid4().hex)
     # xarray warns when it saves dask-backed text, and the steps plan their work by an archive's timing.
-    timing = stacking.TIMING if stacking.has_own_timing(signals) else ()
+    timing = TIMING if stacking.has_own_timing(signals) else ()
     plain = {
         name: v.compute() if name in timing else v
         for name, v in signals.coords.variables.items()
@@ -160,7 +161,7 @@ def open_source(
     if strict is None:
         strict = listing.named == {listing.recordings[0].path} and len(listing.recordings) == 1
     signals = assembled(Gatherer(listing, request, span, strict, Channels() if join else None), select)
-    with listing.root.failing_as("its times cannot be read; it may be damaged"):
+    with listing.root.reading("its times"):
         return _indexed(signals, "time")
 
 

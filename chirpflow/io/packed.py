@@ -41,6 +41,13 @@ def unpacked(location: Location, head: bytes | None = None) -> Location:
     return location
 
 
+def is_tar(head: bytes) -> bool:
+    """The oldest kind has no signature, only a checksum."""
+    with suppress(tarfile.HeaderError):
+        return bool(tarfile.TarInfo.frombuf(head[: tarfile.BLOCKSIZE], "latin-1", "strict").name)
+    return head[257:262] == b"ustar"
+
+
 def members(location: Location, packing: str) -> tuple[list["Member"], bool]:
     """The files in a "tar" or "zip" file, by name, and whether their list is cut short."""
     root = Member(location.path, location.storage_options, outer=location, packing=packing)

@@ -12,6 +12,7 @@ import xarray as xr
 
 from chirpflow.core.internals import in_memory
 from chirpflow.core.lazy import Key, Reader, ReadRows, lazy_rows, lazy_variable, values_at
+from chirpflow.core.variables import EXTENT
 from chirpflow.errors import InputError
 from chirpflow.io.contents import Block
 from chirpflow.io.faults import MOST_SHOWN, Faults, cause_of, is_files_own
@@ -53,7 +54,7 @@ class Guard:
         guarded = {
             name: lazy_variable(v.dims, v.shape, v.dtype, partial(self._at, v), v.attrs, v.encoding)
             for name, v in part.variables.items()
-            if v.ndim and not in_memory(v) and name not in ("time", "n_samples", "sample_interval")
+            if v.ndim and not in_memory(v) and name not in ("time", *EXTENT)
         }
         variables = {**part.variables, **guarded}
         signal = variables.pop("signal")
@@ -91,7 +92,7 @@ class Guard:
 
     def _attempt(self, read: ReadRows, rows: np.ndarray, start: int, stop: int) -> np.ndarray | None:
         try:
-            with self.location.failing_as("part of it cannot be read; it may be damaged"):
+            with self.location.reading():
                 return read(rows, start, stop)
         except InputError as error:
             self._refuse(error)

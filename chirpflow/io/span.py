@@ -1,21 +1,19 @@
 """The stretch of time that `start`, `end` and `samples` ask for."""
 
-import math
 import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
-from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from chirpflow.core.axis import regular_axis
+from chirpflow.core.axis import falls, regular_axis
 from chirpflow.core.clock import SECONDS, Clock, in_seconds, seconds_per
-from chirpflow.core.quantities import has_unit, in_unit
+from chirpflow.core.quantities import has_unit, in_unit, is_count, is_number
 from chirpflow.errors import InputError
 from chirpflow.io.location import Location
 
@@ -43,9 +41,7 @@ class Span:
 
     @classmethod
     def of(cls, start: Moment | None, end: Moment | None, samples: int | None) -> "Span":
-        if samples is not None and (
-            isinstance(samples, bool | np.timedelta64) or not isinstance(samples, Integral) or samples < 1
-        ):
+        if samples is not None and not is_count(samples):
             raise InputError(f"`samples` must be a whole number above 0, not {samples!r}.")
         if start is not None and end is not None and samples is not None:
             raise InputError("Give at most two of `start`, `end` and `samples`.")
@@ -103,7 +99,7 @@ class Span:
         axis = signals.variables["date" if self.is_dated and has_dates(signals) else "time"]
         self.check_unit(location, Clock.of(axis).unit)
         length = axis.size
-        descending = bool(axis[-1].values < axis[0].values)
+        descending = falls(axis)
 
         def time_of(index: int) -> Any:
             return in_seconds(axis[length - 1 - index if descending else index])[()]
@@ -132,11 +128,11 @@ def _limit(name: str, value: Moment | None) -> Any:
     return in_unit(name, value, SECONDS) if has_unit(value) else moment(name, value)
 
 
-def moment(name: str, value: Moment | None) -> Any:
+def moment(name: str, value: Any) -> Any:
     """`start` or `end` as a float or a datetime64 in UTC. A day ends at its last instant."""
     if value is None:
         return None
-    if isinstance(value, Real) and not isinstance(value, bool | np.timedelta64) and math.isfinite(value):
+    if is_number(value):
         return float(value)
     with suppress(ValueError, OverflowError):
         when = datetime.fromisoformat(str(value))

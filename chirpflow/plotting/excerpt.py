@@ -13,8 +13,8 @@ import numpy as np
 
 from chirpflow.core.clock import widen
 from chirpflow.core.lazy import PIECE, Columns, in_pieces
+from chirpflow.core.variables import CARRIER
 from chirpflow.errors import InputError
-from chirpflow.io.decoding.stated import CARRIER
 from chirpflow.kernels.result import Status
 from chirpflow.messages import counted
 from chirpflow.plotting.canvas import GONE, peak, plain

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import AutoMinorLocator
 
+from chirpflow.core.variables import INSTRUMENT
 from chirpflow.plotting import canvas
 from chirpflow.plotting.canvas import FIT, SIGNAL, envelope, peak, plain
 from chirpflow.plotting.chirp_panel import Marks
@@ -18,7 +19,6 @@ _MOST_GUIDES = 20
 _GUIDED = "Upright lines mark the strongest of the well supported chirps."
 _QUIET, _MOST_BUSY = 0.005, 0.6  # shares of the energy at either end, and of the record's time
 _CROPPED = "The quiet ends of the record are left off. --start and --end choose another span."
-_INSTRUMENT = ("network", "station", "location")
 # The ticks of each, from its least value to its greatest.
 _POLARISATION: dict[str, tuple[str, list[float]]] = {
     "azimuth": ("Azimuth (°)", [0, 90, 180, 270, 360]),
@@ -39,7 +39,7 @@ def lanes_of(excerpt: Excerpt) -> np.ndarray | None:
     lanes = places.pop(fitted.shared)
     groups = [at for dim, at in places.items() if dim != "window"]
     if fitted.lineage.ragged and "channel" in fitted.labels:
-        *groups, channels = fitted.read(heads, [*{*_INSTRUMENT} & {*fitted.labels}, "channel"]).values()
+        *groups, channels = fitted.read(heads, [*{*INSTRUMENT} & {*fitted.labels}, "channel"]).values()
         groups.append(np.array([str(name)[:-1] for name in channels]))
     alike = all((own == own[0]).all() for own in groups) and np.allclose(
         excerpt.interval / excerpt.interval[0], 1

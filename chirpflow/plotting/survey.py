@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from chirpflow.core.cubes import holes_among
 from chirpflow.core.lazy import Columns
+from chirpflow.core.variables import CODES, TIMING
 from chirpflow.plotting.canvas import plain
 from chirpflow.plotting.excerpt import MOST_SAMPLES, Excerpt
 from chirpflow.plotting.scales import Unit, label_text
@@ -26,8 +27,6 @@ _MOST_SAMPLES = 3 * MOST_SAMPLES  # of all the traces: a day of three channels a
 # Traces are taken from the first this many slots for chirps, which is some 128 stored chunks of a variable.
 _REACH_SLOTS = 2**24
 _PLACES = ("position", "distance", "cdp", "crossline", "inline", "offset")
-_CODES = ("network", "station", "location", "channel")
-_TIMING = ("time_origin", "n_samples", "sample_interval", "window")
 
 
 def survey(records: FittedRecords, choice: Choice) -> Excerpt:
@@ -84,7 +83,7 @@ class TraceAxis:
         coordinates = [dim for dim in fitted.sizes if dim in fitted.ds.variables]
         ordered = {name: values for name, values in labels.items() if _in_order(values)}
         texts = {name: values for name, values in labels.items() if isinstance(values[0], str | bytes)}
-        codes = {name: texts[name] for name in _CODES if name in texts} or dict(list(texts.items())[:2])
+        codes = {name: texts[name] for name in CODES if name in texts} or dict(list(texts.items())[:2])
         # A 2-D line is numbered 0 or 1, if at all. A line of a cube is read by the cube's own numbers.
         lines = excerpt.records.read_labels(excerpt.numbers[:1], {"inline", "crossline"} - set(labels))
         if len(lines) == 1 and str(next(iter(lines.values()))[0]) not in ("0", "1"):
@@ -178,7 +177,9 @@ def _labels(excerpt: Excerpt) -> Columns:
     """The labels that differ among the records, those of their dims first."""
     fitted, heads = excerpt.fitted, excerpt.heads
     names = [name for name in fitted.labels if name in excerpt.records.labels or name in fitted.sizes]
-    labels = fitted.read(heads, [name for name in (*names, *_keys(excerpt.records)) if name not in _TIMING])
+    labels = fitted.read(
+        heads, [name for name in (*names, *_keys(excerpt.records)) if name not in (*TIMING, "window")]
+    )
     return {name: values for name, values in labels.items() if (values != values[:1]).any()}
 
 

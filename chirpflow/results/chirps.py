@@ -10,9 +10,8 @@ import xarray as xr
 from chirpflow.core.chirps import PARAMETER_NAMES, WAVEFORM_NAMES
 from chirpflow.core.clock import widen
 from chirpflow.core.lazy import Columns, read_rows
-from chirpflow.core.variables import POLARISATION, VARIABLES, is_made, names_of
+from chirpflow.core.variables import CARRIER, POLARISATION, VARIABLES, is_made, names_of
 from chirpflow.errors import InputError
-from chirpflow.io.decoding.stated import CARRIER
 from chirpflow.kernels.result import Status
 from chirpflow.results.choice import Choice
 from chirpflow.results.fitted import OWN_SPAN, Fitted, Mapper

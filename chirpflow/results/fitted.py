@@ -16,10 +16,10 @@ from chirpflow.core.cubes import holes_among
 from chirpflow.core.layout import Layout
 from chirpflow.core.lazy import Columns, read_rows, tight, unravel
 from chirpflow.core.lineage import Lineage
+from chirpflow.core.origin import origin_of
 from chirpflow.core.traces import is_windowed
-from chirpflow.core.variables import POLARISATION, VARIABLES
+from chirpflow.core.variables import CARRIER, POLARISATION, VARIABLES
 from chirpflow.errors import InputError, RunError, reported
-from chirpflow.io.decoding.stated import CARRIER
 from chirpflow.io.selection import choose_traces
 from chirpflow.io.span import Moment
 from chirpflow.kernels.result import Status
@@ -113,11 +113,7 @@ class Fitted(ABC):
     @cached_property
     def origin(self) -> xr.Variable:
         """The first row's `time_origin`, which shows the clock."""
-        origin = self.ds.variables["time_origin"].to_base_variable()
-        origin = origin.isel(dict.fromkeys(self.sizes, slice(1)), missing_dims="ignore")
-        if "units" not in origin.attrs and origin.dtype.kind not in "mM" and "time" in self.ds.variables:
-            origin.attrs = {**origin.attrs, "units": self.ds.variables["time"].attrs.get("units", "1")}
-        return origin
+        return origin_of(self.ds, "time").isel(dict.fromkeys(self.sizes, slice(1)), missing_dims="ignore")
 
     @property
     def clock(self) -> Clock:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import xarray as xr
 
 from chirpflow.core.internals import core_count
 from chirpflow.core.origin import axis_start
+from chirpflow.core.quantities import is_count
 from chirpflow.engine.workers import in_order
 from chirpflow.errors import WorkflowError
 from chirpflow.io.recording import Recording
@@ -22,9 +22,7 @@ Map = Callable[..., Iterator[Any]]
 
 def on_workers(workers: int | None) -> Map:
     """As the built-in `map`, on as many cores as a user asks for."""
-    if workers is not None and (
-        isinstance(workers, bool) or not isinstance(workers, Integral) or workers < 1
-    ):
+    if workers is not None and not is_count(workers):
         raise WorkflowError(f"`workers` must be a whole number above 0, not {workers!r}.")
     return partial(in_order, workers=workers or core_count())
 

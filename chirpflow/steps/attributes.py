@@ -13,7 +13,7 @@ from chirpflow.core.mapping import map_rows
 from chirpflow.core.origin import time_type
 from chirpflow.core.step import checked
 from chirpflow.core.traces import Extent, is_windowed
-from chirpflow.core.variables import POLARISATION, forms_of, names_of
+from chirpflow.core.variables import CARRIER, POLARISATION, forms_of, names_of
 from chirpflow.errors import InputError
 from chirpflow.kernels.result import DELAY, PULSE_DURATIONS, parts_of
 
@@ -60,8 +60,8 @@ def attributes(ds: xr.Dataset, *, variable: str = "signal", dim: str = "time") -
     >>> import xarray as xr
     >>> import chirpflow
     >>> t = np.arange(256) / 100
-    >>> pulse = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
-    >>> ds = xr.Dataset({"signal": ("time", pulse)}, {"time": t})
+    >>> wave = np.exp(-((t - 1) ** 2) / 0.02) * np.cos(2 * np.pi * 20 * t)
+    >>> ds = xr.Dataset({"signal": ("time", wave)}, {"time": t})
     >>> first = chirpflow.attributes(chirpflow.fit(ds)).isel(chirp=0)
     >>> print(f"{first.chirp_time:.2f} s, {first.chirp_frequency:.1f} Hz, height {first.chirp_amplitude:.2f}")
     1.00 s, 20.0 Hz, height 1.00
@@ -94,7 +94,7 @@ def attributes(ds: xr.Dataset, *, variable: str = "signal", dim: str = "time") -
     if is_windowed(ds) and {"own_start", "own_stop"} <= set(ds.variables):
         owned = (delay >= ds.variables["own_start"]) & (delay < ds.variables["own_stop"])
         made["chirp_owned"] = owned
-    if "carrier_frequency" in fitted.variables and chirps.clock.unit == "s":
+    if CARRIER in fitted.variables and chirps.clock.unit == "s":
         made["chirp_true_frequency"] = made["chirp_frequency"] + _carrier(fitted, chirps.sizes)
     if flat:
         made["chirp_length"] = PULSE_DURATIONS * made["chirp_duration"]
@@ -116,7 +116,7 @@ def _attributes(iq: int, flat: bool, extent: Extent, *parameters: np.ndarray) ->
 
     chirps = np.stack(parameters, axis=-1).reshape(-1, len(parameters))
     (*described, energy), *others = (describe(part, *extent) for part in parts_of(chirps, iq))
-    # Chirps that were written by hand have no record to be outside.
+    # Chirps that were written by hand have no trace to be outside.
     reach = extent.samples * extent.interval / 2 or np.inf
     if flat:  # noise may draw the edge of a pulse that is cut off a little way in
         length = PULSE_DURATIONS * described[2]
@@ -127,7 +127,7 @@ def _attributes(iq: int, flat: bool, extent: Extent, *parameters: np.ndarray) ->
 
 
 def _carrier(ds: xr.Dataset, sizes: dict[str, int]) -> xr.Variable:
-    carrier = ds.variables["carrier_frequency"].to_base_variable()
+    carrier = ds.variables[CARRIER].to_base_variable()
     if (
         carrier.attrs.get("units", "Hz") != "Hz"
         or carrier.dtype.kind not in "iuf"

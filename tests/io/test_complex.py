@@ -74,6 +74,14 @@ def test_labelled_formats_keep_complex_samples_and_the_carrier(save, survey, req
     assert open_signals(save(waves, **options), carrier_frequency=5).carrier_frequency == 5
 
 
+@pytest.mark.parametrize(("unit", "hertz"), [("mHz", 0.005), ("MHz", 5e6), ("MHZ", 5e6), ("1/s", 5)])
+def test_a_stated_frequency_tells_milli_from_mega(tmp_path, unit, hertz):
+    stated = (), 5.0, {"units": unit}
+    xr.Dataset({"x": ("time", WAVE[0]), "fs": stated, "fc": stated}).to_zarr(tmp_path / "a", zarr_format=2)
+    ds = open_signals(tmp_path / "a")
+    assert (1 / interval(ds), float(ds.carrier_frequency)) == pytest.approx((hertz, hertz))
+
+
 def test_echoes_along_range_are_not_passed_over_for_a_series_along_time(tmp_path):
     ds = xr.Dataset({"echoes": (("pulse", "range"), WAVE), "altitude": ("time", np.ones(9))})
     ds.to_zarr(tmp_path / "a", consolidated=False)

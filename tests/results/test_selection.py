@@ -13,6 +13,7 @@ from chirpflow import export, plot, write_reconstruction
 from chirpflow.engine import source
 from chirpflow.errors import InputError, RunError
 from chirpflow.io.selection import choose_traces
+from chirpflow.results.choice import time_of
 from tests.plotting.test_plot import unfinished
 from tests.results.made import line_samples, run
 
@@ -62,6 +63,11 @@ def line():
     ds = xr.Dataset({"signal": (("trace", "time"), line_samples())}, labels)
     ds.to_zarr("line.zarr", consolidated=False, encoding={"signal": {"chunks": (4, 250)}})
     return "line.zarr"
+
+
+def test_a_timedelta_is_not_taken_for_that_many_seconds():
+    with pytest.raises(InputError, match="`start` must be a number, in seconds"):
+        time_of(xr.Variable((), 0.0, {"units": "s"}), "start", np.timedelta64(40_000_000, "ns"))
 
 
 def test_a_label_that_an_unfinished_run_has_yet_to_write_loses_no_traces(line, monkeypatch):

@@ -8,12 +8,13 @@ import xarray as xr
 
 from chirpflow.core.lazy import tight
 from chirpflow.core.traces import is_ragged
+from chirpflow.core.variables import CARRIER
 from chirpflow.io.archive import stacking
 from chirpflow.io.archive.files import File, Gatherer
 from chirpflow.io.archive.listing import Listing
 from chirpflow.io.contents import Block, source_encoding
 from chirpflow.io.decoding.signals import without_epochs
-from chirpflow.io.decoding.stated import CARRIER, carrier
+from chirpflow.io.decoding.stated import carrier
 from chirpflow.io.faults import MOST_SHOWN, MOST_STORED, condensed, describe_faults, fault_attributes
 from chirpflow.io.joining.records import joined
 from chirpflow.io.selection import choose_traces, labels_of, numbered

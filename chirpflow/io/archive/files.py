@@ -17,6 +17,7 @@ from chirpflow.io.contents import Block, Request
 from chirpflow.io.decoding.signals import signals_of
 from chirpflow.io.faults import Faults, cause_of, describe_faults, is_files_own, printable
 from chirpflow.io.formats import format_of, read_file
+from chirpflow.io.formats.csv import TABLE
 from chirpflow.io.joining.channels import Channels
 from chirpflow.io.location import Location
 from chirpflow.io.salvage import Guard
@@ -28,7 +29,6 @@ _ASKS = re.compile(
     r"`(variable|dim|sample_interval|iq|sample_type|header_bytes|carrier_frequency)\b"
     r"|there is no variable|has no dimension|pip install|by URL"
 )
-_TABLE = "CSV"  # any text may pass for one, so beside other recordings it is likely a list or a log
 
 
 @dataclass(slots=True)
@@ -114,12 +114,12 @@ class Gatherer:
 
     def _check_options(self, files: list[File], failed: list[tuple[Location, InputError]]) -> None:
         """If half of the files ask for another option, the option is at fault and not they."""
-        has_recordings = any(file.format != _TABLE for file in files)
+        has_recordings = any(file.format != TABLE for file in files)
         asking = [
             error
             for location, error in failed
             if _ASKS.search(str(error).removeprefix(f"{location}: "))
-            and _format(location, self.request) not in ("", _TABLE if has_recordings else "")
+            and _format(location, self.request) not in ("", TABLE if has_recordings else "")
         ]
         if asking and len(asking) >= len(files):
             raise asking[0]
@@ -179,11 +179,11 @@ class Gatherer:
                 except EmptySpanError as error:
                     file.outside = error
                     continue
-            with location.failing_as("its labels cannot be read; it may be damaged"):
+            with location.reading("its labels"):
                 blocks += stacking.blocks_of(location, part, self.request.sample_interval)
         file.parts = blocks
         if self.channels:
-            with location.failing_as("its labels cannot be read; it may be damaged"):
+            with location.reading("its labels"):
                 told = [
                     self.channels.of(block, file.format, file.attrs, file.signal_attrs) for block in blocks
                 ]
@@ -218,7 +218,7 @@ def _alike(files: list[File], strict: bool) -> tuple[list[File], list[tuple[Loca
         if len(files) > 1 and file.parts and not strict
     }
     voters = [file for file in files if file.location.path in kinds]
-    voters = [file for file in voters if file.format != _TABLE] or voters
+    voters = [file for file in voters if file.format != TABLE] or voters
     for usual, votes in Counter(kinds[file.location.path] for file in voters).most_common(1):
         if 2 * votes > len(voters):
             odd = {path: kind for path, kind in kinds.items() if kind != usual}

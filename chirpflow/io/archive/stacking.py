@@ -14,13 +14,12 @@ from chirpflow.core.axis import regular_axis, unevenness
 from chirpflow.core.clock import in_seconds, seconds_in
 from chirpflow.core.lazy import Reader, ReadRows, lazy_label, lazy_rows
 from chirpflow.core.traces import is_ragged, per_trace
+from chirpflow.core.variables import EXTENT, TIMING
 from chirpflow.io.contents import Block
 from chirpflow.io.decoding.signals import units_and_calendar
 from chirpflow.io.location import Location
 from chirpflow.io.span import Span, outside
 
-# The coordinates that say when each trace's samples were taken.
-TIMING = ("time_origin", "n_samples", "sample_interval")
 # Intervals count as one if the longest trace's end moves by less than this many samples.
 _SAME_INTERVAL = 1e-4
 
@@ -41,7 +40,7 @@ def blocks_of(location: Location, signals: xr.Dataset, sample_interval: float | 
     origins = _along_traces(signals.variables.get("time_origin", xr.Variable((), 0.0)), sizes)
 
     if is_ragged(signals):
-        lengths, intervals = (per_trace(signals, name, sizes) for name in TIMING[1:])
+        lengths, intervals = (per_trace(signals, name, sizes) for name in EXTENT)
         intervals = np.full(count, sample_interval) if sample_interval else intervals
         if not np.all((lengths >= 1) & (lengths <= axis.size) & (intervals > 0)):
             raise location.error("its `n_samples` or `sample_interval` is damaged, or was never written.")
@@ -267,7 +266,7 @@ def _read_samples(
     values = np.full((len(rows), stop - start), np.nan, dtype)
     for block, place, own in _shares(edges, blocks, rows):
         if (end := min(stop, block.samples)) > start:
-            with block.location.failing_as("part of it cannot be read; it may be damaged"):
+            with block.location.reading():
                 values[place, : end - start] = block.read(own, start, end)
     return values
 

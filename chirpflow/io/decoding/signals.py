@@ -14,10 +14,11 @@ from chirpflow.core.axis import JITTER, regular_axis, unevenness
 from chirpflow.core.clock import seconds_per, unit_name
 from chirpflow.core.lazy import PIECE, Key, lazy_variable, values_at
 from chirpflow.core.traces import is_ragged
+from chirpflow.core.variables import CARRIER
 from chirpflow.io.contents import Contents, Request, source_encoding
 from chirpflow.io.decoding.choosing import choose_clock, coordinate_names
 from chirpflow.io.decoding.samples import chosen_samples, decode
-from chirpflow.io.decoding.stated import CARRIER, agreed_interval, is_carrier, stated_carrier, stated_interval
+from chirpflow.io.decoding.stated import agreed_interval, is_carrier, stated_carrier, stated_interval
 from chirpflow.io.location import Location
 
 _SINCE = re.compile(" since ", re.IGNORECASE)
@@ -199,7 +200,7 @@ def _view(
 
 
 def _read(location: Location, source: xr.Variable, order: Sequence[Hashable], key: Key) -> np.ndarray:
-    with location.failing_as("part of it cannot be read; it may be damaged"):
+    with location.reading():
         return source.isel(dict(zip(order, key, strict=True))).compute().transpose(*order).values
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from chirpflow.core.clock import seconds_per
+from chirpflow.core.quantities import hertz_per
+from chirpflow.core.variables import CARRIER
 from chirpflow.io.location import Location
 
-CARRIER = "carrier_frequency"
-_HERTZ = {"hz": 1.0, "hertz": 1.0, "s-1": 1.0, "1/s": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 # Without case or underscores. The group is a unit at the end of the name, as in `fs_MHz`.
 _RATE = re.compile(r"(?:fs|sr|srate|fsamp(?:le)?|samp(?:le|ling)?(?:rate|freq(?:uency)?))([kmg]?hz)?")
 _INTERVAL = re.compile(r"(?:dt|ts|deltat|xdelta|tinterval|sampl(?:e|ing)(?:interval|period))([munp]?s)?")
@@ -40,6 +40,11 @@ def carrier(hertz: Any, dims: Any = ()) -> xr.Variable:
     return xr.Variable(dims, np.asarray(hertz, np.float64), {"long_name": "carrier frequency", "units": "Hz"})
 
 
+def capture_time(date: np.datetime64) -> xr.Variable:
+    """The coordinate that dates a trace whose axis counts from 0."""
+    return xr.Variable((), date, {"long_name": "date of the first sample"})
+
+
 def _numbers(
     pattern: re.Pattern[str], named: Mapping[str, Any], dims: Collection[Any] = ()
 ) -> Iterator[tuple[str, xr.Variable, str]]:
@@ -60,7 +65,7 @@ def stated_interval(named: Mapping[str, Any]) -> dict[str, float]:
     """The seconds between samples, by the name of each of these variables and attributes that gives them."""
     found = {}
     for name, value, unit in _numbers(_RATE, named):
-        if (hertz := float(value) * _HERTZ.get(unit.lower() or "hz", 0)) > 0:
+        if (hertz := float(value) * (hertz_per(unit or "Hz") or 0)) > 0:
             found[name] = 1 / hertz
     for name, value, unit in _numbers(_INTERVAL, named):
         found[name] = float(value) * (seconds_per(unit or "s") or 0)
@@ -82,7 +87,7 @@ def stated_carrier(
     """The carrier that these variables and attributes give: one, or one for each trace along `dims`."""
     found = {}
     for name, value, unit in _numbers(_CARRIER, named, dims):
-        if scale := _HERTZ.get(unit.lower() or "hz"):
+        if scale := hertz_per(unit or "Hz"):
             found[name] = carrier(value.values * scale, value.dims)
             if not unit:
                 notes.append(f"`{name}` is taken as the carrier, in Hz: {value.values.flat[0]:.12g}.")

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from chirpflow.core.variables import CARRIER
 from chirpflow.io.contents import Contents, Request, sampled
-from chirpflow.io.decoding.stated import CARRIER, carrier
+from chirpflow.io.decoding.stated import carrier
 from chirpflow.io.formats.raw import Frames
 from chirpflow.io.formats.riff import Chunks
 from chirpflow.io.location import Location

@@ -7,15 +7,15 @@ import xarray as xr
 
 from chirpflow.errors import InputError
 from chirpflow.io.contents import Block, Contents
+from chirpflow.io.formats.csv import TABLE
 from chirpflow.io.formats.npy import is_npy
-from chirpflow.io.formats.sigmf import META, is_tar
+from chirpflow.io.formats.sigmf import META
 from chirpflow.io.location import Location
-from chirpflow.io.packed import Packed, members
+from chirpflow.io.packed import Packed, is_tar, members
 
 _ZIP = b"PK\x03\x04"
 _DEEPEST = 6  # packings around a file. K-NET sends three, and a zip file can be made to hold itself.
 _STORE = ("/zarr.json", "/.zarray")
-_TABLE = "CSV"  # any text may pass for one, so beside other recordings it is likely a list or a log
 
 
 def is_bundle(location: Location, head: bytes) -> bool:
@@ -46,15 +46,15 @@ def read_bundle(
             member.info()
             told = notes  # what unpacks soundly and is no recording has only come along
             kinds[name] = identify(member)
-            told = notes if kinds[name] == _TABLE else faults
+            told = notes if kinds[name] == TABLE else faults
             opened[name] = read(member)
             beside |= {path.removeprefix(prefix) for path in opened[name].sidecars} - {name}
         except InputError as error:
             told[name] = [f"{name} is skipped: {str(error).removeprefix(f'{member}: ')}"]
-    has_recordings = any(kinds[name] != _TABLE for name in opened)
+    has_recordings = any(kinds[name] != TABLE for name in opened)
     parts: list[Contents | Block] = []
     for name, contents in opened.items():
-        if has_recordings and kinds[name] == _TABLE:
+        if has_recordings and kinds[name] == TABLE:
             notes[name] = [f"{name} is skipped: it is a table among recordings."]
         elif name not in beside:
             notes[name] = [f"{name}: {note}" for note in contents.notes]

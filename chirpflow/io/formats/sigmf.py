@@ -1,4 +1,4 @@
-"""SigMF: bare samples with their metadata in JSON, as two files or in a tar archive."""
+"""SigMF: bare samples with their metadata in JSON, as two files or in a tar file."""
 
 import json
 import logging
@@ -14,18 +14,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from chirpflow.core.clock import SECOND
+from chirpflow.core.variables import CARRIER
 from chirpflow.errors import InputError
 from chirpflow.io.contents import Contents, Request
-from chirpflow.io.decoding.stated import CARRIER, carrier
+from chirpflow.io.decoding.stated import capture_time, carrier
 from chirpflow.io.formats.raw import Frames, SampleType, whole_frames
 from chirpflow.io.location import Location
+from chirpflow.io.packed import is_tar
 from chirpflow.io.recording import Recording
 from chirpflow.io.span import moment
 
 log = logging.getLogger(__name__)
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
-_SECOND = np.timedelta64(1, "s")
 
 
 @dataclass
@@ -40,15 +42,8 @@ class _Stretch:
 
 
 def is_sigmf(location: Location, head: bytes) -> bool:
-    """Whether it is either file of a recording, by its name, or a tar archive."""
+    """Whether it is either file of a recording, by its name, or a tar file."""
     return location.path.endswith((META, DATA)) or is_tar(head)
-
-
-def is_tar(head: bytes) -> bool:
-    """The oldest kind has no signature, only a checksum."""
-    with suppress(tarfile.HeaderError):
-        return bool(tarfile.TarInfo.frombuf(head[: tarfile.BLOCKSIZE], "latin-1", "strict").name)
-    return head[257:262] == b"ustar"
 
 
 def meta_of(data: Location) -> Location | None:
@@ -111,7 +106,7 @@ def _archived(location: Location, request: Request, notes: list[str]) -> Iterato
         members = {each.name: each for each in archive if each.isfile() and not each.issparse()}
     names = sorted(name for name in members if name.endswith(META) and PurePosixPath(name).name[0] != ".")
     if not names:
-        raise location.error(f"it is a tar archive that is truncated, or has no {META} file. Unpack it.")
+        raise location.error(f"it is a tar file that is truncated, or has no {META} file. Unpack it.")
     for name in names:
         meta = _parsed(location, location.read(members[name].offset_data, members[name].size))
         if (data := members.get(_data_path(location, name, meta))) is None:
@@ -166,7 +161,7 @@ def _recording(
         if stretch.frequency is not None:
             own[CARRIER] = carrier(stretch.frequency)
         if stretch.date is not None:
-            own["capture_time"] = xr.Variable((), stretch.date, {"long_name": "date of the first sample"})
+            own["capture_time"] = capture_time(stretch.date)
         variables = kind.variables(Frames.of(data, size, stretch.runs), interval or 1.0, own, stretch.start)
         variables["time"].attrs["units"] = "s" if interval else "sample"
         parts.append(Contents(variables, attrs, faults=faults))
@@ -214,7 +209,7 @@ def _stretches(
         if date is not None:
             epoch = date - np.timedelta64(round(start * 1e9), "ns") if epoch is None else epoch
             # The count of samples is exact where there is one, and a date is only as good as its digits.
-            if not lost and abs((dated := (date - epoch) / _SECOND) - start) > max(precision, interval / 2):
+            if not lost and abs((dated := (date - epoch) / SECOND) - start) > max(precision, interval / 2):
                 start = dated
         if not stretches or start != elapsed or frequency != stretches[-1].frequency:
             stretches.append(_Stretch(number - added, frequency, date, start))
@@ -235,7 +230,7 @@ def _date(capture: dict[str, Any], notes: list[str]) -> tuple[Any, float]:
 
 
 def write_sigmf(recording: Recording, path: Path) -> None:
-    """An archive of one recording, with a channel for each trace."""
+    """A tar file of one recording, with a channel for each trace."""
     records, (samples, interval) = recording.records, recording.extent("SigMF")
     numbers = np.arange(records.count)
     labels, starts = records.read_labels(numbers, [CARRIER, "capture_time"]), recording.starts(numbers)

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from chirpflow.core.variables import CODES
 from chirpflow.io.contents import Block
 
 # These count through a channel's files, as do any that hold dates.
 _COUNTERS = {"file", "capture", "recording", "field_record"}
 # Attributes by which formats name an instrument and what it measures.
-_NAMING = ("network", "station", "location", "channel", "instrument_id", "tag", "data_type", "gauge_length")
+_NAMING = (*CODES, "instrument_id", "tag", "data_type", "gauge_length")
 
 
 class Channels:

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from chirpflow.core.variables import CODES
 from chirpflow.io.archive.files import File
 from chirpflow.io.contents import Block
 from chirpflow.io.joining.chains import merged
 from chirpflow.io.joining.starts import Piece, placed
 from chirpflow.messages import counted
 
-_CODES = ("network", "station", "location", "channel")
 _WORD = re.compile(r"\d+|[^\W\d_]+")
 _MOST_TOLD = 3  # of a channel's overlaps
 
@@ -45,7 +45,7 @@ def joined(
 
 
 def _codes(block: Block) -> list[str]:
-    labels = (np.asarray(block.labels.get(name, "")) for name in _CODES)
+    labels = (np.asarray(block.labels.get(name, "")) for name in CODES)
     return [label.item() if not label.ndim and isinstance(label.item(), str) else "" for label in labels]
 
 

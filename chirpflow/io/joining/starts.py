@@ -14,9 +14,10 @@ from pathlib import PurePosixPath
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
+from chirpflow.core.clock import SECOND
 from chirpflow.io.contents import Block
+from chirpflow.io.decoding.stated import capture_time
 from chirpflow.io.joining.channels import is_date
 
 _DAY = r"(?<!\d)((?:19|20)\d\d)[-_./]?(\d\d)[-_./]?(\d\d)"
@@ -35,7 +36,6 @@ _DATES = {
 }
 _NUMBER = re.compile(r"([0-9]+)")
 _LONGEST_COUNTER = 6  # digits; a longer number is a time, which need not go up in ones
-_SECOND = np.timedelta64(1, "s")
 
 
 class Piece(NamedTuple):
@@ -92,7 +92,7 @@ def _name_dates(pieces: Sequence[Piece], pattern: re.Pattern[str], unit: int) ->
     if len(set(dates)) == 1:  # the parts of one capture may all bear its date
         return []
     # What goes up in ones, as in 20240229_0001, is a counter, unless the files last about that long.
-    counts = np.mean(np.diff(np.unique(dates)) == unit * _SECOND) >= 0.5
+    counts = np.mean(np.diff(np.unique(dates)) == unit * SECOND) >= 0.5
     length = np.median([block.samples * block.interval for block, _, _ in pieces])
     return [] if counts and not unit / 2 <= length <= 3 * unit else dates
 
@@ -121,15 +121,16 @@ def _by_dates(
     stated = None
     for at in np.argsort(ticks, kind="stable"):
         block, before = blocks[at], stated
-        start = stated = float((dates[at] - first) / _SECOND)
+        start = stated = float((dates[at] - first) / SECOND)
         if run and stated == before:  # a copy, unless its samples differ
             start = run[-1].start
         elif run and run[-1].location != block.location and run[-1].location.path not in bad:
             end = run[-1].time_of(run[-1].samples)
             if abs(stated - end) < digit - block.interval / 2:
                 start, is_assumed = end, is_assumed or abs(stated - end) > block.interval / 2
-        dated = {"capture_time": xr.Variable((), dates[at], {"long_name": "date of the first sample"})}
-        labels = {**block.labels, **dated} if where == "names" else block.labels
+        labels = (
+            {**block.labels, "capture_time": capture_time(dates[at])} if where == "names" else block.labels
+        )
         run.append(replace(block, start=np.float64(start), labels=labels))
     note = (
         f"The files are placed by the dates in their {where}, so a gap of less than {digit:g} s is not seen."

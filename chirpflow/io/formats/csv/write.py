@@ -13,6 +13,7 @@ from pyarrow import csv, parquet
 
 from chirpflow.core.clock import Clock, sample_times
 from chirpflow.core.lazy import unravel
+from chirpflow.core.variables import CODES
 from chirpflow.io.recording import Recording
 
 # The places at which a spreadsheet may begin a cell, if a formula's first character comes next. One that
@@ -22,7 +23,7 @@ _FORMULA = re.compile(
 )
 _DECIMALS = {"s": 0, "ms": 3, "us": 6, "ns": 9}
 _NOTES = ("units", "calendar", "long_name")
-_NAMING = ("network", "station", "location", "channel", "cdp")
+_NAMING = (*CODES, "cdp")
 # Parquet keeps a description of every row group in memory, so small batches are gathered.
 _GROUP_ROWS = 2**16
 

@@ -6,7 +6,6 @@ The bytes are decoded here because segyio misreads 24-bit samples, guesses at in
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
-from numbers import Integral
 from typing import Any
 from uuid import uuid4
 
@@ -15,6 +14,7 @@ import xarray as xr
 
 from chirpflow.core.axis import regular_axis
 from chirpflow.core.lazy import lazy_label
+from chirpflow.core.quantities import is_count
 from chirpflow.errors import InputError
 from chirpflow.io.contents import Contents, Request, sampled
 from chirpflow.io.formats.binary import BLOCK_BYTES, Fields
@@ -156,7 +156,7 @@ def check_header_bytes(header_bytes: Mapping[str, int]) -> None:
     for name, byte in header_bytes.items():
         if name not in COORDINATES:
             raise InputError(f"`header_bytes` has no {name!r}. It can move: {', '.join(COORDINATES)}.")
-        if isinstance(byte, bool) or not isinstance(byte, Integral) or not 1 <= int(byte) <= _LAST_FIELD:
+        if not is_count(byte) or byte > _LAST_FIELD:
             raise InputError(
                 f"`header_bytes`: {name} must start at a byte from 1 to {_LAST_FIELD}, not {byte!r}."
             )
