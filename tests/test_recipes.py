@@ -42,7 +42,7 @@ def test_the_line_has_a_bright_spot_and_a_low_frequency_shadow_below_it():
     cook("line")
 
     def section(hertz):
-        with segyio.open(f"line_{hertz}Hz.sgy", ignore_geometry=True) as file:
+        with segyio.open(f"band_{hertz}Hz.sgy", ignore_geometry=True) as file:
             return file.trace.raw[:]
 
     low, middle, high = map(section, (15, 30, 45))
