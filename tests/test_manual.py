@@ -163,7 +163,7 @@ def test_a_step_and_a_format_are_added_as_contributors_are_told(tmp_path, monkey
 
 def test_the_readme_lists_every_page():
     assert {page.relative_to(ROOT / "docs").as_posix() for page in PAGES[1:]} == set(
-        re.findall(r"^\| \[.*\]\(docs/(.*)\)", README, re.MULTILINE)
+        re.findall(r"\]\(docs/([^)#]*\.md)", README)
     )
 
 
