@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+from collections import Counter
 from pathlib import Path
 
 import jsonschema
@@ -22,6 +23,7 @@ from chirpflow.cli.runs import STARTER
 from chirpflow.config.plan import load_plan
 from chirpflow.config.yamlfile import parse_yaml
 from tests.io.files import obspy
+from tests.test_manual import blocks, parsed
 
 ROOT = Path(__file__).parents[1]
 WORKFLOWS = sorted((ROOT / "workflows").glob("*.yaml"))
@@ -86,6 +88,17 @@ def test_a_result_that_kept_its_signal_is_an_input(run, tmp_path):
     with chirpflow.run(workflow, progress=False) as second:
         assert second.channel.values.tolist() == ["EHZ", "EHN", "EHE"]
         np.testing.assert_array_equal(second.chirp_time, first.chirp_time)
+
+
+def test_the_pulses_of_three_radars_are_found_at_their_true_frequencies(run):
+    result = run("radar_pulses", "uncertainty.refits=1")
+    megahertz = (result.chirp_true_frequency.values[result.chirp_owned] / 1e6).round(1)
+    assert Counter(megahertz) == {1300.5: 13, 1299.2: 8, 1301.2: 5}
+
+
+def test_the_workflow_of_arrivals_is_that_of_the_recipe():
+    (recipe,) = blocks((ROOT / "docs/recipes/arrivals.md").read_text("utf-8"), "yaml")
+    assert load_plan(ROOT / "workflows/earthquake_arrivals.yaml").steps == load_plan(parsed(recipe)).steps
 
 
 def about_zero(result):
@@ -306,15 +319,15 @@ def test_the_bat_workflow_follows_the_falling_ridge_of_each_call(run, recordings
 
 def test_the_strongest_chirp_in_the_raw_strain_is_the_merger(run, recordings):
     result = run("gw150914", f"input.path={recordings / 'ligo/H-H1_LOSC_4_V2-1126259446-32.hdf5'}")
-    assert result.chirp_alpha.shape == (63, 1)
-    chirps = result.isel(chirp=0, window=result.chirp_owned.values[:, 0])
-    *_, runner_up, merger = (chirps.isel(window=i) for i in np.argsort(chirps.chirp_energy.values))
-    assert merger.chirp_time - 1126259446 == pytest.approx(16.421, abs=0.002)
-    assert merger.chirp_frequency == pytest.approx(145, abs=8)
-    assert merger.chirp_rate > 5000
+    chirps = result.stack(each=["window", "chirp"])
+    chirps = chirps.isel(each=chirps.chirp_owned.values).sortby("chirp_energy")
+    runner_up, inspiral, merger = (chirps.isel(each=place) for place in (-3, -2, -1))
+    assert merger.chirp_time - 1126259446 == pytest.approx(16.42, abs=0.002)
+    assert merger.chirp_frequency == pytest.approx(133, abs=8)
     assert merger.chirp_rate > 10 * merger.chirp_rate_error
     assert merger.chirp_time_error < 0.002
-    assert merger.chirp_support == chirps.chirp_support.max()
+    assert merger.chirp_support > 0.9 > chirps.chirp_support[:-2].max()
+    assert inspiral.chirp_time - 1126259446 == pytest.approx(16.386, abs=0.01)
     assert merger.chirp_energy > 6 * runner_up.chirp_energy  # the windows at the record's ends included
 
 

@@ -10,7 +10,7 @@ steps:
   - whiten
   - bandpass: {low: 35, high: 350}
   - window: {length: 1, overlap: 0.5}
-  - fit: {max_chirps: 1}
+  - fit: {max_chirps: 2}  # the merger, and the inspiral before it
   - attributes
   - uncertainty
 

@@ -4,6 +4,7 @@ import math
 import struct
 from datetime import datetime, timedelta
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,8 @@ _FOOTER_BYTES = 176  # version 7 repeats 22 values as doubles
 _FIELDS = {
     "delta": (0, "f4"),
     "begin": (20, "f4"),
+    "azimuth": (228, "f4"),
+    "incidence": (232, "f4"),
     "integers": (280, "35i4"),  # the first six are the reference time
     "version": (304, "i4"),
     "count": (316, "i4"),
@@ -25,6 +28,8 @@ _FIELDS = {
 }
 _LABELS = {"network": 608, "station": 440, "location": 464, "channel": 600}
 _UNSET = -12345
+_POINTING = {"Z": ("incidence", 0), "N": ("azimuth", 0), "E": ("azimuth", 90)}  # by a channel's last letter
+_ASKEW = 5  # degrees, within which SEED lets a channel have such a letter
 _NOT_IN_TIME = (2, 3, 51)  # the kinds of file that hold a spectrum or a grid
 
 
@@ -67,7 +72,16 @@ def read_sac(location: Location, request: Request) -> Contents:
     start = _start(location, header["integers"][:6], begin)
     read = partial(_read, location, order)
     block = Block(location, 1, min(count, held), start, interval, np.dtype("f4"), read, labels)
-    return Contents({}, faults=[f"truncated: {fault}"] * (size < needed), parts=[block])
+    faults = [f"truncated: {fault}"] * (size < needed)
+    return Contents({}, notes=_askew(labels["channel"], header), faults=faults, parts=[block])
+
+
+def _askew(channel: str, header: dict[str, Any]) -> list[str]:
+    """A note, if the sensor does not point where its name says."""
+    field, usual = _POINTING.get(channel[-1:], ("", 0))
+    if (angle := header.get(field, _UNSET)) == _UNSET or not abs((angle - usual + 180) % 360 - 180) > _ASKEW:
+        return []
+    return [f"{channel} has the {field} {angle:g}, and is not rotated. Polarisation takes it to be {usual}."]
 
 
 def snapped(interval: float) -> float:
