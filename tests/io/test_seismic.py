@@ -184,6 +184,13 @@ def test_sac_starts_at_its_reference_time_plus_b_or_at_b_alone(tmp_path):
     assert open_signals(patched(path, 280, "<i", -12345)).time[0] == -2.5
 
 
+def test_a_sac_sensor_that_does_not_point_where_its_name_says_gets_a_note(tmp_path):
+    assert "input_notes" not in open_signals(patched(sac(tmp_path / "a"), 232, "<f", 1)).attrs
+    assert (
+        "HHZ has the incidence 180" in open_signals(patched(sac(tmp_path / "b"), 232, "<f", 180)).input_notes
+    )
+
+
 def test_sac_7_has_its_interval_in_double_precision(tmp_path):
     path = patched(sac(tmp_path / "a"), 304, "<i", 7)
     path.write_bytes(path.read_bytes() + struct.pack("<22d", 1.23456789012, *[0] * 21))
