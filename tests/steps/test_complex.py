@@ -144,3 +144,12 @@ def test_deep_finds_sweeps_15_db_below_the_noise_that_thorough_misses():
         out = attributes(fit(record(samples, None), max_chirps=1, false_alarm=0.01, effort=effort))
         found[effort] = (abs(out.chirp_rate / rates - 1) < 0.02).sum()
     assert found["deep"] >= max(23, found["thorough"] + 5)
+
+
+def test_a_real_sweep_across_the_whole_trace_keeps_the_sign_of_its_rate():
+    """Its envelope grows, so its centre lies past the end, near where the sweep would turn back."""
+    u, rates = np.arange(1024) - 512, np.array([[0.4], [-0.4]]) / 1024
+    samples = np.exp(u / 4000) * np.cos(np.pi * u * (0.5 + rates * u))
+    out = attributes(fit(record(samples, None), max_chirps=1, effort="deep"))
+    np.testing.assert_allclose(out.chirp_rate, rates, rtol=1e-3)
+    assert (out.fit_snr > 25).all()

@@ -13,6 +13,7 @@ LONGEST = 300.0  # records: at this duration a chirp is a steady tone to 125 dB
 # twice the frequencies, and twice this limit.
 STEEPEST = 1.5
 FURTHEST_DURATIONS, FURTHEST_RECORDS = 1.0, 0.25  # how far a centre may lie outside the record
+SWEEPING = 16.0  # rate times the square of the duration that is seen, from which a chirp is plainly a sweep
 NEAR = 0.03  # share of a limit within which a chirp counts as standing at it
 
 
@@ -100,6 +101,20 @@ def _outside(time: float, limits: Limits) -> float:
     return max(-time, time - (limits.samples - 1))
 
 
+@inlined
+def _furthest(time: float, duration: float, omega: float, rate: float, limits: Limits) -> float:
+    """How far outside the record the centre may lie.
+
+    A real sweep stays short of where it turns back. Past that, its rate would have the wrong sign.
+    """
+    furthest = FURTHEST_RECORDS * limits.samples
+    if limits.parts == 2 or abs(rate) * _seen(duration, limits) ** 2 < SWEEPING:
+        return furthest
+    outwards = rate if time > 0 else -rate
+    at_end = omega - outwards * _outside(time, limits)
+    return min(furthest, (-at_end if outwards > 0 else at_end) % math.pi / abs(rate))
+
+
 @inner
 def moved(chirp: Chirp, step: Step, limits: Limits) -> tuple[Chirp, float]:
     """The chirp after as much of a step as the limits allow, and that share of the step.
@@ -121,7 +136,10 @@ def moved(chirp: Chirp, step: Step, limits: Limits) -> tuple[Chirp, float]:
                 and abs(rate) <= _steepest(duration, limits)
                 and limits.low <= omega + rate * shift <= limits.high
                 and _outside(chirp.time + shift, limits)
-                <= min(FURTHEST_DURATIONS * duration, FURTHEST_RECORDS * limits.samples)
+                <= min(
+                    FURTHEST_DURATIONS * duration,
+                    _furthest(chirp.time + shift, duration, omega + rate * shift, rate, limits),
+                )
             ):
                 amplitude = chirp.amplitude * (2 + growth) / (2 - growth)  # exp(growth) to second order
                 phase = chirp.phase + y0 + shift * (omega + 0.5 * rate * shift)
@@ -137,7 +155,7 @@ def active_bounds(chirp: Chirp, limits: Limits) -> Step:
     """For each part of a step, +1 or -1 if the chirp is NEAR a limit in that direction, else 0."""
     duration, outside = chirp.duration, _outside(chirp.time, limits)
     tail = outside > (1 - NEAR) * FURTHEST_DURATIONS * duration
-    far = tail or outside > (1 - NEAR) * FURTHEST_RECORDS * limits.samples
+    far = tail or outside > (1 - NEAR) * _furthest(chirp.time, duration, chirp.omega, chirp.rate, limits)
     steep = abs(chirp.rate) > (1 - NEAR) * _steepest(duration, limits)
     short, long = (1 - NEAR) * duration < SHORTEST, duration > (1 - NEAR) * limits.longest
     slack = NEAR / min(duration, limits.samples)
