@@ -25,7 +25,7 @@ _SNR_APART = 0.1  # dB: any more, and these are not the samples that were fitted
 def uncertainty(
     ds: xr.Dataset,
     *,
-    refits: Annotated[int, Field(ge=1, le=1000)] = 6,
+    refits: Annotated[int, Field(ge=1, le=1000)] = 8,
     variable: str = "signal",
     dim: str = "time",
 ) -> xr.Dataset:

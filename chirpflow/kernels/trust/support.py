@@ -12,8 +12,8 @@ from chirpflow.kernels.trust.shapes import Shapes
 
 ADDED = 0.5  # of the residual's size
 # A refit counts for nothing up to the first correlation, and in full from the second. To count it in part
-# tells as much from six refits as a plain yes or no does from ten.
-LOST, BACK = 0.83, 0.93
+# tells more from a few refits than a plain yes or no would.
+LOST, BACK = 0.75, 0.95
 _AT_ONCE = 2**22  # samples of single chirps
 
 Refit = Callable[[np.ndarray], np.ndarray]  # from (channel, sample) to (channel, chirp, 6)
