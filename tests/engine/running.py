@@ -72,7 +72,11 @@ def run(document, **options):
 
 def load(path):
     """As someone without chirpflow would."""
-    with xr.open_dataset(path) if str(path).endswith(".nc") else xr.open_zarr(path) as result:
+    with (
+        xr.open_dataset(path, auto_complex=True)
+        if str(path).endswith(".nc")
+        else xr.open_zarr(path) as result
+    ):
         return result.load()
 
 

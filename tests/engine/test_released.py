@@ -98,7 +98,7 @@ def test_the_kinds_of_result_that_later_releases_added_open_too(project):
         assert "complete and intact" in audit.verify(store, refit=0, repair=False)
         rest = result.signal - chirpflow.reconstruct(result)
         assert (abs(rest) ** 2).sum() < 0.2 * (abs(result.signal) ** 2).sum()
-        assert chirpflow.export(store, "rows.csv") > 0
+        assert chirpflow.export(store, f"{name}.csv") > 0
         again = run({**recorded(store), "output": {"path": f"again_{name}", "keep": ["signal"]}})
         assert result.variables.keys() <= again.variables.keys()
 
