@@ -159,8 +159,7 @@ class FittedChirps(Fitted):
         timing = {name: block[name].where(block[name] > 0, 1).variable for name in self.lineage.labels}
         return attributes(block.assign_coords(timing))
 
-    def _damaged(self, table: Columns) -> Iterator[tuple[str, np.ndarray]]:
-        yield from super()._damaged(table)
+    def own_damage(self, table: Columns) -> Iterator[tuple[str, np.ndarray]]:
         if table.keys() >= {"chirp_owned", "chirp_delay", *OWN_SPAN}:
             delay, computed = table["chirp_delay"].T, table["fit_status"] != Status.NOT_COMPUTED
             owned = (delay >= table["own_start"]) & (delay < table["own_stop"])

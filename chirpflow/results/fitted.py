@@ -18,7 +18,7 @@ from chirpflow.core.lazy import Columns, read_rows, tight, unravel
 from chirpflow.core.lineage import Lineage
 from chirpflow.core.origin import origin_of
 from chirpflow.core.traces import is_windowed
-from chirpflow.core.variables import CARRIER, POLARISATION, VARIABLES
+from chirpflow.core.variables import CARRIER
 from chirpflow.errors import InputError, RunError, reported
 from chirpflow.io.selection import choose_traces
 from chirpflow.io.span import Moment
@@ -26,10 +26,10 @@ from chirpflow.kernels.result import Status
 from chirpflow.messages import redact
 from chirpflow.progress import paced
 from chirpflow.results.choice import Choice, Quantity
+from chirpflow.results.damage import can_tell, check_whole
 from chirpflow.results.provenance import Provenance
 
 OWN_SPAN = ("own_start", "own_stop")
-_OF_TRACES = {"fit_status", "fit_snr", *OWN_SPAN}
 # About one stored chunk of each variable.
 _BATCH_SLOTS = 2**17
 
@@ -37,11 +37,6 @@ _BATCH_SLOTS = 2**17
 # The columns are the six parameters, `fit_status`, a ragged trace's labels, and `at`: the places in `rows`.
 # With `near=times`, after each row's first sample, it may leave out the chirps that do not reach them.
 Mapper: TypeAlias = Callable[..., np.ndarray]
-
-
-def _may_be_nan(name: str) -> bool:
-    """Whether a chirp that is whole can be without it."""
-    return name.endswith("_error") or name in (*POLARISATION, "chirp_true_frequency")
 
 
 @dataclass(frozen=True)
@@ -252,13 +247,13 @@ class Fitted(ABC):
     def read(self, rows: np.ndarray, names: Iterable[str]) -> Columns:
         """Variables and labels of some rows, with a column for each slot where they have slots."""
         names = list(names)
-        checked = self.provenance.ledger and any(map(self._is_checked, names))
+        checked = self.provenance.ledger and any(can_tell(self, name) for name in names)
         guards = (self.counter, "fit_status") if checked else ()
         with self._reading():
             found = self._read(rows, {*names, *guards})
         columns = {name: found[name] if name in found else self.positions(rows)[name] for name in names}
         if checked:
-            self._check_whole(columns | {name: found[name] for name in guards}, rows)
+            check_whole(self, columns | {name: found[name] for name in guards}, rows)
         return columns
 
     def extents(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -327,12 +322,6 @@ class Fitted(ABC):
     def _stored(self, names: set[str]) -> dict[str, xr.Variable]:
         return {str(name): v for name, v in self.ds.variables.items() if name in names}
 
-    def _is_checked(self, name: str) -> bool:
-        declared = VARIABLES.get(name)
-        return name in _OF_TRACES or bool(
-            declared and declared.dims == self.slot_dims and not _may_be_nan(name)
-        )
-
     def _label(self, name: str) -> xr.Variable:
         if name in self.ds.variables:
             return self.ds.variables[name]
@@ -341,32 +330,9 @@ class Fitted(ABC):
     def unravel(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         return unravel(rows, self.sizes)
 
-    def _check_whole(self, table: Columns, rows: np.ndarray) -> None:
-        """A chunk that has gone missing reads as NaN or 0, which would pass for traces without chirps."""
-        absent = self.finished & (table["fit_status"] == Status.NOT_COMPUTED)
-        for name, wrong in (("fit_status", absent), *self._damaged(table)):
-            if wrong.any():
-                fault = "is missing" if name == "fit_status" else f"does not match {self.counter}"
-                raise RunError(
-                    f"{self.name} is damaged: {name} {fault} in "
-                    f"{self.describe(int(rows[wrong][0])) or 'its trace'}. `chirpflow verify` says more."
-                )
-
-    def _damaged(self, table: Columns) -> Iterator[tuple[str, np.ndarray]]:
-        """For each variable that can tell, the rows whose values cannot be those that a run wrote."""
-        counts, computed = table[self.counter], table["fit_status"] != Status.NOT_COMPUTED
-        # A dead trace has no SNR, though it may hold its neighbours' events.
-        live = computed & ~np.isin(table["fit_status"], (Status.EMPTY_TRACE, Status.MISSING_SAMPLES))
-        for name, values in table.items():
-            if name == "fit_status" or values.dtype.kind == "b" or not self._is_checked(name):
-                continue
-            if name in self.needs(self.ds) and values.ndim > 1 and values.dtype.kind == "f":
-                yield name, computed & (np.isfinite(values).sum(axis=1) != counts)
-            else:
-                blank = values == 0 if name == "chirp_level" else np.isnan(values)
-                lost = live & (counts > 0) & blank.reshape(counts.size, -1).all(axis=1)
-                # A date that is centuries away is NaT too, but hardly in every trace.
-                yield name, lost & (values.dtype.kind not in "mM" or lost.sum() > 1)
+    def own_damage(self, table: Columns) -> Iterator[tuple[str, np.ndarray]]:
+        """The variables and rows that only this kind of fit can tell to be damaged."""
+        yield from ()
 
     def _reading(self) -> AbstractContextManager[None]:
         """Each codec fails in its own way."""
