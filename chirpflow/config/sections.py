@@ -55,11 +55,12 @@ def _scheduler(scheduler: str) -> str:
 _Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00\n]*$")]
 _Label = int | float | str
 _StorageOptions = Annotated[dict[str, Any] | None, AfterValidator(_keywords)]
+_OF_OPENING = descriptions(open_signals)
 
 
 def _as_opened(parameter: str, default: Any = None, **rules: Any) -> Any:
     """A key that the docstring of `open_signals` explains."""
-    return Field(default, description=descriptions(open_signals).get(parameter), **rules)
+    return Field(default, description=_OF_OPENING.get(parameter), **rules)
 
 
 class _Section(BaseModel):

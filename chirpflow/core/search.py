@@ -39,10 +39,11 @@ class Search:
         from chirpflow.kernels.pulses import fit_pulses
         from chirpflow.kernels.refined.fit import fit_refined
 
-        options = asdict(self)
-        method, _, longest = (options.pop(name) for name in ("method", "band", "max_duration"))
-        options["longest"] = (longest or math.inf) / interval
-        if method == "pulses":
+        options = {
+            name: getattr(self, name) for name in ("max_chirps", "target_snr", "effort", "false_alarm")
+        }
+        options["longest"] = (self.max_duration or math.inf) / interval
+        if self.method == "pulses":
             return fit_pulses(traces, **options)
         options["band"] = self.radians(interval)
         return fit_refined(traces, groups=np.arange(len(traces)) // channels, **options | more)

@@ -64,9 +64,6 @@ class Gatherer:
     met: Faults = field(default_factory=Faults)  # those that reading the samples has met so far
     spoilt: list[str] = field(default_factory=list)  # the paths of the files that have faults
 
-    def __post_init__(self) -> None:
-        self._names = self.listing.names
-
     def usable(self) -> list[File]:
         """The files that can be read together. A lone one keeps its layout, and several are blocks."""
         recordings = self.listing.recordings
@@ -99,8 +96,8 @@ class Gatherer:
         found = {place.path: f"{cause_of(error, place)} It is skipped." for place, error in failed}
         for file in (file for file in files if file.faults):
             found[file.location.path] = printable(f"{' '.join(file.faults)} What is sound is used.")
-        self.spoilt = [path for path in self._names if path in found]
-        self.faults = {printable(self._names[path]): found[path] for path in self.spoilt}
+        self.spoilt = [path for path in self.listing.names if path in found]
+        self.faults = {printable(self.listing.names[path]): found[path] for path in self.spoilt}
 
     def _refusal(self, files: list[File], failed: list[tuple[Location, InputError]]) -> InputError:
         if len(files) + len(failed) == 1 and files:
@@ -109,7 +106,7 @@ class Gatherer:
             )
         causes = {place.path: cause_of(error, place) for place, error in failed}
         causes |= {file.location.path: " ".join(file.faults) for file in files if file.faults}
-        faults = {self._names[path]: cause for path, cause in sorted(causes.items())}
+        faults = {self.listing.names[path]: cause for path, cause in sorted(causes.items())}
         return self.listing.root.error(f"`strict` is set, and {describe_faults(faults)}")
 
     def _check_options(self, files: list[File], failed: list[tuple[Location, InputError]]) -> None:
@@ -142,7 +139,9 @@ class Gatherer:
         if cause := self.listing.unlisted.get(location.path):
             raise location.error(cause)
         name, contents = read_file(location, request)
-        guard = Guard(location, printable(self._names[location.path]), None if self.strict else self.met)
+        guard = Guard(
+            location, printable(self.listing.names[location.path]), None if self.strict else self.met
+        )
         with location.failing_as(f"cannot be read as {name}; it may be damaged"):
             parts = [contents] if contents.parts is None else contents.parts
             if any(isinstance(part, Block) for part in parts):

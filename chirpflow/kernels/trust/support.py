@@ -25,16 +25,15 @@ def recurrence(
     """For each of `chirps`, (channel, chirp, 6), the share of the refits that find it again."""
     iq, samples, random = np.iscomplexobj(traces), traces.shape[1], np.random.RandomState(0)
     shapes, found = Shapes.of(chirps, samples, iq, False), np.zeros(chirps.shape[1])
-    for _ in range(refits):
-        again = refit(traces + ADDED * residual * random.choice([-1, 1], residual.shape))
-        if (again := again[:, ~np.isnan(again[0, :, ALPHA])]).size:
-            others = Shapes.of(again, samples, iq, False)
-            for own in np.array_split(
-                np.arange(len(shapes)), min(len(shapes), traces.size * len(shapes) // _AT_ONCE + 1)
-            ):
-                nearest = shapes.take(own).overlaps(others).argmax(axis=1)
-                one, other = (_unit_waves(each, samples, iq) for each in (chirps[:, own], again[:, nearest]))
-                found[own] += np.clip(((one * other).sum(axis=1) - LOST) / (BACK - LOST), 0, 1)
+    fits = (refit(traces + ADDED * residual * random.choice([-1, 1], residual.shape)) for _ in range(refits))
+    used = (each[:, ~np.isnan(each[0, :, ALPHA])] for each in fits)
+    refitted = [(again, Shapes.of(again, samples, iq, False)) for again in used if again.size]
+    batches = min(len(shapes), traces.size * len(shapes) // _AT_ONCE + 1)
+    for own in np.array_split(np.arange(len(shapes)), batches):
+        batch, waves = shapes.take(own), _unit_waves(chirps[:, own], samples, iq)
+        for again, others in refitted:
+            nearest = _unit_waves(again[:, batch.overlaps(others).argmax(axis=1)], samples, iq)
+            found[own] += np.clip(((waves * nearest).sum(axis=1) - LOST) / (BACK - LOST), 0, 1)
     return found / refits
 
 
